@@ -1,0 +1,27 @@
+GO ?= go
+STATICCHECK ?= $(GO) run honnef.co/go/tools/cmd/staticcheck@v0.8.2
+# For example: make test TESTFLAGS='-race -run Conflict'
+TESTFLAGS ?=
+
+.PHONY: build demo test lint postgres clean
+
+build:
+	$(GO) build -o bin/rowcast ./cmd/rowcast
+
+demo: build
+	bin/rowcast demo
+
+test: postgres
+	$(GO) test -timeout 20m $(TESTFLAGS) ./...
+
+lint:
+	@unformatted=$$(gofmt -l .) && test -z "$$unformatted" || { echo "Run gofmt -w on:" $$unformatted >&2; exit 1; }
+	$(GO) vet ./...
+	$(STATICCHECK) ./...
+
+# The tests start servers of their own, so they need only PostgreSQL's programs.
+postgres:
+	@command -v initdb >/dev/null || ls /usr/lib/postgresql/*/bin/initdb >/dev/null 2>&1 || .ci/install postgresql
+
+clean:
+	rm -rf bin dist
