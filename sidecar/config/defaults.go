@@ -1,0 +1,107 @@
+package config
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+)
+
+const (
+	// DefaultPort is for peers. It is the number of SCSP's RFC.
+	DefaultPort = "2334"
+	// DefaultHTTP is on loopback because the API shows rows.
+	DefaultHTTP = loopbackHost + ":" + defaultHTTPPort
+	// DefaultGroup is the server group of a node that names none.
+	DefaultGroup = "default"
+
+	loopbackHost    = "127.0.0.1"
+	defaultHTTPPort = "2335"
+
+	day = 24 * time.Hour
+	// A laptop can be away for a long holiday and still catch up by what it missed.
+	defaultTombstoneHorizon = 30 * day
+	// A lost write noticed at the month's end can still be restored.
+	defaultConflictRetention = 30 * day
+	// An audit reads every row, so it runs at night.
+	defaultAudit = "0 3 * * *"
+	// A purge is cheap, and frequent ones stay small.
+	defaultPurge = "@hourly"
+	// Room for 100 nodes and, in a 32-bit column, for 21 million ids on each.
+	defaultIDStride = 100
+)
+
+// Resolve returns the options as a node uses them: the secret file read, defaults filled in,
+// spellings made uniform, and all of it validated. It leaves c unchanged, and resolving the
+// result again changes nothing.
+func (c Config) Resolve() (Config, error) {
+	if c.Secret == "" && c.SecretFile != "" {
+		secret, err := readSecretFile(c.SecretFile)
+		if err != nil {
+			return Config{}, &settingError{"secret_file", err}
+		}
+		c.Secret = secret
+	}
+	c = c.withDefaults()
+	if err := c.check(); err != nil {
+		return Config{}, err
+	}
+	return c, nil
+}
+
+// Validate reports the first setting that a node could not run with.
+func (c Config) Validate() error {
+	_, err := c.Resolve()
+	return err
+}
+
+func (c Config) withDefaults() Config {
+	if scheme, rest, ok := cutScheme(c.DB); ok {
+		c.DB = fmt.Sprintf("%s://%s", scheme, rest)
+	}
+	// Without a secret anyone who can connect is a member, so only this machine may.
+	listenHost := loopbackHost
+	if c.Secret != "" {
+		listenHost = ""
+	}
+	c.Listen = completeAddress(c.Listen, listenHost, DefaultPort)
+	if word(c.HTTP, "") == Off {
+		c.HTTP = Off
+	} else {
+		c.HTTP = completeAddress(c.HTTP, loopbackHost, defaultHTTPPort)
+	}
+	c.Peers = completePeers(c.Peers)
+	c.Groups = slices.Clone(c.Groups)
+	for i, g := range c.Groups {
+		c.Groups[i] = Group{Name: word(g.Name, ""), Tables: g.Tables, Peers: completePeers(g.Peers)}
+	}
+	tables := make(map[string]Table, len(c.Tables))
+	for name, t := range c.Tables {
+		tables[name] = t.withDefaults()
+	}
+	c.Tables = tables
+
+	c.Topology = word(c.Topology, TopologyAuto)
+	c.Names = word(c.Names, "")
+	if c.IDs = word(c.IDs, ""); c.IDs == IDsStride {
+		c.IDStride = cmp.Or(c.IDStride, defaultIDStride)
+	}
+	c.TombstoneHorizon = cmp.Or(c.TombstoneHorizon, defaultTombstoneHorizon)
+	c.ConflictRetention = cmp.Or(c.ConflictRetention, defaultConflictRetention)
+	c.Schedule.Audit = cmp.Or(tidySchedule(c.Schedule.Audit), defaultAudit)
+	c.Schedule.Purge = cmp.Or(tidySchedule(c.Schedule.Purge), defaultPurge)
+	c.Log = Log{Level: word(c.Log.Level, "info"), Format: word(c.Log.Format, LogText)}
+	return c
+}
+
+func (t Table) withDefaults() Table {
+	t.Merge = word(t.Merge, MergeRow)
+	t.Strategy = word(t.Strategy, StrategyPush)
+	return t
+}
+
+// word is the uniform spelling of a setting that takes one of a few words.
+func word(typed, fallback string) string {
+	return cmp.Or(strings.ToLower(strings.TrimSpace(typed)), fallback)
+}

@@ -1,0 +1,182 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"path/filepath"
+	"reflect"
+	"strings"
+)
+
+const envPrefix = "ROWCAST_"
+
+// Overrides are the command line's flags. An empty one was not given.
+type Overrides struct {
+	DB, Node, Listen, HTTP, Topology, SecretFile string
+	LogLevel, LogFormat                          string
+	Peers, Include, Exclude                      []string
+	KeepJournalMode                              *bool
+}
+
+// Load gathers a node's options and resolves them. Flags beat the ROWCAST_* variables that env
+// looks up, which beat the YAML file. If file is "", ROWCAST_CONFIG may name one. An error says
+// where the faulty value came from, and never shows a password.
+func Load(file string, env func(string) string, flags Overrides) (Config, error) {
+	c, set, err := gather(file, env, flags)
+	if err != nil {
+		return Config{}, err
+	}
+	c, err = c.Resolve()
+	return c, set.locate(err)
+}
+
+// LoadHTTP gathers options as Load does, but returns only where the node's API is. It serves
+// commands that ask a running node, and so need neither its database nor its secret.
+func LoadHTTP(file string, env func(string) string, flags Overrides) (address string, err error) {
+	c, set, err := gather(file, env, flags)
+	if err != nil {
+		return "", err
+	}
+	c = Config{HTTP: c.HTTP}.withDefaults()
+	if c.HTTP == Off {
+		err = errors.New("the node's API is switched off; give it an address")
+	} else {
+		_, _, err = splitAddress(c.HTTP)
+	}
+	return c.HTTP, set.locate(blame("http", err))
+}
+
+func gather(file string, env func(string) string, flags Overrides) (Config, origins, error) {
+	if env == nil {
+		env = func(string) string { return "" }
+	}
+	if file == "" {
+		file = env(envPrefix + "CONFIG")
+	}
+	c, set := Config{}, origins{}
+	if file != "" {
+		if err := decodeFile(file, &c, set); err != nil {
+			return c, nil, err
+		}
+		if c.Secret != "" && c.SecretFile != "" {
+			return c, nil, set.locate(blame("secret_file", errors.New("secret is set as well; remove one")))
+		}
+		c.DB, c.SecretFile = besideFile(file, c.DB), besideFile(file, c.SecretFile)
+	}
+
+	// A secret from a stronger source replaces the weaker one's, in whichever form that came.
+	switch secret, secretFile := env(envPrefix+"SECRET"), env(envPrefix+"SECRET_FILE"); {
+	case secret != "" && secretFile != "" && flags.SecretFile == "":
+		return c, nil, errors.New("ROWCAST_SECRET and ROWCAST_SECRET_FILE are both set; unset one")
+	case secret != "" || secretFile != "":
+		c.Secret, c.SecretFile = "", ""
+	}
+	if err := decodeEnv(env, reflect.ValueOf(&c).Elem(), "", set); err != nil {
+		return c, nil, err
+	}
+	flags.apply(&c, set)
+	return c, set, nil
+}
+
+// besideFile makes a relative path in a config file mean the same from any working directory.
+func besideFile(file, path string) string {
+	if path == "" || filepath.IsAbs(path) || strings.ContainsAny(path, ":=") {
+		return path
+	}
+	return filepath.Join(filepath.Dir(file), path)
+}
+
+// flagVariables are second names for the variables of settings whose flag is named otherwise.
+var flagVariables = map[string]string{"peers": envPrefix + "PEER", "include": envPrefix + "TABLE"}
+
+// decodeEnv reads a variable for each setting but tables and groups: log.level is ROWCAST_LOG_LEVEL.
+func decodeEnv(env func(string) string, section reflect.Value, path string, set origins) error {
+	for i, key := range keysOf(section.Type()) {
+		field, fieldPath := section.Field(i), joinPath(path, key)
+		if isSection(field.Type()) {
+			if err := decodeEnv(env, field, fieldPath, set); err != nil {
+				return err
+			}
+			continue
+		}
+		variable := envPrefix + strings.ToUpper(strings.ReplaceAll(fieldPath, ".", "_"))
+		if second, ok := flagVariables[fieldPath]; ok && env(variable) == "" {
+			variable = second
+		}
+		text := env(variable)
+		if text == "" {
+			continue
+		}
+		set[fieldPath] = variable
+		switch target := field.Addr().Interface().(type) {
+		case *map[string]Table, *[]Group:
+			return fmt.Errorf("%s: %s can be set only in the config file; to choose tables, use ROWCAST_INCLUDE", variable, key)
+		case *[]string:
+			*target = splitList(text)
+		default:
+			if err := setScalar(field, text); err != nil {
+				return fmt.Errorf("%s: %w", variable, err)
+			}
+		}
+	}
+	return nil
+}
+
+func splitList(text string) (items []string) {
+	for item := range strings.SplitSeq(text, ",") {
+		if item = strings.TrimSpace(item); item != "" {
+			items = append(items, item)
+		}
+	}
+	return items
+}
+
+func (o Overrides) apply(c *Config, set origins) {
+	text := func(flag, path string, field *string, value string) {
+		if value != "" {
+			*field, set[path] = value, flag
+		}
+	}
+	list := func(flag, path string, field *[]string, values []string) {
+		if len(values) > 0 {
+			*field, set[path] = values, flag
+		}
+	}
+	text("--db", "db", &c.DB, o.DB)
+	text("--node", "node", &c.Node, o.Node)
+	text("--listen", "listen", &c.Listen, o.Listen)
+	text("--http", "http", &c.HTTP, o.HTTP)
+	text("--topology", "topology", &c.Topology, o.Topology)
+	text("--secret-file", "secret_file", &c.SecretFile, o.SecretFile)
+	text("--log-level", "log.level", &c.Log.Level, o.LogLevel)
+	text("--log-format", "log.format", &c.Log.Format, o.LogFormat)
+	list("--peer", "peers", &c.Peers, o.Peers)
+	list("--table", "include", &c.Include, o.Include)
+	list("--exclude", "exclude", &c.Exclude, o.Exclude)
+	if o.SecretFile != "" {
+		c.Secret = ""
+	}
+	if o.KeepJournalMode != nil {
+		c.KeepJournalMode = *o.KeepJournalMode
+	}
+}
+
+// origins tells, by a setting's path, where it was set: a line of the file, a variable or a flag.
+type origins map[string]string
+
+// locate adds to an error where the setting that it blames, or the section around it, was set.
+func (o origins) locate(err error) error {
+	blamed, ok := errors.AsType[*settingError](err)
+	if !ok {
+		return err
+	}
+	for path := blamed.path; path != ""; path = path[:max(0, strings.LastIndexByte(path, '.'))] {
+		switch origin := o[path]; {
+		case strings.HasPrefix(origin, "--"), strings.HasPrefix(origin, envPrefix):
+			return fmt.Errorf("%s: %w", origin, blamed.err)
+		case origin != "":
+			return fmt.Errorf("%s: %w", origin, err)
+		}
+	}
+	return err
+}
