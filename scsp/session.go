@@ -54,12 +54,16 @@ func NewSession(cfg Config) (*Session, error) {
 	if err := cfg.validate(); err != nil {
 		return nil, err
 	}
+	return newSession(cfg), nil
+}
+
+func newSession(cfg Config) *Session {
 	return &Session{
 		cfg:        cfg,
 		state:      Waiting,
 		hello:      helloState{epoch: epoch(cfg.Seed)<<32 | 1},
 		caSequence: cfg.Seed - 1,
-	}, nil
+	}
 }
 
 // Peer returns the ID of the neighbour last heard, or "" before the first.

@@ -231,8 +231,7 @@ func (s *Session) nextStreamPacket() ([]byte, error) {
 	for len(o.records) > 0 && o.records[0].Solicited == answers {
 		r := o.records[0]
 		if err := r.validate(s.cfg.RecordBytesMax); err != nil {
-			s.outbox = outbox{} // sending what follows would leave a gap
-			return nil, err
+			return nil, err // sending what follows would leave a gap
 		}
 		dataRoom := room - (r.size() - len(r.Data))
 		if len(p.Records) == 0 {
