@@ -113,8 +113,12 @@ func (r *streamReceiver) join(piece Record, restBytes uint32, dataBytesMax int) 
 		}
 		data := r.partial.Data
 		if arrived := len(data) + len(piece.Data); arrived > cap(data) {
-			// Room follows what has arrived, not what is claimed.
-			data = append(make([]byte, 0, arrived+min(3*min(arrived, 1<<28), int(restBytes))), data...)
+			// Room follows what has arrived, in fourfold steps that end at the claimed length.
+			room := arrived + int(restBytes)
+			for room/4 > arrived {
+				room /= 4
+			}
+			data = append(make([]byte, 0, room), data...)
 		}
 		piece.Data = append(data, piece.Data...)
 	}
