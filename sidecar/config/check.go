@@ -20,6 +20,8 @@ const (
 	// Every IPv4 path carries a datagram of the first size, and none carries more than the second.
 	packetBytesMin = 508
 	packetBytesMax = 65507
+	// The window must hold SCSP's largest packet.
+	windowBytesMin = 64 << 10
 )
 
 // settingError blames a setting by its path, such as "tables.orders.merge". Load adds where it was set.
@@ -185,7 +187,7 @@ func (p Protocol) check() error {
 		blame("protocol.csu_resend_max", notNegative(p.CSUResendMax)),
 		blame("protocol.hop_count", within(p.HopCount, 1, math.MaxUint16)),
 		blame("protocol.packet_bytes", within(p.PacketBytes, packetBytesMin, packetBytesMax)),
-		blame("protocol.window_bytes", within(p.WindowBytes, max(p.PacketBytes, packetBytesMin), math.MaxInt32)),
+		blame("protocol.window_bytes", within(p.WindowBytes, windowBytesMin, math.MaxInt32)),
 	)
 }
 

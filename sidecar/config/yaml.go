@@ -54,6 +54,7 @@ func decodeFile(file string, c *Config, set origins) error {
 
 var (
 	unknownAnchor = regexp.MustCompile(`unknown anchor '(.*)' referenced`)
+	falseSpace    = regexp.MustCompile(`^ *[\t\x{A0}]|:\x{A0}`)
 	syntaxMessage = regexp.MustCompile(`^yaml: (?:line (\d+): )?(.*)$`)
 )
 
@@ -63,7 +64,15 @@ func (d *fileDecoder) syntaxError(text string, err error) error {
 		line, _ = strconv.Atoi(m[1]) // the parser gives no number for the first line
 		line, cause = max(line, 1), m[2]
 	}
-	advice := "indent with spaces, put a space after each colon, and quote a value that starts with one of * @ % & ! [ {"
+	advice := "check the indentation, put a space after each colon, and quote a value that starts with one of * @ % & ! [ {"
+	// The parser often stumbles only on the line after a blank that looks like a space.
+	lines := strings.Split(text, "\n")
+	for i := max(0, line-2); i < min(len(lines), line+1); i++ {
+		if falseSpace.MatchString(lines[i]) {
+			line, cause, advice = i+1, "a tab or a no-break space stands where a space must", "type plain spaces"
+			break
+		}
+	}
 	if m := unknownAnchor.FindStringSubmatch(cause); m != nil {
 		before, _, _ := strings.Cut(text, "*"+m[1])
 		line, cause, advice = strings.Count(before, "\n")+1, "a value starts with *", "put it in quotes"
