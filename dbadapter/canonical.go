@@ -14,10 +14,11 @@ const (
 	classFloat4 Class = "float4"
 )
 
-// byMeaning orders the classes from the one that says least about a value.
+// byMeaning orders the classes from the one that says least about a value. JSON
+// is last because jsonb respells what it stores, whatever column that came from.
 var byMeaning = []Class{
 	ClassAny, ClassBlob, ClassText, ClassOther, classPadded, ClassInteger, ClassFloat, ClassDecimal, classFloat4,
-	ClassBool, ClassJSON, ClassUUID, ClassTime, ClassDate, ClassTimestamp, ClassInstant,
+	ClassBool, ClassUUID, ClassTime, ClassDate, ClassTimestamp, ClassInstant, ClassJSON,
 }
 
 // JointClass is the class in which two copies of a column are compared. It is

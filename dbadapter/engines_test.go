@@ -3,9 +3,11 @@ package dbadapter_test
 import (
 	"bytes"
 	"database/sql"
+	"errors"
 	"fmt"
 	"math"
 	"strconv"
+	"strings"
 	"testing"
 
 	"github.com/jackc/pgx/v5/pgconn"
@@ -73,12 +75,16 @@ func (e *engines) throughSQLite(t failer, v dbadapter.Value, c *dbadapter.Column
 	return dbadapter.Value{}
 }
 
+// throughPostgres returns NULL for JSON that jsonb cannot hold: the server refuses that row.
 func (e *engines) throughPostgres(t failer, v dbadapter.Value, c *dbadapter.Column) dbadapter.Value {
 	text := []string{"", fmt.Sprint(v.Int), fmt.Sprint(v.Float), string(v.Bytes), fmt.Sprintf(`\x%x`, v.Bytes)}[v.Kind]
 	if stored, ok := e.seen[c.Type+":"+text]; ok {
 		return stored
 	}
 	result := e.pg.ExecParams(e.t.Context(), "SELECT $1::"+c.Type, [][]byte{append([]byte{}, text...)}, nil, nil, nil).Read()
+	if refusal, ok := errors.AsType[*pgconn.PgError](result.Err); ok && c.Type == "jsonb" && strings.HasPrefix(refusal.Code, "22") {
+		return dbadapter.Value{}
+	}
 	if result.Err != nil {
 		t.Fatalf("PostgreSQL refuses %q as %s: %v", text, c.Type, result.Err)
 	}
@@ -90,7 +96,7 @@ func (e *engines) throughPostgres(t failer, v dbadapter.Value, c *dbadapter.Colu
 		stored.Int, err = strconv.ParseInt(printed, 10, 64)
 	case dbadapter.ClassFloat:
 		stored = dbadapter.FloatValue(0)
-		stored.Float, err = strconv.ParseFloat(printed, 64)
+		stored.Float, err = strconv.ParseFloat(printed, 8*c.Size)
 	case dbadapter.ClassBool:
 		stored = dbadapter.IntValue(map[string]int64{"t": 1}[printed])
 	case dbadapter.ClassBlob:
@@ -116,15 +122,17 @@ func (e *engines) check(t failer, v dbadapter.Value, lite *dbadapter.Column) (ta
 		class := dbadapter.JointClass(lite, &pg)
 		wantEqual := func(a, b dbadapter.Value) {
 			if !bytes.Equal(dbadapter.NewRow(dbadapter.Canonical(a, class)), dbadapter.NewRow(dbadapter.Canonical(b, class))) {
-				t.Fatalf("between %q and %q, %+v became %+v, which differs as %s", lite.Type, pg.Type, a, b, class)
+				t.Fatalf("between %q and %q, %q became %q, which differs as %s", lite.Type, pg.Type, dbadapter.NewRow(a), dbadapter.NewRow(b), class)
 			}
 		}
 		there, err := dbadapter.Translate(v, lite, &pg, dbadapter.Postgres)
 		if err != nil {
 			continue
 		}
+		if there = e.throughPostgres(t, there, &pg); there.Kind == dbadapter.Null {
+			continue
+		}
 		taken++
-		there = e.throughPostgres(t, there, &pg)
 		wantEqual(v, there)
 		if back, err := dbadapter.Translate(there, &pg, lite, dbadapter.SQLite); err == nil {
 			wantEqual(there, e.throughSQLite(t, back, lite))

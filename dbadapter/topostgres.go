@@ -2,6 +2,7 @@ package dbadapter
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"math"
@@ -13,7 +14,7 @@ import (
 
 var errNoNumber = errors.New("it is not a number")
 
-// toPostgres returns a value as the column would print it, but for JSON and
+// toPostgres returns a value as the column would hold it, but for JSON and
 // ClassOther, which are left for the server to read.
 func toPostgres(v Value, to *Column) (Value, error) {
 	switch to.Class {
@@ -81,9 +82,9 @@ func toFloat(v Value, to *Column) (Value, error) {
 	if !to.isFloat4() {
 		return FloatValue(f), nil
 	}
-	short := shortestFloat4(f)
-	if meant, _ := d.denoised().float(); short == f || short == meant || float64(float32(f)) == f {
-		return FloatValue(short), nil
+	nearest, short := float64(float32(f)), shortestFloat4(f)
+	if meant, _ := d.denoised().float(); nearest == f || short == f || short == meant {
+		return FloatValue(nearest), nil
 	}
 	if math.IsInf(short, 0) {
 		return v, errRange
@@ -152,9 +153,6 @@ func toMoment(v Value, to *Column) (Value, error) {
 }
 
 func toTime(v Value, to *Column) (Value, error) {
-	if strings.Contains(to.Type, "with time zone") {
-		return toText(v.text(), to)
-	}
 	t, ok := timeOfDay(v)
 	switch {
 	case !ok:
@@ -171,7 +169,7 @@ func (c *Column) tick() time.Duration {
 	switch {
 	case c.Scale > 0 && c.Scale < 6:
 		return time.Duration(math.Pow10(9 - c.Scale))
-	case strings.Contains(c.Type, "(0)"):
+	case strings.Contains(cmp.Or(c.Base, c.Type), "(0)"):
 		return time.Second
 	}
 	return time.Microsecond

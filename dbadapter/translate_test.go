@@ -31,7 +31,7 @@ var PostgresColumns = []Column{
 	{Type: "timestamp(3) with time zone", Class: ClassInstant, Scale: 3},
 	{Type: "json", Class: ClassJSON},
 	{Type: "jsonb", Class: ClassJSON},
-	{Type: "mood", Class: ClassOther, Labels: []string{"sad", "5"}},
+	{Type: "mood", Class: ClassText, Labels: []string{"sad", "5"}},
 }
 
 var SQLiteColumns = []Column{
@@ -78,9 +78,9 @@ var intoPostgres = []translation{
 	{"REAL", "double precision", 5e-324, 5e-324},
 	{"REAL", "double precision", math.Inf(-1), math.Inf(-1)},
 	{"INTEGER", "double precision", 1<<53 + 1, refused("rounded")},
-	{"REAL", "real", 0.1, 0.1},
-	{"REAL", "real", float64(float32(0.1)), 0.1},
-	{"REAL", "real", noise, 0.3},
+	{"REAL", "real", 0.1, float64(float32(0.1))},
+	{"REAL", "real", float64(float32(0.1)), float64(float32(0.1))},
+	{"REAL", "real", noise, float64(float32(0.3))},
 	{"REAL", "real", 0.123456789, refused("rounded")},
 	{"REAL", "real", 1e-60, refused("rounded")},
 	{"REAL", "real", 1e39, refused("out of range")},
