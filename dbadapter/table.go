@@ -17,6 +17,10 @@ type Table struct {
 	// Omitted names in plain words what the table has and this description
 	// lacks, such as a CHECK, a computed column or an expression index.
 	Omitted []string `json:"omitted,omitempty"`
+	// WithoutRowid, Strict and Autoincrement are SQLite's options of those names.
+	WithoutRowid  bool `json:"without_rowid,omitempty"`
+	Strict        bool `json:"strict,omitempty"`
+	Autoincrement bool `json:"autoincrement,omitempty"`
 
 	// Key is the identity of a row, as indexes into Columns. The node sets it.
 	Key []int `json:"key,omitempty"`
@@ -41,6 +45,10 @@ type Column struct {
 	Scale int `json:"scale,omitempty"`
 	// Labels are the values of an enum, in order.
 	Labels []string `json:"labels,omitempty"`
+	// ElementLabels are the Labels of the elements of an array of enums.
+	ElementLabels []string `json:"element_labels,omitempty"`
+	// Base is the type beneath Type, where that is a PostgreSQL domain.
+	Base string `json:"base,omitempty"`
 
 	Fold    Fold     `json:"fold,omitempty"`
 	NotNull bool     `json:"not_null,omitempty"`
@@ -110,6 +118,8 @@ type Index struct {
 	Name    string `json:"name"`
 	Columns []int  `json:"columns"`
 	Unique  bool   `json:"unique,omitempty"`
+	// Folds has one Fold for each of Columns, if any differs from the column's own.
+	Folds []Fold `json:"folds,omitempty"`
 }
 
 // ForeignKey is a reference to another table, or to the same one.

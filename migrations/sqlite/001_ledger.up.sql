@@ -1,8 +1,9 @@
--- One entry for each row written. The table has no constraint, type or index:
--- nothing for the application's OR IGNORE to bend, and little for it to pay.
+-- One entry for each row written. There is no constraint for the application's
+-- OR IGNORE to bend, no type to alter a key, and no index to pay for.
 CREATE TABLE IF NOT EXISTS _rowcast_changes (
-    tbl, -- the table's number; entries for the further columns of a key follow
-    day, -- when, as a Julian day
+    id INTEGER PRIMARY KEY, -- declared, so that VACUUM keeps it
+    tbl,                    -- the table's number, or NULL where a long key goes on
+    day,                    -- when, as a Julian day
     k1, k2, k3, k4
 );
 

@@ -1,0 +1,49 @@
+package sqlite
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/rowcast/rowcast/dbadapter"
+)
+
+const idRemedy = "let the application choose ids that cannot collide, such as UUIDs or random integers, or insert on one node only"
+
+// Hazards warns, with remedies, of what is particular to SQLite in a table or,
+// if t is nil, in the database as a whole.
+func (d *DB) Hazards(_ context.Context, t *dbadapter.Table) (hazards []string, err error) {
+	if t == nil {
+		return d.databaseHazards(), nil
+	}
+	if len(t.Key) > 0 && keyIndex(t) == nil {
+		hazards = append(hazards, "no index covers its key, so each change reads the whole table; create a unique index on the key's columns")
+	}
+	for _, c := range t.Key {
+		if column := t.Columns[c]; !column.NotNull {
+			hazards = append(hazards, fmt.Sprintf("key column %q allows NULL, and rows with NULL there do not replicate; declare it NOT NULL", column.Name))
+		}
+	}
+	err = d.readSchema(func() error {
+		if has(tokenize(d.catalog.definition(t.Name)), "ON", "CONFLICT", "REPLACE") {
+			hazards = append(hazards, "ON CONFLICT REPLACE deletes rows without firing triggers, so other nodes log each as a conflict; delete such rows outright, or set PRAGMA recursive_triggers in the application")
+		}
+		for _, o := range d.catalog.on(t.Name, "trigger") {
+			tokens := tokenize(o.sql)
+			if has(tokens, "AFTER") && (has(tokens, "RAISE", "(", "IGNORE") || has(tokens, "RAISE", "(", "FAIL")) {
+				hazards = append(hazards, fmt.Sprintf("trigger %q can keep a write yet stop it from being logged, so that only an audit finds it; use RAISE(ABORT) or a WHEN clause", o.name))
+			}
+		}
+		return nil
+	})
+	return hazards, err
+}
+
+func (d *DB) databaseHazards() (hazards []string) {
+	if name := networkFileSystem(d.file.path); name != "" {
+		hazards = append(hazards, "the file is on "+name+", where SQLite's locks and WAL may not work; move it to a local disk")
+	}
+	if !d.wal && d.options.KeepJournalMode {
+		hazards = append(hazards, "the database is not in WAL mode, so the application's commits wait while rowcast reads; allow WAL, or give the application a busy timeout")
+	}
+	return hazards
+}

@@ -1,0 +1,136 @@
+package sqlite
+
+import (
+	"cmp"
+	"slices"
+	"strings"
+
+	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/dbadapter/sqlite/internal/sqlitec"
+)
+
+// The schema's triggers do not fire for rowcast's writes: what they did to
+// replicated tables at the origin arrives as rows. But what they do to local
+// data, such as a full-text index, has to be done here too. Those statements
+// are copied into TEMP triggers, which only the writer's connection has.
+
+// copyLocalTriggers replaces the TEMP triggers. No transaction may be open.
+func (d *DB) copyLocalTriggers() error {
+	// Changing temp_store discards the TEMP schema whole, even the triggers
+	// whose table is gone, which DROP TRIGGER cannot find.
+	if err := d.writer.Once("PRAGMA temp_store = FILE", "PRAGMA temp_store = MEMORY"); err != nil {
+		return err
+	}
+	var copies []object
+	err := d.readSchema(func() error {
+		replicated := map[string]bool{}
+		for _, o := range d.catalog.objects {
+			if o.number() != 0 {
+				replicated[o.table] = true
+			}
+		}
+		for _, o := range d.catalog.objects {
+			if o.kind == "trigger" && !isOurs(o.name) {
+				if o.sql = localPart(o.sql, replicated); o.sql != "" {
+					copies = append(copies, o)
+				}
+			}
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	// Those on views go first: a statement that writes a view needs them to compile.
+	onTable := func(o object) int { return len(d.catalog.on(o.table, "table")) }
+	slices.SortStableFunc(copies, func(a, b object) int { return onTable(a) - onTable(b) })
+	tables := map[string]bool{}
+	for _, o := range copies {
+		err := d.writer.Once(o.sql)
+		if err == nil && onTable(o) > 0 {
+			err = d.dropIfBroken(o)
+		}
+		if err != nil {
+			return err
+		}
+		tables[o.table] = true
+	}
+	d.localTriggers = tables
+	return nil
+}
+
+// dropIfBroken gives up the copy of a trigger that would fail every write, as
+// one does that calls a function of the application's.
+func (d *DB) dropIfBroken(trigger object) error {
+	columns, err := d.writer.Rows(`SELECT name FROM pragma_table_info(?, 'main')`, dbadapter.TextValue(trigger.table))
+	if err != nil {
+		return err
+	}
+	table := "main." + quote(trigger.table)
+	set := join(columns, ", ", func(_ int, c []dbadapter.Value) string { return quote(text(c[0])) + " = ?" })
+	err = cmp.Or(
+		d.writer.Check("INSERT INTO "+table+" DEFAULT VALUES"),
+		d.writer.Check("UPDATE "+table+" SET "+set),
+		d.writer.Check("DELETE FROM "+table))
+	if !sqlitec.Has(err, sqlitec.Generic) {
+		return err
+	}
+	d.options.Logger.Warn("a trigger cannot run for replicated rows, so what it keeps will be out of date; use only SQLite's own functions in it",
+		"trigger", trigger.name, "error", err)
+	return d.writer.Once("DROP TRIGGER temp." + quote(trigger.name))
+}
+
+// localPart returns a TEMP trigger with those statements of a trigger that
+// write local tables and raise nothing, or "" if it has none.
+func localPart(sql string, replicated map[string]bool) string {
+	tokens := tokenize(sql)
+	begin := bodyStart(tokens)
+	if begin < 0 || has(tokens[:begin], "RAISE", "(") {
+		return ""
+	}
+	var kept strings.Builder
+	for body := tokens[begin+1:]; ; {
+		end := find(body, ";")
+		if end < 0 {
+			break
+		}
+		if table, writes := target(body[:end]); writes && !replicated[foldName(table)] && !has(body[:end], "RAISE", "(") {
+			kept.WriteString(sql[body[0].start : body[end].start+1])
+		}
+		body = body[end+1:]
+	}
+	if kept.Len() == 0 {
+		return ""
+	}
+	// SQLite stores every trigger as starting with the two words CREATE TRIGGER.
+	return "CREATE TEMP " + sql[tokens[1].start:tokens[begin].start] + "BEGIN " + kept.String() + " END"
+}
+
+// bodyStart finds a trigger's BEGIN, a word that may also be a name.
+func bodyStart(tokens []token) int {
+	verbs := []string{"INSERT", "REPLACE", "UPDATE", "DELETE", "SELECT", "WITH", "VALUES"}
+	for i := max(find(tokens, "ON"), 0); i+1 < len(tokens); i++ {
+		if tokens[i].is("BEGIN") && slices.ContainsFunc(verbs, tokens[i+1].is) {
+			return i
+		}
+	}
+	return -1
+}
+
+// target names the table that a statement of a trigger writes.
+func target(statement []token) (table string, writes bool) {
+	var at int
+	switch verb := statement[0]; {
+	case verb.is("INSERT"), verb.is("REPLACE"):
+		at = find(statement, "INTO") + 1
+	case verb.is("DELETE"):
+		at = 2
+	case verb.is("UPDATE") && statement[1].is("OR"):
+		at = 3
+	case verb.is("UPDATE"):
+		at = 1
+	default:
+		return "", false
+	}
+	return statement[at].unquoted(), true
+}
