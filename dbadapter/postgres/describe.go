@@ -1,0 +1,302 @@
+package postgres
+
+import (
+	"cmp"
+	"context"
+	_ "embed"
+	"fmt"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/rowcast/rowcast/dbadapter"
+)
+
+// layoutSQL sums up the columns of the table c, to tell when they have changed.
+const layoutSQL = `(SELECT string_agg(concat_ws(' ', attnum, attname, atttypid, atttypmod, attgenerated), ',' ORDER BY attnum)
+	FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped)`
+
+//go:embed describe.sql
+var describeText string
+
+var describeSQL = strings.NewReplacer("{{layout}}", layoutSQL, "{{state}}", stateSQL).Replace(describeText)
+
+// relation is what the catalog says of a table. Exported fields come from describe.sql.
+type relation struct {
+	OID          int64
+	Schema, Name string
+	Role         string // rowcast's own
+	Partitioned  bool
+	Unlogged     bool
+	Inherits     bool // or is inherited from, other than as a partition
+	Hidden       bool // row-level security applies to Role
+	Layout       string
+	Captures     []capture
+	Checks       []string
+	Members      []member // the table, then its partitions at any depth
+	Columns      []*column
+	Indexes      []*index
+	References   []reference
+
+	stored   []*column // Columns without the generated ones, as in a Table
+	accesses []*access
+	// consulted says that Capture has used Captures, which may be out of date since.
+	consulted bool
+}
+
+type member struct {
+	OID                int64
+	Schema, Name, Kind string
+	Usable             bool     // its schema is
+	Lacks              []string // privileges
+}
+
+type index struct {
+	Name                              string
+	On                                int64
+	Primary, Unique, Valid, Exclusion bool
+	Deferrable, Btree, NullsEqual     bool
+	Predicate                         string
+	Terms                             []term
+}
+
+type term struct{ Column, Expression, Collation, Operator string }
+
+type reference struct {
+	Name, Schema, Table    string
+	OnDelete, OnUpdate     string
+	Deferred               bool
+	Columns, ParentColumns []string
+}
+
+// Describe implements dbadapter.Database. A partitioned table stands for its partitions.
+func (db *DB) Describe(ctx context.Context) ([]*dbadapter.Table, error) {
+	relations, err := db.readRelations(ctx, 0)
+	if err != nil {
+		return nil, fmt.Errorf("describe the tables: %w", err)
+	}
+	db.relations = make(map[string]*relation, len(relations))
+	db.reader.stale, db.writer.stale = true, true
+	var tables []*dbadapter.Table
+	for _, r := range relations {
+		t := r.describe()
+		if db.relations[t.Name] != nil {
+			t.Name = qualify(r.Schema, r.Name)
+			t.Unfit = "a dot in its name makes it the same as another table's; rename one of them"
+		}
+		db.relations[t.Name] = r
+		tables = append(tables, t)
+	}
+	slices.SortFunc(tables, func(a, b *dbadapter.Table) int { return cmp.Compare(a.Name, b.Name) })
+	return tables, nil
+}
+
+// readRelations reads one table from the catalog, or all if oid is zero.
+func (db *DB) readRelations(ctx context.Context, oid int64) (relations []*relation, err error) {
+	c := db.idleConn()
+	err = c.transact(ctx, func() error {
+		// Printing a default waits for a migration of its table. Such a wait
+		// holds up no writer, so it may be longer than others.
+		c.later("SET LOCAL lock_timeout = '1s'")
+		relations, err = queryJSON[relation](ctx, c, describeSQL, int8Param(oid))
+		return err
+	})
+	if code := serverError(err).Code; code == "XX000" || code == "42P01" {
+		err = fmt.Errorf("%w: %w", dbadapter.ErrBusy, err) // something was dropped meanwhile
+	}
+	slices.SortFunc(relations, func(a, b *relation) int { return cmp.Compare(a.OID, b.OID) })
+	for _, r := range relations {
+		for _, c := range r.Columns {
+			if c.classify(); !c.Generated {
+				r.stored = append(r.stored, c)
+			}
+		}
+	}
+	return relations, err
+}
+
+// idleConn returns a session that is in no transaction, if there is one.
+func (db *DB) idleConn() *conn {
+	if db.writing {
+		return db.reader
+	}
+	return db.writer
+}
+
+func tableName(schema, name string) string {
+	if schema == "public" {
+		return name
+	}
+	return schema + "." + name
+}
+
+func (r *relation) describe() *dbadapter.Table {
+	t := &dbadapter.Table{Name: tableName(r.Schema, r.Name), Engine: dbadapter.Postgres, Unfit: r.unfit()}
+	if r.Schema != "public" {
+		t.Schema = r.Schema
+	}
+	if len(r.Captures) > 0 {
+		t.Number = r.Captures[0].Number
+	}
+	omit := func(format, name string) { t.Omitted = append(t.Omitted, fmt.Sprintf(format, name)) }
+	for _, c := range r.Columns {
+		if c.Generated {
+			omit("the generated column %s", c.Name)
+			continue
+		}
+		t.Columns = append(t.Columns, c.Column)
+		if c.Expression != "" && c.Default == nil && !c.Serial {
+			omit("the default of %s", c.Name)
+		}
+	}
+	for _, name := range r.Checks {
+		omit("the CHECK constraint %s", name)
+	}
+	if r.Partitioned {
+		omit("the partitioning of %s", r.Name)
+	}
+	for _, x := range r.Indexes {
+		columns := r.indexed(x)
+		switch {
+		case x.On != r.OID:
+			if x.Primary && columns != nil && r.everyPartitionHas(columns) {
+				t.PrimaryKey = columns
+			}
+		case columns == nil:
+			omit("the index %s", x.Name)
+		case x.Primary:
+			t.PrimaryKey = columns
+		default:
+			t.Indexes = append(t.Indexes, dbadapter.Index{Name: x.Name, Columns: columns, Unique: x.Unique})
+		}
+	}
+	for _, f := range r.References {
+		columns := r.positions(f.Columns)
+		if columns == nil {
+			omit("the foreign key %s", f.Name)
+			continue
+		}
+		t.ForeignKeys = append(t.ForeignKeys, dbadapter.ForeignKey{
+			Columns: columns, Parent: tableName(f.Schema, f.Table), ParentColumns: f.ParentColumns,
+			OnDelete: actions[f.OnDelete], OnUpdate: actions[f.OnUpdate], Deferred: f.Deferred,
+		})
+	}
+	return t
+}
+
+var actions = map[string]dbadapter.Action{
+	"r": dbadapter.Restrict, "c": dbadapter.Cascade, "n": dbadapter.SetNull, "d": dbadapter.SetDefault,
+}
+
+// positions finds stored columns by name, and returns nil unless it finds all.
+func (r *relation) positions(names []string) []int {
+	var positions []int
+	for _, name := range names {
+		i := slices.IndexFunc(r.stored, func(c *column) bool { return c.Name == name })
+		if i < 0 {
+			return nil
+		}
+		positions = append(positions, i)
+	}
+	return positions
+}
+
+// indexed returns the columns of an ordinary index on every row, or else nil.
+func (r *relation) indexed(x *index) []int {
+	if !x.Btree || !x.Valid || x.Exclusion || x.Predicate != "" {
+		return nil
+	}
+	var names []string
+	for _, term := range x.Terms {
+		names = append(names, term.Column)
+	}
+	return r.positions(names)
+}
+
+// everyPartitionHas reports whether each partition has its own primary key on columns.
+func (r *relation) everyPartitionHas(columns []int) bool {
+	return !slices.ContainsFunc(r.Members, func(m member) bool {
+		return m.Kind == "r" && !slices.ContainsFunc(r.Indexes, func(x *index) bool {
+			return x.On == m.OID && x.Primary && slices.Equal(r.indexed(x), columns)
+		})
+	})
+}
+
+// unfit says why the table cannot replicate, if it cannot.
+func (r *relation) unfit() string {
+	var grants []string
+	grant := func(what string) {
+		if sql := fmt.Sprintf("GRANT %s TO %s;", what, quote(r.Role)); !slices.Contains(grants, sql) {
+			grants = append(grants, sql)
+		}
+	}
+	for _, m := range r.Members {
+		if m.Kind == "f" {
+			return fmt.Sprintf("its partition %s is a foreign table, whose writes cannot be captured; detach it, or exclude the table", m.Name)
+		}
+		if !m.Usable {
+			grant("USAGE ON SCHEMA " + quote(m.Schema))
+		}
+		if len(m.Lacks) > 0 {
+			grant(strings.Join(m.Lacks, ", ") + " ON " + qualify(m.Schema, m.Name))
+		}
+	}
+	for _, c := range r.stored {
+		if c.Sequence != nil && !c.Sequence.Usable {
+			grant("SELECT, UPDATE ON SEQUENCE " + c.Sequence.Name)
+		}
+	}
+	switch {
+	case len(grants) > 0:
+		return "rowcast's role lacks rights on it; run: " + strings.Join(grants, " ")
+	case r.Hidden:
+		return fmt.Sprintf("row-level security would hide rows from rowcast; run: ALTER ROLE %s BYPASSRLS;", quote(r.Role))
+	case r.Unlogged:
+		return fmt.Sprintf("it is unlogged, so a crash empties it unseen; exclude it, or run: ALTER TABLE %s SET LOGGED;", qualify(r.Schema, r.Name))
+	}
+	return ""
+}
+
+var (
+	numberPattern = regexp.MustCompile(`^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$`)
+	stringPattern = regexp.MustCompile(`(?s)^'((?:[^']|'')*)'::[^'():]+(\([\d,]+\))?[a-z \[\]]*$`)
+)
+
+// parseDefault reads a default as PostgreSQL prints it, if both engines can state it.
+func parseDefault(expression string, class dbadapter.Class) *dbadapter.Default {
+	switch expression {
+	case "true":
+		return &dbadapter.Default{Kind: dbadapter.DefaultNumber, Text: "1"}
+	case "false":
+		return &dbadapter.Default{Kind: dbadapter.DefaultNumber, Text: "0"}
+	case "now()", "CURRENT_TIMESTAMP", "LOCALTIMESTAMP", "transaction_timestamp()", "statement_timestamp()", "clock_timestamp()",
+		"(now() AT TIME ZONE 'UTC'::text)", "timezone('UTC'::text, now())", "timezone('utc'::text, now())":
+		if class == dbadapter.ClassDate {
+			return &dbadapter.Default{Kind: dbadapter.DefaultToday}
+		}
+		return &dbadapter.Default{Kind: dbadapter.DefaultNow}
+	case "CURRENT_DATE", "('now'::text)::date":
+		return &dbadapter.Default{Kind: dbadapter.DefaultToday}
+	case "CURRENT_TIME", "LOCALTIME":
+		return &dbadapter.Default{Kind: dbadapter.DefaultTime}
+	case "gen_random_uuid()", "public.gen_random_uuid()", "public.uuid_generate_v4()", "uuidv4()":
+		return &dbadapter.Default{Kind: dbadapter.DefaultUUID}
+	}
+	if numberPattern.MatchString(expression) {
+		return &dbadapter.Default{Kind: dbadapter.DefaultNumber, Text: expression}
+	}
+	match := stringPattern.FindStringSubmatch(expression)
+	if match == nil {
+		return nil
+	}
+	text := strings.ReplaceAll(match[1], "''", "'")
+	switch class {
+	case dbadapter.ClassBlob:
+		return &dbadapter.Default{Kind: dbadapter.DefaultBlob, Text: strings.TrimPrefix(text, `\x`)}
+	case dbadapter.ClassInteger, dbadapter.ClassFloat, dbadapter.ClassDecimal:
+		if numberPattern.MatchString(text) {
+			return &dbadapter.Default{Kind: dbadapter.DefaultNumber, Text: text}
+		}
+	}
+	return &dbadapter.Default{Kind: dbadapter.DefaultText, Text: text}
+}

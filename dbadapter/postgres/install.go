@@ -1,0 +1,115 @@
+package postgres
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/jackc/pgx/v5/stdlib"
+
+	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/migrations"
+)
+
+const installedSQL = `SELECT EXISTS (SELECT FROM pg_class WHERE relname = 'changes' AND relnamespace = to_regnamespace('rowcast'))`
+
+// lackingSQL returns the statements that would give the session's role what Install needs.
+const lackingSQL = `
+	SELECT CASE WHEN current_setting('server_version_num')::int >= 150000
+		THEN format('GRANT SET ON PARAMETER session_replication_role TO %I;', current_user)
+		ELSE format('ALTER ROLE %I SET session_replication_role = replica;', current_user) END
+	WHERE current_setting('session_replication_role') <> 'replica'
+	UNION ALL
+	SELECT format('GRANT CREATE ON DATABASE %I TO %I;', current_database(), current_user)
+	WHERE to_regnamespace('rowcast') IS NULL AND NOT has_database_privilege(current_database(), 'CREATE')
+	UNION ALL
+	SELECT format('GRANT USAGE, CREATE ON SCHEMA rowcast TO %I;', current_user) FROM pg_namespace
+	WHERE nspname = 'rowcast' AND NOT (has_schema_privilege(oid, 'USAGE') AND has_schema_privilege(oid, 'CREATE'))
+	UNION ALL
+	SELECT DISTINCT format('GRANT %s TO %I;', relowner::regrole, current_user) FROM pg_class
+	WHERE relnamespace = to_regnamespace('rowcast') AND NOT pg_has_role(relowner, 'USAGE')`
+
+// reviveSQL finds the entries that a restored dump has left in this server's
+// future, where no snapshot would cover them, and moves them to the past.
+const reviveSQL = `UPDATE rowcast.changes SET xid = '0'
+	WHERE xid >= pg_snapshot_xmin(pg_current_snapshot()) AND NOT pg_visible_in_snapshot(xid, pg_current_snapshot())`
+
+// lackingRights says what to run before Install can succeed, or returns "".
+func (db *DB) lackingRights(ctx context.Context) (string, error) {
+	c := db.writer
+	if db.readOnly { // Open has not tried
+		if err := c.exec(ctx, "SET session_replication_role = replica"); err != nil && serverError(err).Code != "42501" {
+			return "", err
+		}
+	}
+	grants, err := c.texts(ctx, lackingSQL)
+	if len(grants) == 0 {
+		return "", err
+	}
+	return "rowcast's role lacks rights; as a superuser, run: " + strings.Join(grants, " "), err
+}
+
+// Install implements dbadapter.Database. It checks its rights before it creates anything.
+func (db *DB) Install(ctx context.Context) error {
+	if db.readOnly {
+		return errors.New("cannot install in a database that was opened read-only")
+	}
+	if lacking, err := db.lackingRights(ctx); err != nil {
+		return err
+	} else if lacking != "" {
+		return errors.New(lacking)
+	}
+	if err := migrations.Postgres(stdlib.OpenDB(*db.config)); err != nil {
+		return err
+	}
+	if err := db.writer.exec(ctx, reviveSQL); err != nil {
+		return fmt.Errorf("read the changes table: %w", err)
+	}
+	db.installed, db.remaining = true, wholeLog()
+	return nil
+}
+
+// Installed reports whether rowcast's own tables exist.
+func (db *DB) Installed(ctx context.Context) (bool, error) {
+	installed, err := db.idleConn().text(ctx, installedSQL)
+	return installed == "t", err
+}
+
+// removalSQL lists the statements that remove the triggers. Nothing else is
+// dropped by cascade, so whatever a user has built on rowcast's tables stays.
+const removalSQL = `
+	SELECT format('DROP FUNCTION %s CASCADE', oid::regprocedure) FROM pg_proc
+	WHERE pronamespace = to_regnamespace('rowcast') AND proname ~ '^capture_[0-9]+$'`
+
+// Uninstall removes all that rowcast has added, and leaves the data. It goes
+// table by table, so that it holds up no writer for long, and can be run again.
+func (db *DB) Uninstall(ctx context.Context) error {
+	c := db.writer
+	statements, err := c.texts(ctx, removalSQL)
+	if err != nil {
+		return err
+	}
+	strides, err := c.texts(ctx, `SELECT format('ALTER SEQUENCE %s INCREMENT BY %s', sequence, increment)
+		FROM rowcast.strides JOIN pg_sequence ON seqrelid = sequence`)
+	if code := serverError(err).Code; err != nil && code != "42P01" && code != "3F000" {
+		return fmt.Errorf("uninstall: %w", err)
+	}
+	statements = append(append(statements, strides...),
+		"DROP TABLE IF EXISTS rowcast.changes, rowcast.ledger, rowcast.strides, rowcast.migrations",
+		"DROP SCHEMA IF EXISTS rowcast")
+	for _, sql := range statements {
+		err := c.exec(ctx, sql)
+		for deadline := time.Now().Add(30 * time.Second); errors.Is(err, dbadapter.ErrBusy) && time.Now().Before(deadline); {
+			time.Sleep(100 * time.Millisecond)
+			err = c.exec(ctx, sql)
+		}
+		if err != nil {
+			return fmt.Errorf("%s: %w; remove the cause and uninstall again", sql, err)
+		}
+	}
+	clear(db.captured)
+	db.installed, db.relations = false, nil
+	return nil
+}

@@ -1,0 +1,219 @@
+package postgres
+
+import (
+	"bytes"
+	"cmp"
+	"encoding/hex"
+	"fmt"
+	"math"
+	"slices"
+	"strconv"
+
+	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/rowcast/rowcast/dbadapter"
+)
+
+// copyRowsMin is where COPY starts to repay its extra round trip.
+const copyRowsMin = 200
+
+// writer is the SQL that writes one list of a table's columns.
+type writer struct {
+	*access
+	columns              []*column
+	insert, upsert, copy string
+	rounding             string // finds values that would be rounded; "" if none can be
+	deferred             []deferredCheck
+}
+
+func (a *access) writer(positions []int) *writer {
+	id := fmt.Sprint(positions)
+	if w := a.writers[id]; w != nil {
+		return w
+	}
+	w := &writer{access: a, columns: a.pick(positions)}
+	a.writers[id] = w
+	into := qualify(a.Schema, a.Name) + " (" + names("", w.columns) + ")"
+	w.copy = "COPY " + into + " FROM STDIN"
+	w.insert = fmt.Sprintf("INSERT INTO %s OVERRIDING SYSTEM VALUE SELECT %s FROM %s", into,
+		list(w.columns, func(i int, _ *column) string { return fmt.Sprint("c", i) }), sent(w.columns))
+	w.upsert = w.upsertSQL()
+	w.deferred = w.deferredChecks()
+	for i, c := range w.columns {
+		if c.mayRound() {
+			w.rounding += fmt.Sprintf(" WHEN c%d::%s <> c%[1]d THEN %[1]d", i, c.BaseType)
+		}
+	}
+	if w.rounding != "" {
+		w.rounding = fmt.Sprintf("SELECT * FROM (SELECT CASE %s END AS c FROM %s) r WHERE c IS NOT NULL", w.rounding, sent(w.columns))
+	}
+	return w
+}
+
+// upsertSQL updates, and inserts what it did not find. Unlike ON CONFLICT, that
+// needs no immediate unique index, and no value for the columns left alone. It
+// is "" if rows can only be replaced.
+func (w *writer) upsertSQL() string {
+	var assigned []*column
+	where := w.match(w.columns)
+	for i, c := range w.columns {
+		inKey := slices.Contains(w.key, c)
+		switch {
+		case c.AlwaysNumbered && !inKey && !w.enforced:
+			return ""
+		case c.AlwaysNumbered && !inKey:
+			// No update can set it. If it differs, the insert fails on the key.
+			where += fmt.Sprintf(" AND t.%s = u.c%d", c.quoted(), i)
+		case !inKey || !c.oneSpelling():
+			assigned = append(assigned, c)
+		}
+	}
+	found := fmt.Sprintf("SELECT u.ord FROM %s, %s t WHERE %s FOR NO KEY UPDATE OF t", sent(w.columns), w.target, where)
+	if len(assigned) > 0 {
+		found = fmt.Sprintf("UPDATE %s t SET %s FROM %s WHERE %s RETURNING u.ord", w.target,
+			list(assigned, func(_ int, c *column) string {
+				return fmt.Sprintf("%s = u.c%d", c.quoted(), slices.Index(w.columns, c))
+			}),
+			sent(w.columns), where)
+	}
+	return fmt.Sprintf("WITH found AS MATERIALIZED (%s) %s WHERE ord NOT IN (SELECT ord FROM found)", found, w.insert)
+}
+
+// Write implements dbadapter.Tx. Each batch is first tried whole; those that
+// fail go the long way of replace.
+func (tx *tx) Write(t *dbadapter.Table, e dbadapter.Edit) ([]dbadapter.Refusal, error) {
+	a, err := tx.enter(t)
+	if err != nil {
+		return nil, err
+	}
+	if err := tx.erase(a, e.Erase); err != nil || len(e.Rows) == 0 {
+		return nil, err
+	}
+	w := a.writer(e.Columns)
+	var refusals []dbadapter.Refusal
+	var troubled []item
+	items := make([]item, 0, len(e.Rows))
+	for i, row := range e.Rows {
+		if reason := misfit(w.columns, row); reason != "" {
+			refusals = append(refusals, dbadapter.Refusal{Row: i, Reason: reason})
+		} else {
+			items = append(items, item{i, row})
+		}
+	}
+	fresh := e.Fresh && a.enforced
+	for batch := range batches(items) {
+		if fresh {
+			err = tx.conn.try(func() error { return tx.store(w, w.insert, batch) })
+			fresh = err == nil
+		}
+		if !fresh && w.upsert != "" && (err == nil || blamesValue(err)) {
+			err = tx.conn.try(func() error { return tx.store(w, w.upsert, batch) })
+		}
+		if blamesValue(err) || w.upsert == "" {
+			troubled, err = append(troubled, batch...), nil
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	if len(troubled) > 0 {
+		more, err := tx.replace(w, e, troubled)
+		if err != nil {
+			return nil, err
+		}
+		refusals = append(refusals, more...)
+		slices.SortFunc(refusals, func(a, b dbadapter.Refusal) int { return cmp.Compare(a.Row, b.Row) })
+	}
+	tx.advanceSequences(w, e.Rows, refusals)
+	if len(items) == 0 {
+		err = tx.run() // the refusals stand only if the table is still as described
+	}
+	return refusals, err
+}
+
+func (tx *tx) erase(a *access, keys []dbadapter.Key) error {
+	items, err := tx.holdable(a, keys)
+	if err != nil {
+		return err
+	}
+	for batch := range batches(items) {
+		if err := tx.run(a.planned(call{sql: a.eraseSQL(), params: tx.db.scratch.params(a.key, batch)})...); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (a *access) eraseSQL() string {
+	return fmt.Sprintf("DELETE FROM %s t USING %s WHERE %s", a.target, sent(a.key), a.match(a.key))
+}
+
+// store writes a batch with w.insert or w.upsert, and makes the checks that the
+// server does not. After an error, the caller must undo it.
+func (tx *tx) store(w *writer, sql string, batch []item) error {
+	if sql == w.insert && len(batch) >= copyRowsMin && w.rounding == "" && len(w.deferred) == 0 {
+		return tx.copy(w, batch)
+	}
+	params := tx.db.scratch.params(w.columns, batch)
+	calls := []call{{sql: sql, params: params}}
+	if w.rounding != "" {
+		calls = append(calls, call{sql: w.rounding, params: params, formats: binaryFormat, row: func(v [][]byte) error {
+			c := w.columns[intResult(v[0])]
+			return violation("22000", "", fmt.Sprintf("column %s, of type %s, cannot hold this value without rounding it", c.Name, c.Type))
+		}})
+	}
+	for _, check := range w.deferred {
+		calls = append(calls, call{sql: check.sql, params: params, row: func([][]byte) error {
+			return violation(uniqueViolation, check.name, fmt.Sprintf("conflicting key value violates constraint %q", check.name))
+		}})
+	}
+	return tx.run(w.planned(calls...)...)
+}
+
+// violation is the error that the server would have sent.
+func violation(code, constraint, message string) error {
+	return &pgconn.PgError{Severity: "ERROR", SeverityUnlocalized: "ERROR", Code: code, ConstraintName: constraint, Message: message}
+}
+
+func (tx *tx) copy(w *writer, batch []item) error {
+	if err := tx.run(); err != nil {
+		return err
+	}
+	text := tx.db.scratch.row[:0]
+	for _, it := range batch {
+		var v dbadapter.Value
+		for range w.columns {
+			v, it.row, _ = it.row.Next()
+			if math.IsNaN(v.Float) || math.IsInf(v.Float, 0) { // text would lose a NaN's bits
+				return tx.run(call{sql: w.insert, params: tx.db.scratch.params(w.columns, batch)})
+			}
+			text = append(appendCopyValue(text, v), '\t')
+		}
+		text[len(text)-1] = '\n'
+	}
+	tx.db.scratch.row = text
+	_, err := tx.conn.pg.CopyFrom(tx.ctx, bytes.NewReader(text), w.copy)
+	return schemaError(classify(err))
+}
+
+// appendCopyValue writes a value in COPY's text format.
+func appendCopyValue(text []byte, v dbadapter.Value) []byte {
+	switch v.Kind {
+	case dbadapter.Null:
+		return append(text, `\N`...)
+	case dbadapter.Int:
+		return strconv.AppendInt(text, v.Int, 10)
+	case dbadapter.Float:
+		return strconv.AppendFloat(text, v.Float, 'g', -1, 64)
+	case dbadapter.Blob:
+		return hex.AppendEncode(append(text, `\\x`...), v.Bytes)
+	}
+	for {
+		i := bytes.IndexAny(v.Bytes, "\\\t\n\r")
+		if i < 0 {
+			return append(text, v.Bytes...)
+		}
+		text = append(append(text, v.Bytes[:i]...), '\\', v.Bytes[i])
+		v.Bytes = v.Bytes[i+1:]
+	}
+}
