@@ -38,7 +38,7 @@ func TestCaptureThroughMigrations(t *testing.T) {
 			t.Errorf("after %s intact is %v", step.sql, intact)
 		}
 		mark := f.changes(nil, 100).Mark
-		f.exec(`INSERT INTO [a "b"] (k) VALUES (1); UPDATE [a "b"] SET rowid = 2; DELETE FROM [a "b"]`)
+		f.exec(`INSERT INTO [a "b"] (rowid) VALUES (1); UPDATE [a "b"] SET rowid = 2; DELETE FROM [a "b"]`)
 		if got, want := keys(f.changes(mark, 100)), []dbadapter.Key{key(1), key(1), key(2), key(2)}; !slices.Equal(got, want) {
 			t.Errorf("after %s the log has %q", step.sql, got)
 		}

@@ -61,8 +61,8 @@ func TestLookingChangesNothing(t *testing.T) {
 
 func TestUninstallLeavesNoTrace(t *testing.T) {
 	f := newFixture(t, kv)
-	f.want("PRAGMA journal_mode", "wal")
 	f.want(`SELECT name FROM sqlite_master WHERE name NOT GLOB '_rowcast_*'`, "t")
+	f.want("PRAGMA journal_mode", "wal")
 	f.capture("t", 1)
 	ok(t, f.db.Uninstall(t.Context()))
 	f.want("SELECT name FROM sqlite_master", "t")

@@ -87,7 +87,7 @@ func (c *Conn) dropStatements() {
 }
 
 func (c *Conn) failure(rc C.int) error {
-	if C.sqlite3_errcode(c.db) == rc&0xff {
+	if C.sqlite3_errcode(c.db) == rc {
 		return &Error{Code(rc), C.GoString(C.sqlite3_errmsg(c.db))}
 	}
 	return &Error{Code(rc), C.GoString(C.sqlite3_errstr(rc))}
