@@ -2,6 +2,7 @@ package sqlite
 
 import (
 	"cmp"
+	"errors"
 	"slices"
 	"strings"
 
@@ -18,7 +19,7 @@ import (
 func (d *DB) copyLocalTriggers() error {
 	// Changing temp_store discards the TEMP schema whole, even the triggers
 	// whose table is gone, which DROP TRIGGER cannot find.
-	if err := d.writer.Once("PRAGMA temp_store = FILE", "PRAGMA temp_store = MEMORY"); err != nil {
+	if err := d.writer.Once("PRAGMA temp_store = FILE", "PRAGMA temp_store = MEMORY", "CREATE TEMP TABLE _rowcast_muted (yes)"); err != nil {
 		return err
 	}
 	var copies []object
@@ -103,7 +104,19 @@ func localPart(sql string, replicated map[string]bool) string {
 		return ""
 	}
 	// SQLite stores every trigger as starting with the two words CREATE TRIGGER.
-	return "CREATE TEMP " + sql[tokens[1].start:tokens[begin].start] + "BEGIN " + kept.String() + " END"
+	head, condition := sql[tokens[1].start:tokens[begin].start], "1"
+	if when := find(tokens[:begin], "WHEN"); when >= 0 {
+		head, condition = sql[tokens[1].start:tokens[when].start], sql[tokens[when+1].start:tokens[begin].start]
+	}
+	return "CREATE TEMP " + head + " WHEN NOT EXISTS (SELECT 1 FROM temp._rowcast_muted) AND (" + condition + ") BEGIN " + kept.String() + " END"
+}
+
+// muted runs work without the local triggers.
+func (w *edit) muted(work func() error) error {
+	if err := w.tx.conn.Exec("INSERT INTO temp._rowcast_muted VALUES (1)"); err != nil {
+		return err
+	}
+	return errors.Join(work(), w.tx.conn.Exec("DELETE FROM temp._rowcast_muted"))
 }
 
 // bodyStart finds a trigger's BEGIN, a word that may also be a name.

@@ -166,7 +166,7 @@ func (p *plan) appendKey(args dbadapter.Row, key dbadapter.Key) dbadapter.Row {
 }
 
 // pick appends the values at places to dst.
-func pick(dst, values []dbadapter.Value, places []int) []dbadapter.Value {
+func pick[T any](dst, values []T, places []int) []T {
 	for _, place := range places {
 		dst = append(dst, values[place])
 	}

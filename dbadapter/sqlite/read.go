@@ -17,6 +17,19 @@ type reader struct {
 	args dbadapter.Row // reused from one call to the next
 }
 
+func (d *DB) newReader(c *sqlitec.Conn) reader {
+	r := reader{db: d, conn: c, args: d.spareArgs}
+	d.spareArgs = nil
+	return r
+}
+
+func (r *reader) end() {
+	if r.args != nil && cap(r.args) <= 4*batchBytesMax {
+		r.db.spareArgs = r.args
+	}
+	r.conn, r.args = nil, nil
+}
+
 type snapshot struct{ reader }
 
 // Snapshot implements dbadapter.Database.
@@ -31,7 +44,7 @@ func (d *DB) Snapshot(ctx context.Context) (dbadapter.Snapshot, error) {
 		d.reader.Rollback()
 		return nil, err
 	}
-	return &snapshot{reader{db: d, conn: d.reader}}, nil
+	return &snapshot{d.newReader(d.reader)}, nil
 }
 
 // admit checks that a transaction sees the database and the schema that the
@@ -51,7 +64,7 @@ func (d *DB) admit(c *sqlitec.Conn) error {
 
 func (s *snapshot) Close() {
 	s.conn.Rollback()
-	s.conn = nil
+	s.end()
 }
 
 // keyArgs encodes keys as the parameters of p.fetch or p.erase.

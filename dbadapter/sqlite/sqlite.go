@@ -57,6 +57,7 @@ type DB struct {
 	// is nil when those have to be made again.
 	localTriggers map[string]bool
 
+	spareArgs   dbadapter.Row // a buffer that one transaction leaves to the next
 	wal         bool
 	synchronous string // the writer's setting
 	seal        seal

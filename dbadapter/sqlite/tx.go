@@ -30,7 +30,7 @@ func (d *DB) Begin(ctx context.Context, durability dbadapter.Durability) (dbadap
 		d.unlockForWriting()
 		return nil, err
 	}
-	return &tx{reader{db: d, conn: d.writer}}, nil
+	return &tx{d.newReader(d.writer)}, nil
 }
 
 // blameSchema returns ErrSchemaChanged if that may be the cause of err.
@@ -109,7 +109,7 @@ func (tx *tx) Commit() error {
 func (tx *tx) Rollback() {
 	if tx.conn != nil {
 		tx.db.unlockForWriting()
-		tx.conn = nil
+		tx.end()
 	}
 }
 

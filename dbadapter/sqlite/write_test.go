@@ -117,7 +117,7 @@ func TestLocalTriggersRun(t *testing.T) {
 	}
 	store(put(table, row("a", 1, "apple"), row("b", 2, "pear"), row("c", 3, "fig")))
 	store(put(table, row("a", 1, "lime"), row("b", 2, "plum")))
-	store(put(table, row("b", 1), row("a", 2)))
+	store(put(table, row("a", 2), row("b", 1)))
 	store(dbadapter.Edit{Erase: []dbadapter.Key{key("c")}})
 	f.want("SELECT rowid, * FROM t", "1,a,2,lime,0 2,b,1,plum,0")
 	f.want("SELECT rowid FROM search WHERE search MATCH 'plum OR apple OR fig'", "2")
@@ -182,4 +182,22 @@ func TestCountEstimates(t *testing.T) {
 			return err
 		})
 	}
+}
+
+func TestLocalTriggersSeeOnlyWhatBecomesOfTradingRows(t *testing.T) {
+	f := newFixture(t, `
+		CREATE TABLE t (id TEXT PRIMARY KEY, u UNIQUE CHECK (u > 0));
+		INSERT INTO t VALUES ('a', 1), ('b', 2), ('c', 3), ('d', 4);
+		CREATE TABLE seen (what);
+		CREATE TRIGGER i AFTER INSERT ON t BEGIN INSERT INTO seen VALUES ('+' || new.id || new.rowid); END;
+		CREATE TRIGGER u AFTER UPDATE ON t FOR EACH ROW WHEN 0 OR old.u <> new.u -- changed
+			BEGIN INSERT INTO seen VALUES (new.id || old.u || new.u); END;
+		CREATE TRIGGER d AFTER DELETE ON t BEGIN INSERT INTO seen VALUES ('-' || old.id); END`)
+	table, _ := f.capture("t", 1)
+	refusals := f.write(table, put(table, row("e", 3), row("a", 2), row("b", 1), row("c", -1), row("d", 1)))
+	if len(refusals) != 2 || refusals[0].Holders != nil || !slices.Equal(refusals[1].Holders, []dbadapter.Key{key("b")}) {
+		t.Errorf("refused %+v", refusals)
+	}
+	f.want("SELECT rowid, * FROM t", "1,a,2 2,b,1 4,d,4 5,e,3")
+	f.want("SELECT * FROM seen", "+e5 a12 b21 -c")
 }
