@@ -165,6 +165,21 @@ func TestStaleViewsAreRefused(t *testing.T) {
 	}
 }
 
+// A row that Fetch misses would be read as erased.
+func TestKeysThatTheDescriptionDidNotForesee(t *testing.T) {
+	f := newFixture(t, kv+`CREATE EXTENSION citext; CREATE TABLE c (k citext PRIMARY KEY);
+		CREATE TYPE mood AS ENUM ('a'); CREATE TABLE e (k mood PRIMARY KEY)`)
+	f.exec("ALTER TYPE mood ADD VALUE 'b'")
+	f.exec("INSERT INTO e VALUES ('b'); INSERT INTO c VALUES ('ÉCOLE')")
+	changes := f.drain().Changes
+	f.equal(f.found(f.tables["e"], changes[0].Key)+f.found(f.tables["c"], changes[1].Key), 2)
+
+	f.exec("ALTER TABLE t ALTER id TYPE bigint; INSERT INTO t VALUES (5000000000)")
+	s := must(f.db.Snapshot(t.Context()))
+	defer s.Close()
+	f.contains(s.Fetch(f.tables["t"], []dbadapter.Key{key(5_000_000_000)}, nil), dbadapter.ErrSchemaChanged.Error())
+}
+
 func TestCaptureGivesWayToWriters(t *testing.T) {
 	f := newFixture(t, "")
 	f.exec(kv)

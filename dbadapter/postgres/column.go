@@ -29,6 +29,7 @@ type column struct {
 	Enum, Nested         bool
 	OwnOperators         bool     // the type's comparisons are in TypeSchema
 	EnumLabels           []string `json:"labels"`
+	ASCIICase            bool     // the database's locale knows the case of no other letters
 	AlwaysNumbered       bool
 	Generated            bool
 	Expression           string // of the default, or of a generated column
@@ -68,6 +69,9 @@ func (c *column) classify() {
 		c.Class, c.Labels = dbadapter.ClassText, c.EnumLabels
 	case c.TypeName == "citext":
 		c.Class, c.Fold = dbadapter.ClassText, dbadapter.FoldCase
+		if c.ASCIICase {
+			c.Fold = dbadapter.FoldASCII
+		}
 	default:
 		c.ElementLabels = c.EnumLabels
 	}
@@ -125,8 +129,9 @@ func (c *column) printsPlainly() bool {
 }
 
 // checkedHere reports whether the server takes every key value that misfit passes.
+// An enum's labels are left to the server, as there may be new ones.
 func (c *column) checkedHere() bool {
-	return c.element != textElement || c.Class == dbadapter.ClassText || c.Class == dbadapter.ClassUUID
+	return c.element != textElement || c.Class == dbadapter.ClassText && !c.Enum || c.Class == dbadapter.ClassUUID
 }
 
 // oneSpelling reports whether values that are equal are also the same.
@@ -277,9 +282,6 @@ func (c *column) misfitText(text []byte) string {
 		}
 		if c.Size > 0 && len(text) > c.Size && utf8.RuneCount(text) > c.Size || c.builtin == "name" && len(text) > nameBytesMax {
 			return "text so long"
-		}
-		if c.Enum && !slices.Contains(c.Labels, string(text)) {
-			return "text that is not one of its labels"
 		}
 	case dbadapter.ClassUUID:
 		if !uuidPattern.Match(text) {

@@ -164,6 +164,9 @@ func queryJSON[T any](ctx context.Context, c *conn, sql string, params ...[]byte
 
 // transact runs work, which reads the catalog or changes the schema, in a transaction.
 func (c *conn) transact(ctx context.Context, work func() error) error {
+	if c.unread == nil && c.pg.TxStatus() != 'I' || len(c.queue) > 0 {
+		return errors.New("a transaction is still open")
+	}
 	c.later("BEGIN")
 	c.later("SELECT set_config('search_path', 'pg_catalog, pg_temp', true), " + setPlanner("on", true))
 	err := work()

@@ -53,6 +53,7 @@ SELECT json_build_object(
                 SELECT FROM pg_operator WHERE oprname = '=' AND oprleft = t.oid AND oprright = t.oid AND oprnamespace = t.typnamespace),
             'labels', CASE WHEN t.oid >= 16384 THEN (
                 SELECT json_agg(enumlabel ORDER BY enumsortorder) FROM pg_enum WHERE enumtypid IN (t.oid, t.typelem)) END,
+            'asciiCase', t.typname = 'citext' AND ascii(lower(chr(CASE getdatabaseencoding() WHEN 'UTF8' THEN 201 ELSE 65 END))) <> 233,
             'alwaysNumbered', a.attidentity = 'a', 'generated', a.attgenerated <> '',
             'expression', pg_get_expr(e.adbin, e.adrelid),
             'sequence', CASE WHEN a.attidentity <> '' OR e.oid IS NOT NULL THEN (

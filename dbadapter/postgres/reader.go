@@ -104,6 +104,9 @@ func (r *reader) holdable(a *access, keys []dbadapter.Key) ([]item, error) {
 			items = append(items, item{i, space})
 		}
 	}
+	if len(items) == 0 && len(keys) > 0 {
+		return nil, r.run() // that is so only if the table is still as described
+	}
 	utf8 := r.conn.pg.ParameterStatus("server_encoding") == "UTF8"
 	if !slices.ContainsFunc(a.key, func(c *column) bool { return !c.checkedHere() || !utf8 && c.element == textElement }) {
 		return items, nil

@@ -20,7 +20,7 @@ type sequence struct {
 // next value is past $1. A short way it goes by nextval: setval would take back
 // the numbers that the application drew meanwhile, if they reached further.
 const advanceSQL = `
-	SELECT CASE WHEN steps <= 256 THEN (SELECT max(nextval(seqrelid)) FROM generate_series(1, steps::int8))
+	SELECT CASE WHEN steps <= 256 THEN (SELECT max(id) FROM (SELECT nextval(seqrelid) AS id FROM generate_series(1, steps::int8)) drawn)
 		ELSE setval(seqrelid, (latest + steps * seqincrement)::int8) END
 	FROM %s, pg_sequence,
 		LATERAL (SELECT last_value::numeric - CASE WHEN is_called THEN 0 ELSE seqincrement END AS latest) l,
