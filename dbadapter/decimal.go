@@ -155,8 +155,9 @@ func (d decimal) value() Value {
 // or nines just before its 15th digit or 10th decimal place, whichever is first.
 func (d decimal) denoised() decimal {
 	const run = 2
+	const leastPoint = -19 // below this, a number is not what a subtraction left of zero
 	places := min(10, 15-d.point)
-	if len(d.digits) < 14 || len(d.digits) > 17 || places < run || d.fits(places) {
+	if len(d.digits) < 14 || len(d.digits) > 17 || places < run || d.point < leastPoint || d.fits(places) {
 		return d
 	}
 	f, _ := d.float()

@@ -15,6 +15,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/dbadapter/internal/adaptertest"
 	"github.com/rowcast/rowcast/internal/pgtest"
 )
 
@@ -54,7 +55,7 @@ func newEngines(t *testing.T) *engines {
 }
 
 func (e *engines) throughSQLite(t failer, v dbadapter.Value, c *dbadapter.Column) dbadapter.Value {
-	cell := []any{nil, v.Int, v.Float, string(v.Bytes), append([]byte{}, v.Bytes...)}[v.Kind]
+	cell := adaptertest.ToDriver(v)
 	_, err := e.sqlite.Exec("REPLACE INTO t"+c.Type+" VALUES (1, ?)", cell)
 	if err == nil {
 		err = e.sqlite.QueryRow("SELECT +v FROM t" + c.Type).Scan(&cell)
@@ -62,17 +63,7 @@ func (e *engines) throughSQLite(t failer, v dbadapter.Value, c *dbadapter.Column
 	if err != nil {
 		t.Fatalf("SQLite: %v", err)
 	}
-	switch cell := cell.(type) {
-	case int64:
-		return dbadapter.IntValue(cell)
-	case float64:
-		return dbadapter.FloatValue(cell)
-	case string:
-		return dbadapter.TextValue(cell)
-	case []byte:
-		return dbadapter.BlobValue(cell)
-	}
-	return dbadapter.Value{}
+	return adaptertest.FromDriver(cell)
 }
 
 // throughPostgres returns NULL for JSON that jsonb cannot hold: the server refuses that row.

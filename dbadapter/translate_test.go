@@ -83,6 +83,7 @@ var intoPostgres = []translation{
 	{"REAL", "real", noise, float64(float32(0.3))},
 	{"REAL", "real", 0.123456789, refused("rounded")},
 	{"REAL", "real", 1e-60, refused("rounded")},
+	{"REAL", "real", -6.545186195348494e-173, refused("rounded")},
 	{"REAL", "real", 1e39, refused("out of range")},
 	{"NUMERIC", "numeric", noise, "0.30000000000000004"},
 	{"NUMERIC", "numeric", math.Inf(1), "Infinity"},

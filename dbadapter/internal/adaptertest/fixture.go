@@ -270,14 +270,14 @@ func wantSame[E encoded](f *fixture, what string, got, want []E) {
 func show[E encoded](item E) string {
 	var cells []string
 	for _, v := range dbadapter.Row(item).Values(nil) {
-		cells = append(cells, fmt.Sprintf("%T:%#[1]v", toDriver(v)))
+		cells = append(cells, fmt.Sprintf("%T:%#[1]v", ToDriver(v)))
 	}
 	return "(" + strings.Join(cells, ", ") + ")"
 }
 
 func values(cells ...any) (vs []dbadapter.Value) {
 	for _, cell := range cells {
-		vs = append(vs, fromDriver(cell))
+		vs = append(vs, FromDriver(cell))
 	}
 	return vs
 }

@@ -53,7 +53,7 @@ func (a sqlApp) Transact(mode Mode, writes ...Write) error {
 
 func statement(w Write) (query string, args []any) {
 	bind := func(v dbadapter.Value) string {
-		args = append(args, toDriver(v))
+		args = append(args, ToDriver(v))
 		return fmt.Sprintf("$%d", len(args))
 	}
 	var values, where []string
@@ -103,7 +103,8 @@ func columnList(t *dbadapter.Table) string {
 	return strings.Join(names, ", ")
 }
 
-func toDriver(v dbadapter.Value) any {
+// ToDriver returns what database/sql binds for a Value.
+func ToDriver(v dbadapter.Value) any {
 	switch v.Kind {
 	case dbadapter.Int:
 		return v.Int
@@ -117,7 +118,8 @@ func toDriver(v dbadapter.Value) any {
 	return nil
 }
 
-func fromDriver(cell any) dbadapter.Value {
+// FromDriver is the reverse of ToDriver, and takes an int too.
+func FromDriver(cell any) dbadapter.Value {
 	switch cell := cell.(type) {
 	case nil:
 		return dbadapter.Value{}
