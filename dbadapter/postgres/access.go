@@ -107,12 +107,16 @@ func sent(columns []*column) string {
 }
 
 // match is the condition that t has the key of u, whose columns are given.
-func (a *access) match(columns []*column) string {
+func (a *access) match(columns []*column) string { return a.compareKey(columns, false) }
+
+// joined is match for a join. There a plain equality would let the planner read
+// the whole index of a table that it believes to be empty, and keep that plan.
+func (a *access) joined(columns []*column) string { return a.compareKey(columns, a.order != nil) }
+
+func (a *access) compareKey(columns []*column, probeOnly bool) string {
 	return join(a.key, " AND ", func(_ int, c *column) string {
 		value := fmt.Sprint("u.c", slices.Index(columns, c))
-		if a.order != nil && !c.Nested {
-			// A plain equality would let the planner read the whole index of
-			// a table that it believes to be empty, and keep that plan.
+		if probeOnly && !c.Nested {
 			value = "ANY (ARRAY[" + value + "])"
 		}
 		return fmt.Sprintf("t.%s %s %s", c.quoted(), c.operator("="), value)

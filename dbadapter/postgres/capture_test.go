@@ -1,14 +1,17 @@
 package postgres
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
+	"os/exec"
 	"slices"
 	"testing"
 	"time"
 
 	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/internal/pgtest"
 )
 
 const kv = "CREATE TABLE t (id int PRIMARY KEY, v text);"
@@ -193,12 +196,18 @@ func TestCaptureGivesWayToWriters(t *testing.T) {
 	f.equal(must(f.db.Capture(t.Context(), table)), false)
 }
 
-func TestEntriesFromAnotherServersFuture(t *testing.T) {
+func TestRestoredEntriesFromAnotherServersFuture(t *testing.T) {
 	f := newFixture(t, kv)
 	f.exec("INSERT INTO t VALUES (1); UPDATE rowcast.changes SET xid = '900000000000'")
-	f.ok(f.db.Close())
+	dump := must(exec.Command(pgtest.Server(t).Program("pg_dump"), f.url).Output())
+	f.url = pgtest.NewDatabase(t)
+	restore := exec.Command(pgtest.Server(t).Program("psql"), "-Xq", "-v", "ON_ERROR_STOP=1", f.url)
+	restore.Stdin = bytes.NewReader(dump)
+	f.ok(restore.Run())
+	f.app = f.connect()
 	f.open(f.url)
-	f.equal(f.drained(), "t:1")
+	f.exec("INSERT INTO t VALUES (2)")
+	f.equal(f.drained(), "t:1 t:2")
 	f.equal(f.drained(), "")
 }
 

@@ -17,7 +17,13 @@ const databaseHazardsSQL = `
 			current_setting('server_encoding'))),
 		(EXISTS (SELECT FROM pg_publication WHERE puballtables),
 			'a publication FOR ALL TABLES would publish rowcast''s own tables too; list its tables instead')
-	) h (found, hazard) WHERE found`
+	) h (found, hazard) WHERE found
+	UNION ALL
+	SELECT format('pg_dump run as %s, who owns the database, cannot read rowcast''s tables; dump as a superuser, or once rowcast has started run: '
+		'GRANT USAGE ON SCHEMA rowcast TO %1$s; GRANT SELECT ON ALL TABLES IN SCHEMA rowcast TO %1$s; GRANT SELECT ON ALL SEQUENCES IN SCHEMA rowcast TO %1$s;',
+		datdba::regrole)
+	FROM pg_database WHERE datname = current_database() AND NOT coalesce(
+		has_schema_privilege(datdba, to_regnamespace('rowcast')::oid, 'USAGE'), pg_has_role(datdba, current_user, 'USAGE'))`
 
 const tableHazardsSQL = `
 	SELECT format('the trigger %I also fires for rows that arrive, and what it writes then is not captured; run: ALTER TABLE %s ENABLE TRIGGER %I;',

@@ -145,24 +145,22 @@ func (r *reader) Fetch(t *dbadapter.Table, keys []dbadapter.Key, visit func(i in
 		return err
 	}
 	s := &r.db.scratch
-	for batch := range batches(items) {
-		var seen map[int]bool // a key that no index enforces may have several rows
-		if !a.enforced {
-			seen = map[int]bool{}
+	seen := make([]bool, len(keys)) // a key that no index enforces may have several rows
+	found := func(it item, result [][]byte) error {
+		if !seen[it.index] && !visit(it.index, s.decode(a.stored, result)) {
+			return errStop
 		}
-		err := r.run(a.planned(call{sql: a.fetch, params: s.params(a.key, batch), formats: a.formats, row: func(v [][]byte) error {
-			i := batch[ordinal(v)].index
-			if seen[i] {
-				return nil
-			} else if seen != nil {
-				seen[i] = true
-			}
-			if !visit(i, s.decode(a.stored, v)) {
-				return errStop
-			}
-			return nil
-		}})...)
-		if err != nil {
+		seen[it.index] = true
+		return nil
+	}
+	for batch := range batches(items) {
+		fetch, ok := a.fetchRun(batch, found)
+		if !ok {
+			fetch = call{sql: a.fetch, params: s.params(a.key, batch), formats: a.formats, row: func(v [][]byte) error {
+				return found(batch[ordinal(v)], v)
+			}}
+		}
+		if err := r.run(a.planned(fetch)...); err != nil {
 			return ignoreStop(err)
 		}
 	}

@@ -40,10 +40,7 @@ func (tx *tx) advanceSequences(w *writer, rows []dbadapter.Row, refusals []dbada
 				refused = refused[1:]
 				continue
 			}
-			var v dbadapter.Value
-			for range position + 1 {
-				v, row, _ = row.Next()
-			}
+			v := valueAt(row, position)
 			if v.Kind == dbadapter.Int && (furthest.Kind == dbadapter.Null || v.Int > furthest.Int == (c.Sequence.Increment > 0)) {
 				furthest = v
 			}

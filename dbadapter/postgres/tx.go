@@ -79,6 +79,9 @@ func (tx *tx) Lock(t *dbadapter.Table, keys []dbadapter.Key) error {
 	if len(items) <= 1 || a.order == nil {
 		return tx.lockWaiting(a, items)
 	}
+	if vacant, err := tx.vacant(a, items, 0); vacant || err != nil {
+		return err
+	}
 	errContested := errors.New("contested")
 	var first, contested []item
 	for range lockRounds {

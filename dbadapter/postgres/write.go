@@ -55,7 +55,7 @@ func (a *access) writer(positions []int) *writer {
 // is "" if rows can only be replaced.
 func (w *writer) upsertSQL() string {
 	var assigned []*column
-	where := w.match(w.columns)
+	where := w.joined(w.columns)
 	for i, c := range w.columns {
 		inKey := slices.Contains(w.key, c)
 		switch {
@@ -100,20 +100,11 @@ func (tx *tx) Write(t *dbadapter.Table, e dbadapter.Edit) ([]dbadapter.Refusal, 
 			items = append(items, item{i, row})
 		}
 	}
-	fresh := e.Fresh && a.enforced
 	for batch := range batches(items) {
-		if fresh {
-			err = tx.conn.try(func() error { return tx.store(w, w.insert, batch) })
-			fresh = err == nil
-		}
-		if !fresh && w.upsert != "" && (err == nil || blamesValue(err)) {
-			err = tx.conn.try(func() error { return tx.store(w, w.upsert, batch) })
-		}
-		if blamesValue(err) || w.upsert == "" {
-			troubled, err = append(troubled, batch...), nil
-		}
-		if err != nil {
+		if stored, err := tx.storeWhole(w, batch, e.Fresh); err != nil {
 			return nil, err
+		} else if !stored {
+			troubled = append(troubled, batch...)
 		}
 	}
 	if len(troubled) > 0 {
@@ -131,6 +122,24 @@ func (tx *tx) Write(t *dbadapter.Table, e dbadapter.Edit) ([]dbadapter.Refusal, 
 	return refusals, err
 }
 
+// storeWhole stores all of a batch, or else none of it.
+func (tx *tx) storeWhole(w *writer, batch []item, fresh bool) (stored bool, err error) {
+	if fresh = fresh && w.enforced; !fresh {
+		if fresh, err = tx.vacant(w.access, batch, slices.Index(w.columns, w.key[0])); err != nil {
+			return false, err
+		}
+	}
+	for _, sql := range []string{w.insert, w.upsert} {
+		if sql == "" || sql == w.insert && !fresh {
+			continue
+		}
+		if err := tx.conn.try(func() error { return tx.store(w, sql, batch) }); !blamesValue(err) {
+			return err == nil, err
+		}
+	}
+	return false, nil
+}
+
 func (tx *tx) erase(a *access, keys []dbadapter.Key) error {
 	items, err := tx.holdable(a, keys)
 	if err != nil {
@@ -145,7 +154,7 @@ func (tx *tx) erase(a *access, keys []dbadapter.Key) error {
 }
 
 func (a *access) eraseSQL() string {
-	return fmt.Sprintf("DELETE FROM %s t USING %s WHERE %s", a.target, sent(a.key), a.match(a.key))
+	return fmt.Sprintf("DELETE FROM %s t USING %s WHERE %s", a.target, sent(a.key), a.joined(a.key))
 }
 
 // store writes a batch with w.insert or w.upsert, and makes the checks that the

@@ -111,6 +111,29 @@ func TestSequences(t *testing.T) {
 	f.equal(f.exec(insert), "34|10004|1014")
 }
 
+func TestRunsOfIntegerKeys(t *testing.T) {
+	f := newFixture(t, "CREATE TABLE t (v text, id bigint PRIMARY KEY)")
+	table := f.tables["t"]
+	var rows []dbadapter.Row
+	for id := -100; id < 200; id++ {
+		if id%10 != 0 {
+			rows = append(rows, row(fmt.Sprint(id), id))
+		}
+	}
+	f.equal(f.write("t", rows...)+f.write("t", rows...), "")
+	f.exec("INSERT INTO t VALUES ('not asked for', 10); DELETE FROM t WHERE id = 11")
+	keys := edit(table, rows...).Keys
+	f.equal(f.found(table, append(keys, key(math.MinInt64), key(math.MaxInt64))...), len(rows)-1)
+	s, visits := must(f.db.Snapshot(t.Context())), 0
+	defer s.Close()
+	f.ok(s.Fetch(table, keys, func(i int, r dbadapter.Row) bool {
+		visits++
+		f.equal(r, rows[i])
+		return true
+	}))
+	f.equal(visits, len(rows)-1)
+}
+
 func TestLockGetsPastAHotLoop(t *testing.T) {
 	f := newFixture(t, kv+"INSERT INTO t SELECT generate_series(1, 5000)")
 	var keys []dbadapter.Key
