@@ -32,6 +32,56 @@ func TestChangesCommittedOutOfOrder(t *testing.T) {
 	f.equal(f.drained(), "")
 }
 
+func TestDrainInPiecesBesideManyWriters(t *testing.T) {
+	const writers, rounds = 20, 30
+	f := newFixture(t, kv)
+	done := make(chan error, writers)
+	for w := range writers {
+		c := f.connect()
+		go func() {
+			var err error
+			for i := 0; i < rounds && err == nil; i++ {
+				err = c.Exec(t.Context(), fmt.Sprintf("BEGIN; INSERT INTO t VALUES (%d); SELECT pg_sleep(random() / 100); INSERT INTO t VALUES (-%[1]d); %s",
+					1+w*rounds+i, []string{"ROLLBACK", "COMMIT", "COMMIT"}[i%3])).Close()
+			}
+			done <- err
+		}()
+	}
+	var seen []int64
+	for more := true; more; {
+		more = len(done) < writers
+		s := must(f.db.Snapshot(t.Context()))
+		log := must(s.Changes(f.mark, 3))
+		s.Close()
+		for _, c := range log.Changes {
+			seen = append(seen, c.Key.Values(nil)[0].Int)
+		}
+		tx := must(f.db.Begin(t.Context(), dbadapter.Lazy))
+		f.ok(tx.Forget(log.Mark))
+		f.ok(tx.Commit())
+		f.mark, more = log.Mark, more || log.More
+	}
+	for range writers {
+		f.ok(<-done)
+	}
+	slices.Sort(seen)
+	f.equal(seen, "["+f.exec("SELECT id FROM t ORDER BY id")+"]")
+	f.equal(f.exec("SELECT count(*) FROM rowcast.changes"), 0)
+}
+
+func TestCopyAndUpsertAreCaptured(t *testing.T) {
+	f := newFixture(t, kv)
+	must(f.app.CopyFrom(t.Context(), bytes.NewBufferString("1\ta\n2\tb\n"), "COPY t FROM STDIN"))
+	f.equal(f.drained(), "t:1 t:2")
+	f.exec("INSERT INTO t VALUES (2), (3) ON CONFLICT (id) DO UPDATE SET v = 'c'")
+	f.equal(f.drained(), "t:2 t:3")
+	if f.db.version >= 15 {
+		f.exec(`MERGE INTO t USING (VALUES (1), (2), (4)) s (k) ON id = k
+			WHEN MATCHED AND k = 1 THEN DELETE WHEN MATCHED THEN UPDATE SET id = 5 WHEN NOT MATCHED THEN INSERT VALUES (k)`)
+		f.equal(f.drained(), "t:1 t:2 t:4 t:5")
+	}
+}
+
 func TestLargeStatementsAreSliced(t *testing.T) {
 	f := newFixture(t, kv)
 	for _, step := range []struct {
