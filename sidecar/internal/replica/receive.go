@@ -1,0 +1,220 @@
+package replica
+
+import (
+	"slices"
+	"time"
+
+	"github.com/rowcast/rowcast/sidecar/internal/cut"
+	"github.com/rowcast/rowcast/sidecar/internal/store"
+	"github.com/rowcast/rowcast/sidecar/internal/version"
+	"github.com/rowcast/rowcast/sidecar/internal/wire"
+)
+
+// receiving is a link's state as a receiver.
+type receiving struct {
+	queue []queued
+	// dealtWith counts the batches that were applied or dropped, and acknowledged
+	// those that the peer knows of.
+	dealtWith, acknowledged uint64
+	// stale has the tables in which the peer missed a purge: see store.Source.
+	stale map[string]int64
+
+	// ahead is what the peer has and this node lacked when it heard. lacking is
+	// what that was at lackingAt.
+	ahead, lacking version.Frontier
+	lackingAt      time.Duration
+
+	offer *wire.Offer
+	// granted says that a transfer is under way, last heard from at grantedAt.
+	// inPieces says that some of its rows are in the tables.
+	granted, inPieces bool
+	grantedAt         time.Duration
+	copy              Copy
+}
+
+// Copy is the progress of a transfer to this node. Total is an estimate, or zero.
+type Copy struct{ Rows, Total int64 }
+
+// queued is a cut that waits to be applied.
+type queued struct {
+	*wire.Batch
+	size cut.Size
+	// solicited rows came in a comparison, and are not counted as a batch.
+	solicited bool
+}
+
+func (r *Replica) enqueue(l *Link, batch *wire.Batch, current bool) {
+	if !current {
+		l.dealtWith++
+		return
+	}
+	batch.Cut.Deltas = slices.DeleteFunc(batch.Cut.Deltas, func(d cut.Delta) bool { return l.byName[d.Table] == nil })
+	l.queue = append(l.queue, queued{Batch: batch, size: batch.Cut.Size()})
+	l.apply.schedule(r.now)
+}
+
+func (l *Link) dropQueue() {
+	for _, q := range l.queue {
+		if !q.solicited {
+			l.dealtWith++
+		}
+	}
+	l.queue = nil
+}
+
+// applyNext applies the cut at the head of a link's queue, and with it those
+// that follow, while they are small: a node that is behind then commits less often.
+func (r *Replica) applyNext(l *Link) error {
+	if len(l.queue) == 0 {
+		return nil
+	}
+	head := l.queue[0]
+	cuts, size := []*cut.Cut{head.Cut}, head.size
+	for _, q := range l.queue[1:] {
+		if head.Transfer || q.Transfer || size.Plus(q.size).Reaches(r.store.Limits().Piece) {
+			break
+		}
+		cuts, size = append(cuts, q.Cut), size.Plus(q.size)
+	}
+	c := cut.Fold(cuts)
+	if err := r.store.Apply(c, store.Source{Seen: l.heard, Stale: l.stale, Piece: head.Piece, Transfer: head.Transfer}); err != nil {
+		return err
+	}
+	clear(l.queue[:len(cuts)])
+	if l.queue = l.queue[len(cuts):]; len(l.queue) > 0 {
+		l.apply.schedule(r.now)
+	}
+	if !head.solicited {
+		l.dealtWith += uint64(len(cuts))
+	}
+	r.noteTorn(c)
+	if head.Transfer {
+		r.noteTransfer(l, head)
+	}
+	r.settle(l)
+	l.serve.schedule(r.now)
+	return nil
+}
+
+func (r *Replica) noteTorn(c *cut.Cut) {
+	for _, d := range c.Deltas {
+		t := r.store.Table(d.Table)
+		r.parked.waiting = r.parked.waiting || t.Waiting()
+		if t.Parked() > 0 {
+			r.retry.schedule(r.now + retryInterval)
+		}
+		for _, dot := range d.Advance {
+			if dot.Seq = t.Vector()[dot.Origin]; dot.IsPiece() {
+				r.torn[tornCut{d.Table, dot.Origin}] = r.now
+			} else {
+				delete(r.torn, tornCut{d.Table, dot.Origin})
+			}
+		}
+	}
+}
+
+func (r *Replica) noteTransfer(l *Link, q queued) {
+	l.grantedAt, l.copy.Rows = r.now, l.copy.Rows+int64(q.size.Rows)
+	// A transfer that a new catalog has cut short may still have pieces in the queue.
+	if q.Piece {
+		l.inPieces = l.inPieces || q.size.Rows > 0 && l.granted
+		return
+	}
+	l.granted, l.inPieces = false, false
+	for _, other := range r.links {
+		other.serve.schedule(r.now)
+	}
+}
+
+// grantPatience is how long a silent transfer keeps others from bringing the same rows.
+const grantPatience = 30 * time.Second
+
+// grant gives leave for an offered transfer, unless another neighbour is
+// already sending some of the same. It also pulls what the tree has not brought.
+func (r *Replica) grant(l *Link) error {
+	r.pullIfStarved(l)
+	if l.offer == nil || len(l.queue) > 0 {
+		return nil
+	}
+	for _, other := range r.links {
+		if until := other.grantedAt + grantPatience; other != l && other.granted && r.now < until && overlap(l.stillAhead(), other.stillAhead()) {
+			l.serve.schedule(until)
+			return nil
+		}
+	}
+	grant := &wire.Grant{Resume: map[string]*cut.Resume{}}
+	for _, name := range l.offer.Tables {
+		t := l.byName[name]
+		if t == nil {
+			continue
+		}
+		if rows, err := r.store.Estimate(t); err != nil {
+			return err
+		} else if rows == 0 {
+			grant.Empty = append(grant.Empty, name)
+		}
+		if t.Resume() != nil {
+			grant.Resume[name] = t.Resume()
+		}
+		r.store.Expect(t, l.heard[name])
+	}
+	l.copy, l.offer, l.granted, l.grantedAt = Copy{Total: l.offer.Rows}, nil, true, r.now
+	l.sendProgress()
+	l.send(grant)
+	return nil
+}
+
+// stillAhead prunes and returns what the peer has and this node lacks.
+func (l *Link) stillAhead() version.Frontier {
+	for name, v := range l.ahead {
+		for origin, seq := range v {
+			if l.byName[name].Vector().Covers(version.Dot{Origin: origin, Seq: seq}) {
+				delete(v, origin)
+			}
+		}
+		if len(v) == 0 {
+			delete(l.ahead, name)
+		}
+	}
+	return l.ahead
+}
+
+func overlap(a, b version.Frontier) bool {
+	for name, v := range a {
+		if len(v.Meet(b[name])) > 0 {
+			return true
+		}
+	}
+	return false
+}
+
+// pullPatience is how long the tree has to bring what a neighbour outside it has.
+const pullPatience = 2 * time.Second
+
+func (r *Replica) pullIfStarved(l *Link) {
+	if len(l.stillAhead()) == 0 || r.eager(l) {
+		l.lacking = nil
+		return
+	}
+	if l.lacking == nil || r.now >= l.lackingAt+pullPatience {
+		// While cuts arrive from elsewhere the tree works, however far behind it is.
+		busy := slices.ContainsFunc(r.links, func(other *Link) bool { return len(other.queue) > 0 || other == l && l.granted })
+		if l.lacking != nil && !busy && !l.covers(l.lacking) {
+			r.stats.Pulls++
+			l.sendProgress()
+			l.send(&wire.Pull{})
+		}
+		l.lacking, l.lackingAt = version.Frontier{}, r.now
+		l.lacking.Merge(l.ahead)
+	}
+	l.serve.schedule(l.lackingAt + pullPatience)
+}
+
+func (l *Link) covers(f version.Frontier) bool {
+	for name, v := range f {
+		if !l.byName[name].Vector().CoversAll(v) {
+			return false
+		}
+	}
+	return true
+}

@@ -1,0 +1,181 @@
+package store
+
+import (
+	"encoding/binary"
+
+	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/sidecar/internal/cut"
+	"github.com/rowcast/rowcast/sidecar/internal/pack"
+	"github.com/rowcast/rowcast/sidecar/internal/version"
+)
+
+// rowCells has, under merge: column, the last change to each column of a row, by
+// name. Triggers name no column, so a drain tells what changed by the hashes.
+type rowCells map[string]version.Cell
+
+func cellHash(v dbadapter.Value, c *cut.Column) uint64 { return cut.HashValue(v, c.Class, 0) }
+
+func (w *work) cells(t *Table, keys []dbadapter.Key) (map[dbadapter.Key]rowCells, error) {
+	if len(keys) == 0 {
+		return nil, nil
+	}
+	found := make(map[dbadapter.Key]rowCells, len(keys))
+	return found, w.get(ledgerKeys(keyCells, t.number(), keys), func(i int, value []byte) error {
+		r, cells := pack.NewReader(value), rowCells{}
+		for r.More() {
+			cells[string(r.Bytes())] = version.Cell{Version: version.Read(r), Hash: r.Uint64()}
+		}
+		found[keys[i]] = cells
+		return damaged(t, r.Close())
+	})
+}
+
+// putCells stores a row's cells, or deletes them if there are none.
+func (w *work) putCells(t *Table, key dbadapter.Key, cells rowCells) {
+	var value []byte
+	for i := range t.layout.Columns {
+		if cell, ok := cells.of(&t.layout.Columns[i]); ok {
+			value = binary.BigEndian.AppendUint64(cell.Version.Append(pack.Bytes(value, t.layout.Columns[i].Name)), cell.Hash)
+		}
+	}
+	w.put(ledgerKey(keyCells, t.number(), key), value)
+}
+
+// of finds a column's cell. A column that was added to a row which has cells
+// has been NULL since the beginning.
+func (rc rowCells) of(c *cut.Column) (version.Cell, bool) {
+	if cell, ok := rc[c.Name]; ok {
+		return cell, true
+	}
+	for _, name := range c.Formerly {
+		if cell, ok := rc[name]; ok {
+			return cell, true
+		}
+	}
+	return version.Cell{Hash: cellHash(dbadapter.Value{}, c)}, rc != nil
+}
+
+// appendVersions adds to a row the value that carries its cells.
+func (rc rowCells) appendVersions(row dbadapter.Row, layout *cut.Layout, whole version.Version) dbadapter.Row {
+	var blob []byte
+	for i := range layout.Columns {
+		cell, ok := rc.of(&layout.Columns[i])
+		if !ok {
+			cell.Version = whole
+		}
+		blob = cell.Version.Append(blob)
+	}
+	return row.Append(dbadapter.BlobValue(blob))
+}
+
+// stampCells gives the columns that a write changed the write's version.
+func (w *work) stampCells(t *Table, entries []entry) error {
+	stored, err := w.cells(t, keysWhere(entries, func(e *entry) bool { return e.row != nil }))
+	if err != nil {
+		return err
+	}
+	for _, e := range entries {
+		var cells rowCells
+		for i, v := range e.row.Values(nil) {
+			column := &t.layout.Columns[i]
+			cell, ok := stored[e.key].of(column)
+			if hash := cellHash(v, column); !ok || hash != cell.Hash {
+				cell = version.Cell{Version: e.Version, Hash: hash}
+			}
+			if cells == nil {
+				cells = rowCells{}
+			}
+			cells[column.Name] = cell
+		}
+		w.putCells(t, e.key, cells)
+	}
+	return nil
+}
+
+// prime gives every row its cells, so that the first write to it can be told
+// column by column. Cells left from an earlier time are checked like any others.
+func (s *Store) prime(t *Table) error {
+	for cursor, more := []byte(nil), true; more; more = cursor != nil {
+		for drained := false; !drained; drained = !s.InPieces() {
+			if err := s.Drain(); err != nil {
+				return err
+			}
+		}
+		err := s.view(func(w *work) (err error) {
+			var entries []entry
+			if entries, cursor, err = w.scanRows(t, cursor); err != nil {
+				return err
+			}
+			return w.stampCells(t, entries)
+		})
+		if err == nil {
+			err = s.Flush(dbadapter.Lazy)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	s.saveTable(t, func(state *tableState) { state.Primed = true })
+	return nil
+}
+
+// remoteCells reads the cells of an arriving row, for the table's columns. A
+// sender that merges by row changes every column with every write.
+func (a *arrival) remoteCells() rowCells {
+	in := a.intake
+	_, blob := in.split(a.Row)
+	r, versions := pack.NewReader(blob), make([]version.Version, len(in.layout.Columns))
+	for j := range versions {
+		if versions[j] = version.Read(r); !r.OK() {
+			versions[j] = a.Version
+		}
+	}
+	cells := rowCells{}
+	for n, v := range a.converted.Values(nil) {
+		column := &in.table.layout.Columns[in.columns[n]]
+		cells[column.Name] = version.Cell{Version: versions[in.sourceAt[n]], Hash: cellHash(v, column)}
+	}
+	return cells
+}
+
+// joinCells merges an arriving row with the live local one, column by column.
+// If the result is neither, it becomes a write of this node's: one version must
+// mean one row everywhere.
+func (m *merge) joinCells(a *arrival, local rowCells) {
+	t, remote := m.table, a.remoteCells()
+	joined, take := rowCells{}, make([]bool, len(t.layout.Columns))
+	var fromRemote, fromLocal, localLost, remoteLost bool
+	for i := range t.layout.Columns {
+		column := &t.layout.Columns[i]
+		mine, ok := local.of(column)
+		if !ok {
+			mine = version.Cell{Version: a.local.Version, Hash: cellHash(a.old.Values(nil)[i], column)}
+		}
+		theirs, sent := remote[column.Name]
+		order := theirs.Compare(mine)
+		if joined[column.Name] = mine; !sent || order == 0 {
+			continue
+		}
+		if differ := mine.Hash != theirs.Hash; order > 0 {
+			joined[column.Name], take[i], fromRemote = theirs, differ, true
+			localLost = localLost || differ && !m.senderSaw(mine.Version)
+		} else {
+			fromLocal = true
+			remoteLost = remoteLost || differ && !m.saw(theirs.Version)
+		}
+	}
+	mine, theirs := Side{t.layout, cut.Record{Key: a.Key, Version: a.local.Version, Row: a.old}}, a.side()
+	if localLost {
+		m.conflicts = append(m.conflicts, newConflict(mine, theirs))
+	}
+	if remoteLost {
+		m.conflicts = append(m.conflicts, newConflict(theirs, mine))
+	}
+	if !a.wins && !fromRemote {
+		return
+	}
+	a.reissue = a.reissue || !a.wins || fromLocal
+	a.keepLocal = !a.wins
+	a.wins, a.cells = true, joined
+	a.widen(func(column int, _ dbadapter.Value) bool { return take[column] })
+}

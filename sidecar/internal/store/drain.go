@@ -1,0 +1,251 @@
+package store
+
+import (
+	"slices"
+
+	"github.com/zeebo/xxh3"
+
+	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/sidecar/internal/cut"
+	"github.com/rowcast/rowcast/sidecar/internal/version"
+)
+
+// backlog is a stretch of the log that has been read but not yet made into cuts.
+type backlog struct {
+	changes []dbadapter.Change // by table, and each key once
+	mark    dbadapter.Mark
+}
+
+// Drain makes a cut of the application's writes, if there are any. Where they
+// are too many it makes one piece, and InPieces reports that more must follow.
+func (s *Store) Drain() error {
+	snapshot, err := s.db.Snapshot(s.ctx)
+	if err != nil {
+		return err
+	}
+	defer snapshot.Close()
+	return s.drain(snapshot)
+}
+
+// InPieces reports whether the last drain left some of the log.
+func (s *Store) InPieces() bool { return s.backlog != nil }
+
+func (s *Store) drain(snapshot dbadapter.Snapshot) error {
+	limits := s.opts.Limits
+	// A cut is whole only if one snapshot shows both the end of the log and its rows.
+	todo, whole, logged := s.backlog, false, true
+	if todo == nil || len(todo.changes) == 0 {
+		log, err := snapshot.Changes(s.mark, limits.Whole.Rows+1)
+		if err != nil {
+			return err
+		}
+		logged = len(log.Changes)+len(log.Rescan) > 0 || log.More
+		todo, whole = &backlog{changes: s.fold(log), mark: log.Mark}, !log.More
+	}
+	limit := limits.Piece
+	if whole {
+		limit = limits.Whole
+	}
+	var rest []dbadapter.Change
+	err := s.stage(snapshot, func(w *work) (err error) {
+		var found []foundRows
+		if found, rest, err = w.findChanged(todo.changes, limit, whole); err != nil {
+			return err
+		}
+		whole = whole && len(rest) == 0
+		return w.recordFound(found, whole)
+	})
+	if err != nil {
+		return err
+	}
+	if s.backlog = (&backlog{changes: rest, mark: todo.mark}); whole {
+		s.backlog, s.inPieces = nil, nil
+	}
+	if len(rest) == 0 {
+		s.mark, s.unflushed = todo.mark, s.unflushed || logged
+	}
+	return nil
+}
+
+// fold orders a log by table and leaves each key once, with its latest time.
+func (s *Store) fold(log dbadapter.Log) []dbadapter.Change {
+	for _, number := range log.Rescan {
+		if t := s.known[number]; t != nil {
+			s.SetSuspect(t, true)
+		}
+	}
+	byTable := func(a, b dbadapter.Change) int { return int(a.Table) - int(b.Table) }
+	if !slices.IsSortedFunc(log.Changes, byTable) {
+		slices.SortStableFunc(log.Changes, byTable)
+	}
+	folded := log.Changes[:0]
+	seen := make(map[dbadapter.Key]int, min(len(log.Changes), s.opts.Limits.Chunk))
+	var t *Table
+	for _, c := range log.Changes {
+		if t == nil || t.number() != c.Table {
+			t = s.known[c.Table]
+			clear(seen)
+		}
+		if t == nil || t.def == nil {
+			continue
+		}
+		c.Time = max(c.Time, 1) // zero would mean a reissue
+		if c.Key == "" {
+			t.recount = true
+		} else if i, repeated := seen[c.Key]; repeated {
+			folded[i].Time = max(folded[i].Time, c.Time)
+		} else {
+			seen[c.Key], folded = len(folded), append(folded, c)
+		}
+	}
+	return folded
+}
+
+// foundRows are changes to one table, with the row that each key has now.
+type foundRows struct {
+	table   *Table
+	changes []dbadapter.Change
+	rows    []dbadapter.Row
+}
+
+// findChanged reads the rows of changes up to a limit, and returns the rest.
+// All the changes of a log that was read to its end count as within the limit of rows.
+func (w *work) findChanged(changes []dbadapter.Change, limit cut.Size, all bool) (found []foundRows, rest []dbadapter.Change, err error) {
+	if all {
+		limit.Rows = len(changes) + 1
+	}
+	var size cut.Size
+	for len(changes) > 0 && !size.Reaches(limit) {
+		t, n := w.store.known[changes[0].Table], 1
+		for n < min(len(changes), w.store.opts.Limits.Chunk, limit.Rows-size.Rows) && changes[n].Table == changes[0].Table {
+			n++
+		}
+		chunk := changes[:n]
+		if changes = changes[n:]; t == nil || t.def == nil {
+			continue
+		}
+		rows, complete, err := w.rowsUpTo(t, keysOf(chunk), &size, limit)
+		if err != nil {
+			return nil, nil, err
+		}
+		if complete {
+			found = append(found, foundRows{t, chunk, rows})
+			continue
+		}
+		part := foundRows{table: t}
+		for i, c := range chunk {
+			if rows[i] == nil {
+				rest = append(rest, c)
+			} else {
+				part.changes, part.rows = append(part.changes, c), append(part.rows, rows[i])
+			}
+		}
+		return append(found, part), append(rest, changes...), nil
+	}
+	return found, changes, nil
+}
+
+// rowsUpTo is rows, but adds what it reads to size and stops at limit.Bytes. If
+// it is not complete, a nil row may yet exist.
+func (w *work) rowsUpTo(t *Table, keys []dbadapter.Key, size *cut.Size, limit cut.Size) (rows []dbadapter.Row, complete bool, err error) {
+	rows, complete = make([]dbadapter.Row, len(keys)), true
+	var kept arena
+	size.Rows += len(keys)
+	err = w.fetch(t, keys, func(i int, row dbadapter.Row) bool {
+		if complete = size.Bytes < limit.Bytes; complete {
+			rows[i], size.Bytes = kept.keep(row), size.Bytes+len(row)
+		}
+		return complete
+	})
+	return rows, complete, err
+}
+
+func keysOf(changes []dbadapter.Change) []dbadapter.Key {
+	keys := make([]dbadapter.Key, len(changes))
+	for i, c := range changes {
+		keys[i] = c.Key
+	}
+	return keys
+}
+
+func (w *work) recordFound(found []foundRows, whole bool) error {
+	s := w.store
+	if whole {
+		// The last piece tells of every table that an earlier one left torn.
+		for _, t := range s.inPieces {
+			if t.def != nil {
+				w.ownDot(t, false)
+			}
+		}
+	}
+	for _, f := range found {
+		w.ownDot(f.table, !whole)
+		if err := w.record(f); err != nil {
+			return err
+		}
+		w.stats.Drained += int64(len(f.changes))
+	}
+	for _, d := range w.drafts {
+		if !whole && !slices.Contains(s.inPieces, d.table) {
+			s.inPieces = append(s.inPieces, d.table)
+		}
+	}
+	return nil
+}
+
+// record gives rows a new version of this node's, and adds them to its cut.
+func (w *work) record(f foundRows) error {
+	t, keys := f.table, keysOf(f.changes)
+	places, err := w.locate(t, keys)
+	if err != nil || len(keys) == 0 {
+		return err
+	}
+	d, dot := w.draft(t), w.ownDot(t, false)
+	entries := make([]entry, len(keys))
+	for i, c := range f.changes {
+		old, existed := places[i].get()
+		next := slot{Version: version.Version{
+			Origin: dot.Origin, Seq: dot.Seq,
+			Stamp:  version.Stamp(c.Time, old.Stamp, d.state.Floor),
+			Erased: f.rows[i] == nil,
+		}}
+		if !next.Erased {
+			next.Born = old.Erased || !existed && len(d.state.Seeds) == 0
+			next.hash, next.shape, next.spilled = rowHash(f.rows[i]), d.state.Shape, old.spilled
+		} else if old.spilled {
+			w.put(ledgerKey(keySpill, t.number(), c.Key), nil)
+		}
+		entries[i] = entry{key: c.Key, slot: next, row: f.rows[i]}
+		if old.parked {
+			if err := w.overwriteParked(t, old, entries[i]); err != nil {
+				return err
+			}
+		}
+		d.set(places[i], next)
+	}
+	if t.byCell {
+		if err := w.stampCells(t, entries); err != nil {
+			return err
+		}
+	}
+	return w.export(t, entries, w.own.Delta(t.Name()))
+}
+
+// reissue sends the present state of rows again, as the least version of this
+// node's that beats the one they have. It is how a decision made here, such as
+// an erase or a merge, reaches the others.
+func (w *work) reissue(t *Table, keys []dbadapter.Key) error {
+	keys = slices.Compact(slices.Sorted(slices.Values(keys)))
+	rows, err := w.rows(t, keys)
+	if err != nil {
+		return err
+	}
+	changes := make([]dbadapter.Change, len(keys))
+	for i, key := range keys {
+		changes[i].Key = key
+	}
+	return w.record(foundRows{t, changes, rows})
+}
+
+// rowHash is never zero, which means unknown.
+func rowHash(row dbadapter.Row) uint32 { return max(uint32(xxh3.Hash(row)), 1) }

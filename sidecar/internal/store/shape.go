@@ -1,0 +1,128 @@
+package store
+
+import (
+	"maps"
+	"slices"
+
+	"github.com/rowcast/rowcast/dbadapter"
+)
+
+// shapesMax is how many of a table's past lists of columns are remembered.
+const shapesMax = 8
+
+// reshape records a table's present columns in its state. It gives the table a
+// fresh state if it had none, or if its keys have changed their meaning.
+func (s *Store) reshape(f *found) (fresh bool, err error) {
+	shape := make([]field, len(f.def.Columns))
+	for i, name := range sharedNames(*f) {
+		shape[i] = field{Name: name, Type: f.def.Columns[i].Type, ID: f.def.Columns[i].ID}
+	}
+	var identity []field
+	for _, i := range f.def.Key {
+		identity = append(identity, field{Name: shape[i].Name, Type: string(f.def.Columns[i].Class) + string(f.def.Columns[i].Fold)})
+	}
+	if t := f.table; t != nil {
+		if f.def.Number != t.number() && t.state.Installed {
+			// Said before the triggers are put back, which a crash could otherwise hide.
+			s.SetSuspect(t, true)
+		}
+		if !slices.Equal(shape, t.state.Shapes[len(t.state.Shapes)-1]) {
+			renamed, err := s.renames(f, shape)
+			if err != nil {
+				return false, err
+			}
+			s.saveTable(t, func(state *tableState) { state.addShape(shape, renamed) })
+		}
+		if slices.Equal(identity, t.state.Identity) {
+			return false, nil
+		}
+		s.opts.Logger.Warn("a table's key has changed; its rows will be merged with the peers' as on first joining", "table", f.def.Name)
+		s.saveTable(t, func(state *tableState) { state.Name = retiredName })
+	}
+	node := s.node
+	f.table = s.userTable(tableState{Number: node.NextNumber, Name: f.settings.Name, Identity: identity, Shapes: [][]field{shape}})
+	s.saveTable(f.table, func(*tableState) {})
+	node.NextNumber++
+	s.saveNode(node)
+	return true, nil
+}
+
+// renames finds the columns that have only changed their name, old name to new.
+func (s *Store) renames(f *found, shape []field) (map[string]string, error) {
+	before, renamed := f.table.state.Shapes[len(f.table.state.Shapes)-1], map[string]string{}
+	lacks := func(shape []field, name string) bool {
+		return !slices.ContainsFunc(shape, func(f field) bool { return f.Name == name })
+	}
+	rebuilt := f.def.Number != f.table.number()
+	for i, now := range shape {
+		if !lacks(before, now.Name) {
+			continue
+		}
+		if now.ID != 0 && !rebuilt {
+			if j := slices.IndexFunc(before, func(f field) bool { return f.ID == now.ID }); j >= 0 {
+				renamed[before[j].Name] = now.Name
+			}
+			continue
+		}
+		// With no ID to go by: it has the place and type of one that is gone, and
+		// does not look newly added.
+		if rebuilt || i >= len(before) || before[i].Type != now.Type || !lacks(shape, before[i].Name) {
+			continue
+		}
+		keptLater := slices.ContainsFunc(shape[i+1:], func(f field) bool { return !lacks(before, f.Name) })
+		if !keptLater && !slices.Contains(f.def.Key, i) {
+			if added, err := s.looksAdded(f.def, i); err != nil {
+				return nil, err
+			} else if added {
+				continue
+			}
+		}
+		renamed[before[i].Name] = now.Name
+	}
+	return renamed, nil
+}
+
+// looksAdded reports whether the first rows of a table all have what ADD COLUMN
+// would have given them: NULL, or one default.
+func (s *Store) looksAdded(def *dbadapter.Table, column int) (added bool, err error) {
+	err = s.read(func(w *work) error {
+		var first dbadapter.Row
+		_, err := w.reader.Scan(def, nil, 100, func(_ dbadapter.Key, row dbadapter.Row) bool {
+			v := row.Values(nil)[column]
+			if first == nil {
+				first = dbadapter.NewRow(v)
+			}
+			added = (v.Kind == dbadapter.Null || def.Columns[column].Default != nil) && slices.Equal(first, dbadapter.NewRow(v))
+			return added
+		})
+		return err
+	})
+	return added, err
+}
+
+func (state *tableState) addShape(shape []field, renamed map[string]string) {
+	rename := func(fields []field) []field {
+		fields = slices.Clone(fields)
+		for i, f := range fields {
+			if name, ok := renamed[f.Name]; ok {
+				fields[i].Name = name
+			}
+		}
+		return fields
+	}
+	var shapes [][]field
+	for _, earlier := range state.Shapes[max(len(state.Shapes)-shapesMax+1, 0):] {
+		shapes = append(shapes, rename(earlier))
+	}
+	state.Shapes, state.Shape, state.Identity = append(shapes, shape), state.Shape+1, rename(state.Identity)
+	formerly := map[string][]string{}
+	for _, f := range shape {
+		if names := state.Formerly[f.Name]; names != nil {
+			formerly[f.Name] = names
+		}
+	}
+	for _, old := range slices.Sorted(maps.Keys(renamed)) {
+		formerly[renamed[old]] = append(slices.Clone(state.Formerly[old]), old)
+	}
+	state.Formerly = formerly
+}

@@ -1,0 +1,70 @@
+package store
+
+import (
+	"slices"
+	"strings"
+
+	"github.com/rowcast/rowcast/dbadapter"
+)
+
+// Item is a row of a system table. A nil Value erases it.
+type Item struct {
+	Key   string
+	Value []byte
+}
+
+func itemKey(key string) dbadapter.Key {
+	return dbadapter.Key(dbadapter.NewRow(dbadapter.TextValue(key)))
+}
+
+func itemOf(row dbadapter.Row) Item {
+	key, row, _ := row.Next()
+	value, _, _ := row.Next()
+	return Item{Key: string(key.Bytes), Value: value.Bytes}
+}
+
+// PutItems writes to a system table. The write replicates like any other.
+func (s *Store) PutItems(t *Table, items []Item) error {
+	if s.InPieces() {
+		return dbadapter.ErrBusy
+	}
+	return s.read(func(w *work) error { return w.putItems(t, items) })
+}
+
+func (w *work) putItems(t *Table, items []Item) error {
+	if len(items) == 0 {
+		return nil
+	}
+	slices.SortStableFunc(items, func(a, b Item) int { return strings.Compare(a.Key, b.Key) })
+	written, now := foundRows{table: t}, w.store.opts.Now().UnixMicro()
+	for _, item := range slices.CompactFunc(items, func(a, b Item) bool { return a.Key == b.Key }) {
+		var row dbadapter.Row
+		if item.Value != nil {
+			row = dbadapter.NewRow(dbadapter.TextValue(item.Key), dbadapter.BlobValue(item.Value))
+		}
+		key := itemKey(item.Key)
+		w.put(ledgerKey(keyRow, t.number(), key), row)
+		written.changes, written.rows = append(written.changes, dbadapter.Change{Key: key, Time: now}), append(written.rows, row)
+	}
+	return w.record(written)
+}
+
+// Items lists a system table, a page at a time. next is empty at the end.
+func (s *Store) Items(t *Table, cursor string) (items []Item, next string, err error) {
+	if t.state.Rows == 0 {
+		return nil, "", nil
+	}
+	start := prefix(keyRow, t.number())
+	err = s.read(func(w *work) (err error) {
+		var entries []dbadapter.Entry
+		entries, next, err = w.scan(max(start, cursor), prefixEnd(start), s.opts.Limits.Piece.Rows)
+		for _, e := range entries {
+			items = append(items, itemOf(e.Value))
+		}
+		return err
+	})
+	if next == prefixEnd(start) {
+		next = ""
+	}
+	return items, next, err
+}

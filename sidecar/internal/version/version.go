@@ -1,0 +1,91 @@
+// Package version is rowcast's model of time: who wrote a row, who has seen
+// the write, and which of two writes wins. Everything here is a pure function.
+package version
+
+import (
+	"cmp"
+	"fmt"
+
+	"github.com/zeebo/xxh3"
+)
+
+// Origin identifies one unbroken run of a sidecar's writes. From the top, its
+// bits are: one that marks a baseline, 20 from the node's name, and 43 random.
+type Origin uint64
+
+const (
+	baselineBit Origin = 1 << 63
+	randomBits         = 43
+	nameMask    Origin = (1<<20 - 1) << randomBits
+)
+
+// NewOrigin draws an origin for a node. It is never zero.
+func NewOrigin(node string, random uint64) Origin {
+	return Origin(xxh3.HashString(node))&nameMask | Origin(max(random>>(64-randomBits), 1))
+}
+
+// MayBe reports whether a node of that name could have drawn o. It is for
+// showing names to people, and decides nothing.
+func (o Origin) MayBe(node string) bool { return o&nameMask == NewOrigin(node, 0)&nameMask }
+
+// Baseline returns the dot that stands for all the rows a table held before
+// rowcast was installed on it.
+func (o Origin) Baseline() Dot { return Dot{o | baselineBit, 2} }
+
+// IsBaseline reports whether o is the origin of a baseline dot.
+func (o Origin) IsBaseline() bool { return o&baselineBit != 0 }
+
+func (o Origin) String() string { return fmt.Sprintf("%016x", uint64(o)) }
+
+// Dot names one cut: all its rows share it. Whole cuts have even numbers and
+// the pieces of an outsize one odd, so a vector shows when a copy is torn.
+type Dot struct {
+	Origin Origin
+	Seq    uint32
+}
+
+// IsPiece reports whether more of the same cut follows d.
+func (d Dot) IsPiece() bool { return d.Seq%2 == 1 }
+
+// Next returns the origin's next dot.
+func (d Dot) Next(piece bool) Dot {
+	if d.Seq++; d.IsPiece() != piece {
+		d.Seq++
+	}
+	return d
+}
+
+// Version is one state of one row. The zero Version is that of a baseline row.
+type Version struct {
+	Origin Origin
+	Stamp  int64 // microseconds since 1970, or more: see Stamp
+	Seq    uint32
+	Erased bool
+	// Born says that the write created the row, as far as its node could tell.
+	Born bool
+}
+
+// Dot returns the cut that v was made in.
+func (v Version) Dot() Dot { return Dot{v.Origin, v.Seq} }
+
+// IsBaseline reports whether the row predates rowcast.
+func (v Version) IsBaseline() bool { return v.Origin == 0 }
+
+// Compare orders two versions of one row: the greater wins.
+func (v Version) Compare(w Version) int {
+	return cmp.Or(cmp.Compare(v.Stamp, w.Stamp), cmp.Compare(v.Origin, w.Origin), cmp.Compare(v.Seq, w.Seq))
+}
+
+// writeStep is how far a write steps past the stamp that it replaces. A row that
+// rowcast itself reissues steps by one, and so stays below any write that
+// replaced the original.
+const writeStep = 16
+
+// Stamp is the stamp of a write made at a time, over a replaced stamp, in a
+// table with a purge floor. A time of zero means a reissue.
+func Stamp(time, replaced, floor int64) int64 {
+	if time == 0 {
+		return max(replaced, floor) + 1
+	}
+	return max(time, max(replaced, floor)+writeStep)
+}
