@@ -139,7 +139,7 @@ func (r *Replica) share(l *Link) {
 	before := l.mismatches
 	l.sharing = sharing{visible: l.visible, catalog: l.catalog, byName: map[string]*store.Table{}, infos: map[string]*wire.TableInfo{}}
 	l.flooding, l.transfer, l.mine, l.theirs = false, nil, nil, nil
-	l.offer, l.granted, l.inPieces = nil, false, false
+	l.offer, l.granted = nil, false
 	l.ahead, l.lacking = version.Frontier{}, nil
 	if l.stale == nil {
 		l.stale = map[string]int64{}

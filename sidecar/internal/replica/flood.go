@@ -210,6 +210,7 @@ func (r *Replica) trimTail() {
 	for _, l := range r.links {
 		if l.flooding && l.next+1 < r.tail.end() && r.tail.bytesFrom(l.next+1) > r.opts.Limits.TailBytes {
 			l.flooding = false
+			r.stats.Overflows++
 		}
 		if l.flooding {
 			keep = min(keep, l.next)

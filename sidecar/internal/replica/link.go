@@ -51,7 +51,7 @@ func (r *Replica) Up(peer wire.NodeID, t Transport) *Link {
 
 // Down reports the end of an adjacency.
 func (r *Replica) Down(l *Link) {
-	l.closed, l.inPieces, l.granted, l.transfer = true, false, false, nil
+	l.closed, l.flooding, l.granted, l.transfer = true, false, false, nil
 	l.inbox, l.queue, l.mine, l.theirs = nil, nil, nil, nil
 	l.apply.wanted, l.serve.wanted = false, false
 	for _, other := range r.links {
@@ -146,9 +146,9 @@ func (r *Replica) receive(l *Link, m wire.Envelope) error {
 	return nil
 }
 
-// skewMax is the difference of clocks above which people should know: it is
+// SkewMax is the difference of clocks above which people should know: it is
 // more than a greeting's time on the way, and enough to decide conflicts wrongly.
-const skewMax = time.Minute
+const SkewMax = time.Minute
 
 func (r *Replica) greeted(l *Link, g *wire.Greeting) error {
 	if l.greeting != nil {
@@ -161,7 +161,7 @@ func (r *Replica) greeted(l *Link, g *wire.Greeting) error {
 		return fmt.Errorf("node %q is in the groups %q and this node in %q; neighbours must share one", g.Name, g.Groups, r.opts.Groups)
 	}
 	l.greeting, l.skew = g, time.UnixMicro(g.Time).Sub(r.opts.Now())
-	if l.skew.Abs() > skewMax {
+	if l.skew.Abs() > SkewMax {
 		r.opts.Logger.Warn("a peer's clock differs from this node's, so the wrong write may win a conflict; set both clocks", "peer", g.Name, "ahead_by", l.skew.Round(time.Second))
 	}
 	r.sendCatalog(l)

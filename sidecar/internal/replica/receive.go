@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"errors"
 	"slices"
 	"time"
 
@@ -26,10 +27,12 @@ type receiving struct {
 
 	offer *wire.Offer
 	// granted says that a transfer is under way, last heard from at grantedAt.
-	// inPieces says that some of its rows are in the tables.
-	granted, inPieces bool
-	grantedAt         time.Duration
-	copy              Copy
+	granted   bool
+	grantedAt time.Duration
+	// spoiled has the tables in which another neighbour has since brought a row
+	// that one of the peer's purged tombstones may beat.
+	spoiled map[string]bool
+	copy    Copy
 }
 
 // Copy is the progress of a transfer to this node. Total is an estimate, or zero.
@@ -77,6 +80,11 @@ func (r *Replica) applyNext(l *Link) error {
 		cuts, size = append(cuts, q.Cut), size.Plus(q.size)
 	}
 	c := cut.Fold(cuts)
+	if l.trustsCleared(c) {
+		r.stats.Spoiled++
+		r.drop(l, ErrSpoiled)
+		return nil
+	}
 	if err := r.store.Apply(c, store.Source{Seen: l.heard, Stale: l.stale, Piece: head.Piece, Transfer: head.Transfer}); err != nil {
 		return err
 	}
@@ -87,7 +95,7 @@ func (r *Replica) applyNext(l *Link) error {
 	if !head.solicited {
 		l.dealtWith += uint64(len(cuts))
 	}
-	r.noteTorn(c)
+	r.noteApplied(l, c)
 	if head.Transfer {
 		r.noteTransfer(l, head)
 	}
@@ -96,31 +104,51 @@ func (r *Replica) applyNext(l *Link) error {
 	return nil
 }
 
-func (r *Replica) noteTorn(c *cut.Cut) {
+func (r *Replica) noteApplied(from *Link, c *cut.Cut) {
 	for _, d := range c.Deltas {
 		t := r.store.Table(d.Table)
 		r.parked.waiting = r.parked.waiting || t.Waiting()
 		if t.Parked() > 0 {
 			r.retry.schedule(r.now + retryInterval)
 		}
-		for _, dot := range d.Advance {
-			if dot.Seq = t.Vector()[dot.Origin]; dot.IsPiece() {
-				r.torn[tornCut{d.Table, dot.Origin}] = r.now
-			} else {
-				delete(r.torn, tornCut{d.Table, dot.Origin})
+		if d.Terms != nil && len(d.Terms.Purged) > 0 {
+			r.Purged(t)
+		}
+		if floor := t.Terms().Floor; floor > 0 && hasRowUpTo(&d, floor) {
+			if d.Terms == nil || d.Terms.Resume == nil {
+				r.store.ForgetCleared(t)
+			}
+			for _, l := range r.links {
+				if l != from && l.granted {
+					l.spoiled[d.Table] = true
+				}
 			}
 		}
 	}
 }
 
+func hasRowUpTo(d *cut.Delta, stamp int64) bool {
+	return slices.ContainsFunc(d.Sections, func(s cut.Section) bool {
+		return slices.ContainsFunc(s.Records, func(r cut.Record) bool { return !r.Version.Erased && r.Version.Stamp <= stamp })
+	})
+}
+
+// ErrSpoiled ends a link so that its transfer starts again.
+var ErrSpoiled = errors.New("another neighbour brought old rows during a transfer, so they must be checked against the peer's purges")
+
+// trustsCleared reports whether a cut relies on a check for purged rows that no longer holds.
+func (l *Link) trustsCleared(c *cut.Cut) bool {
+	return slices.ContainsFunc(c.Deltas, func(d cut.Delta) bool {
+		return l.spoiled[d.Table] && d.Terms != nil && (len(d.Terms.Purged) > 0 || d.Terms.Resume != nil && len(d.Terms.Resume.Cleared) > 0)
+	})
+}
+
 func (r *Replica) noteTransfer(l *Link, q queued) {
 	l.grantedAt, l.copy.Rows = r.now, l.copy.Rows+int64(q.size.Rows)
-	// A transfer that a new catalog has cut short may still have pieces in the queue.
 	if q.Piece {
-		l.inPieces = l.inPieces || q.size.Rows > 0 && l.granted
 		return
 	}
-	l.granted, l.inPieces = false, false
+	l.granted = false
 	for _, other := range r.links {
 		other.serve.schedule(r.now)
 	}
@@ -157,8 +185,11 @@ func (r *Replica) grant(l *Link) error {
 			grant.Resume[name] = t.Resume()
 		}
 		r.store.Expect(t, l.heard[name])
+		// From now on no write here can lose to a tombstone that the peer has purged.
+		r.store.RaiseFloor(t, l.offer.Floors[name])
 	}
 	l.copy, l.offer, l.granted, l.grantedAt = Copy{Total: l.offer.Rows}, nil, true, r.now
+	l.spoiled = map[string]bool{}
 	l.sendProgress()
 	l.send(grant)
 	return nil

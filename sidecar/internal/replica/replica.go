@@ -20,7 +20,6 @@ import (
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/scsp"
 	"github.com/rowcast/rowcast/sidecar/internal/store"
-	"github.com/rowcast/rowcast/sidecar/internal/version"
 	"github.com/rowcast/rowcast/sidecar/internal/wire"
 )
 
@@ -72,8 +71,6 @@ const (
 	// retryInterval is how often parked rows are tried again, for causes that
 	// show in no schema, such as a validation hook.
 	retryInterval = 5 * time.Minute
-	// tornTimeout is how long the last piece of a cut is waited for: its origin may have died.
-	tornTimeout = 30 * time.Second
 	// never is a deadline that does not come.
 	never = time.Duration(1<<63 - 1)
 )
@@ -101,17 +98,11 @@ type Replica struct {
 	lastDrain time.Duration
 	lastFlush time.Duration
 	parked    parkedCursor
-	// torn has the cuts of others that are here in part, with when each last grew.
-	torn map[tornCut]time.Duration
+	torn      map[*store.Table]*tornWait
 
 	met      bool     // a neighbour's catalog has been heard
 	adoption []string // what could not be carried when the tables were created
 	stats    Stats
-}
-
-type tornCut struct {
-	table  string
-	origin version.Origin
 }
 
 // Stats count the ways in which neighbours were served.
@@ -120,6 +111,8 @@ type Stats struct {
 	// Summaries and Solicited count rows in comparisons; Reissued counts the
 	// tombstones made again for a node that returned from beyond a purge.
 	Summaries, Solicited, Reissued int64
+	// Overflows counts links that fell off the tail, and Spoiled those ended with ErrSpoiled.
+	Overflows, Spoiled int64
 }
 
 // New makes a replica of an opened store. The first Step refreshes the store.
@@ -129,7 +122,7 @@ func New(s *store.Store, opts Options) *Replica {
 		WindowBytes: cmp.Or(opts.Limits.WindowBytes, defaultWindowBytes),
 		SweepRows:   cmp.Or(opts.Limits.SweepRows, defaultSweepRows),
 	}
-	r := &Replica{opts: opts, store: s, stale: true, torn: map[tornCut]time.Duration{}, lastFlush: -flushInterval}
+	r := &Replica{opts: opts, store: s, stale: true, torn: map[*store.Table]*tornWait{}, lastFlush: -flushInterval}
 	r.rank = wire.Rank{Started: opts.Now().UnixMicro(), ID: uint64(opts.ID)}
 	r.route.Root = r.rank
 	r.refresh.schedule(0)
@@ -179,12 +172,20 @@ func (r *Replica) Step(now time.Duration) (deadline time.Duration, err error) {
 	}
 	r.links = slices.DeleteFunc(r.links, func(l *Link) bool { return l.closed })
 	r.trimTail()
+	return r.Due(), r.err
+}
+
+// Due is when Step is next due. Use of the store between steps may bring it forward.
+func (r *Replica) Due() time.Duration {
+	if r.store.Unflushed() > 0 {
+		r.flush.schedule(r.lastFlush + flushInterval)
+	}
 	for _, c := range []*chore{&r.refresh, &r.drain, &r.flush, &r.sync, &r.recount, &r.retry} {
 		if c.wanted && (!r.stale || c == &r.refresh) {
 			r.wake(c.at)
 		}
 	}
-	return max(r.deadline, now), r.err
+	return max(r.deadline, r.now)
 }
 
 func (r *Replica) wake(at time.Duration) { r.deadline = min(r.deadline, at) }
@@ -308,13 +309,7 @@ func (r *Replica) keepHouse() {
 	}
 	r.run(&r.sync, func() error { return r.store.Flush(dbadapter.Durable) })
 	r.run(&r.recount, r.store.Recount)
-	for torn, at := range r.torn {
-		if r.now >= at+tornTimeout {
-			delete(r.torn, torn)
-		} else {
-			r.wake(at + tornTimeout)
-		}
-	}
+	r.watchTorn()
 	if r.whole() {
 		if r.parked.waiting {
 			r.parked.waiting = false
@@ -324,11 +319,6 @@ func (r *Replica) keepHouse() {
 	} else if r.retry.wanted && r.retry.at <= r.now {
 		r.retry.wanted, r.parked.waiting = false, true
 	}
-}
-
-// whole reports whether no cut or transfer is here in part.
-func (r *Replica) whole() bool {
-	return len(r.torn) == 0 && !slices.ContainsFunc(r.links, func(l *Link) bool { return l.inPieces })
 }
 
 // parkedCursor is how far a pass over the parked rows has come.

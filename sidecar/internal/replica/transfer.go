@@ -51,9 +51,12 @@ func (l *Link) purgeTerms(t *store.Table) *cut.Terms {
 }
 
 func (r *Replica) offer(l *Link, behind []*store.Table) error {
-	offer := &wire.Offer{}
+	offer := &wire.Offer{Floors: map[string]int64{}}
 	for _, t := range behind {
 		offer.Tables = append(offer.Tables, t.Name())
+		if l.missedPurge(t) {
+			offer.Floors[t.Name()] = t.Terms().Floor
+		}
 		if l.lacksBaseline(t) || len(l.sent[t.Name()]) == 0 {
 			rows, err := r.store.Estimate(t)
 			if err != nil {

@@ -54,7 +54,7 @@ func (s *Store) Apply(c *cut.Cut, from Source) error {
 		for i := range c.Deltas {
 			delta := &c.Deltas[i]
 			t := s.byName[delta.Table]
-			m := &merge{work: w, table: t, draft: w.draft(t), seen: from.Seen[delta.Table], staleFloor: from.Stale[delta.Table], piece: piece}
+			m := &merge{work: w, table: t, draft: w.draft(t), seen: from.Seen[delta.Table], staleFloor: from.Stale[delta.Table], piece: piece, midTransfer: from.Piece}
 			m.takeTerms(delta)
 			if err := m.run(delta); err != nil {
 				return fmt.Errorf("apply to table %q: %w", t.Name(), err)
@@ -71,11 +71,12 @@ type merge struct {
 	table *Table
 	draft *draft
 
-	seen       version.Vector
-	seeds      version.Vector // the sender's
-	staleFloor int64
-	piece      bool // more of the cut follows, so a clash of unique values may yet pass
-	retry      bool // the rows are parked ones, already at their version
+	seen        version.Vector
+	seeds       version.Vector // the sender's
+	staleFloor  int64
+	piece       bool // more of the cut follows, so a clash of unique values may yet pass
+	midTransfer bool
+	retry       bool // the rows are parked ones, already at their version
 
 	relayed   cut.Delta
 	clashes   []*arrival
@@ -139,6 +140,15 @@ func (m *merge) advance(delta *cut.Delta) {
 		if dot.Origin.IsBaseline() {
 			m.draft.edit().Seeds = m.draft.state.Seeds.Join(version.Vector{dot.Origin: dot.Seq})
 		}
+	}
+	for _, dot := range delta.Advance {
+		if dot.IsPiece() && !m.table.vector.Covers(dot) {
+			m.draft.await(dot.Next(false))
+		}
+	}
+	if m.midTransfer && len(delta.Advance) > 0 {
+		// The sweeps of a round may have begun at different times, if some were resumed.
+		m.draft.await(m.seen.Dots()...)
 	}
 	if m.relayed.Table = delta.Table; m.relayed.Advance != nil {
 		if m.incomplete {
@@ -272,6 +282,7 @@ func (m *merge) verdict(a *arrival, local Side) version.Verdict {
 	case m.retry:
 		return version.Verdict{Replace: a.local.parked}
 	case a.Version.IsBaseline() && absent:
+		a.reissue = m.staleFloor > 0 // as below
 		return version.Verdict{Replace: true}
 	case a.Version.IsBaseline() && local.Version.IsBaseline():
 		return version.JudgeBaselines(hashes(m.table, local, a.side()))
@@ -441,4 +452,7 @@ func (m *merge) park(a *arrival, reason string) {
 	}
 	m.put(ledgerKey(keyParked, m.table.number(), a.Key), Held{Side: a.side(), Reason: reason}.encode())
 	m.draft.set(a.at, slot{Version: a.Version, marks: marks{parked: true, spilled: a.local.spilled}})
+	if a.reissue {
+		m.reissues = append(m.reissues, a.Key)
+	}
 }

@@ -99,6 +99,9 @@ func (w *work) logConflicts(t *Table, conflicts []Conflict) error {
 	return w.putItems(t.conflicts, items)
 }
 
+// DecodeConflict reads a row of a conflict log.
+func DecodeConflict(row dbadapter.Row) (Conflict, error) { return decodeConflict(itemOf(row)) }
+
 func decodeConflict(item Item) (Conflict, error) {
 	r := pack.NewReader(item.Value)
 	c := Conflict{ID: item.Key, Kind: ConflictKind(r.Bytes()), Time: r.Varint()}
@@ -129,7 +132,7 @@ func (s *Store) Conflict(t *Table, id string) (c Conflict, found bool, err error
 	err = s.read(func(w *work) error {
 		rows, err := w.rows(t.conflicts, []dbadapter.Key{itemKey(id)})
 		if found = err == nil && rows[0] != nil; found {
-			c, err = decodeConflict(itemOf(rows[0]))
+			c, err = DecodeConflict(rows[0])
 			found = err == nil
 			return nil
 		}
@@ -176,7 +179,7 @@ func (s *Store) Overwrite(t *Table, rows []Side, kind ConflictKind) error {
 		}
 		var replaced []Conflict
 		for i, key := range keys {
-			written.changes = append(written.changes, dbadapter.Change{Key: key, Time: s.opts.Now().UnixMicro()})
+			written.changes = append(written.changes, change{Change: dbadapter.Change{Key: key, Time: s.opts.Now().UnixMicro()}})
 			if slot, _ := places[i].get(); old[i] != nil && !slices.Equal(old[i], written.rows[i]) {
 				replaced = append(replaced, Conflict{Kind: kind, Winner: rows[i], Loser: Side{t.layout, cut.Record{Key: key, Version: slot.Version, Row: old[i]}}})
 			}

@@ -10,9 +10,18 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/version"
 )
 
+// change is the writes to one row that a drain has folded into one.
+type change struct {
+	dbadapter.Change
+	// repeats counts those after the first. Each steps the stamp, so that it comes
+	// out the same however they are grouped: a crash must not repeat a cut below
+	// what was sent, or the next write would lose to the one that it replaced.
+	repeats int64
+}
+
 // backlog is a stretch of the log that has been read but not yet made into cuts.
 type backlog struct {
-	changes []dbadapter.Change // by table, and each key once
+	changes []change // by table, and each key once
 	mark    dbadapter.Mark
 }
 
@@ -46,7 +55,7 @@ func (s *Store) drain(snapshot dbadapter.Snapshot) error {
 	if whole {
 		limit = limits.Whole
 	}
-	var rest []dbadapter.Change
+	var rest []change
 	err := s.stage(snapshot, func(w *work) (err error) {
 		var found []foundRows
 		if found, rest, err = w.findChanged(todo.changes, limit, whole); err != nil {
@@ -68,7 +77,7 @@ func (s *Store) drain(snapshot dbadapter.Snapshot) error {
 }
 
 // fold orders a log by table and leaves each key once, with its latest time.
-func (s *Store) fold(log dbadapter.Log) []dbadapter.Change {
+func (s *Store) fold(log dbadapter.Log) []change {
 	for _, number := range log.Rescan {
 		if t := s.known[number]; t != nil {
 			s.SetSuspect(t, true)
@@ -78,7 +87,7 @@ func (s *Store) fold(log dbadapter.Log) []dbadapter.Change {
 	if !slices.IsSortedFunc(log.Changes, byTable) {
 		slices.SortStableFunc(log.Changes, byTable)
 	}
-	folded := log.Changes[:0]
+	folded := make([]change, 0, len(log.Changes))
 	seen := make(map[dbadapter.Key]int, min(len(log.Changes), s.opts.Limits.Chunk))
 	var t *Table
 	for _, c := range log.Changes {
@@ -93,9 +102,9 @@ func (s *Store) fold(log dbadapter.Log) []dbadapter.Change {
 		if c.Key == "" {
 			t.recount = true
 		} else if i, repeated := seen[c.Key]; repeated {
-			folded[i].Time = max(folded[i].Time, c.Time)
+			folded[i].Time, folded[i].repeats = version.Stamp(c.Time, folded[i].Time, 0), folded[i].repeats+1
 		} else {
-			seen[c.Key], folded = len(folded), append(folded, c)
+			seen[c.Key], folded = len(folded), append(folded, change{Change: c})
 		}
 	}
 	return folded
@@ -104,13 +113,13 @@ func (s *Store) fold(log dbadapter.Log) []dbadapter.Change {
 // foundRows are changes to one table, with the row that each key has now.
 type foundRows struct {
 	table   *Table
-	changes []dbadapter.Change
+	changes []change
 	rows    []dbadapter.Row
 }
 
 // findChanged reads the rows of changes up to a limit, and returns the rest.
 // All the changes of a log that was read to its end count as within the limit of rows.
-func (w *work) findChanged(changes []dbadapter.Change, limit cut.Size, all bool) (found []foundRows, rest []dbadapter.Change, err error) {
+func (w *work) findChanged(changes []change, limit cut.Size, all bool) (found []foundRows, rest []change, err error) {
 	if all {
 		limit.Rows = len(changes) + 1
 	}
@@ -160,7 +169,7 @@ func (w *work) rowsUpTo(t *Table, keys []dbadapter.Key, size *cut.Size, limit cu
 	return rows, complete, err
 }
 
-func keysOf(changes []dbadapter.Change) []dbadapter.Key {
+func keysOf(changes []change) []dbadapter.Key {
 	keys := make([]dbadapter.Key, len(changes))
 	for i, c := range changes {
 		keys[i] = c.Key
@@ -206,7 +215,7 @@ func (w *work) record(f foundRows) error {
 		old, existed := places[i].get()
 		next := slot{Version: version.Version{
 			Origin: dot.Origin, Seq: dot.Seq,
-			Stamp:  version.Stamp(c.Time, old.Stamp, d.state.Floor),
+			Stamp:  version.Stamp(c.Time, max(old.Stamp, d.state.Floor)+c.repeats*version.WriteStep, 0),
 			Erased: f.rows[i] == nil,
 		}}
 		if !next.Erased {
@@ -236,11 +245,19 @@ func (w *work) record(f foundRows) error {
 // an erase or a merge, reaches the others.
 func (w *work) reissue(t *Table, keys []dbadapter.Key) error {
 	keys = slices.Compact(slices.Sorted(slices.Values(keys)))
+	entries, err := w.entries(t, keys)
+	if err != nil {
+		return err
+	}
+	if err := w.reissueParked(t, keysWhere(entries, func(e *entry) bool { return e.parked })); err != nil {
+		return err
+	}
+	keys = keysWhere(entries, func(e *entry) bool { return !e.parked })
 	rows, err := w.rows(t, keys)
 	if err != nil {
 		return err
 	}
-	changes := make([]dbadapter.Change, len(keys))
+	changes := make([]change, len(keys))
 	for i, key := range keys {
 		changes[i].Key = key
 	}

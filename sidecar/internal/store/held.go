@@ -126,6 +126,29 @@ func (w *work) overwriteParked(t *Table, old slot, winner entry) error {
 	return err
 }
 
+// reissueParked is reissue for rows that stay parked.
+func (w *work) reissueParked(t *Table, keys []dbadapter.Key) error {
+	parked, err := w.held(keyParked, t, keys)
+	if err != nil || len(keys) == 0 {
+		return err
+	}
+	places, err := w.locate(t, keys)
+	if err != nil {
+		return err
+	}
+	d, dot := w.draft(t), w.ownDot(t, false)
+	for i, key := range keys {
+		h := parked[key]
+		s, _ := places[i].get()
+		s.Version = version.Version{Origin: dot.Origin, Seq: dot.Seq, Stamp: version.Stamp(0, s.Stamp, d.state.Floor)}
+		h.Version = s.Version
+		d.set(places[i], s)
+		w.put(ledgerKey(keyParked, t.number(), key), h.encode())
+		w.own.Delta(t.Name()).Add(h.Layout, h.Record)
+	}
+	return nil
+}
+
 // entry is a row of this node's on its way out.
 type entry struct {
 	key dbadapter.Key

@@ -93,6 +93,7 @@ func (w *work) sealJournal(d *draft) error {
 func (w *work) dropGeneration(d *draft) error {
 	journal := &d.edit().Journal
 	trimmed := journal.Trimmed.Join(nil)
+	w.stats.Trims++
 	err := w.each(journalKey(d.table, 0), journalKey(d.table, journal.Generation), func(e dbadapter.Entry) (bool, error) {
 		r := pack.NewReader([]byte(e.Key[prefixBytes+4:]))
 		trimmed.Add(version.Dot{Origin: version.Origin(r.Uint64()), Seq: r.Uint32()})
@@ -134,7 +135,8 @@ func decodeNames(dst []string, start string, value []byte) ([]string, error) {
 // listedPages returns, in order, the ledger keys of all the pages that may hold
 // a version which have does not cover. ok is false if the journal cannot tell.
 func (w *work) listedPages(t *Table, have version.Vector) (keys []string, ok bool, err error) {
-	journal, missed := t.state.Journal, t.vector.Beyond(have)
+	// A version that came in a piece may have replaced one that the vector covers.
+	journal, missed := t.state.Journal, t.vector.Join(t.state.Awaited).Beyond(have)
 	if !have.CoversAll(journal.Trimmed) || len(missed) > max(journal.Pages, 64) {
 		return nil, false, nil
 	}

@@ -130,6 +130,8 @@ type Stats struct {
 	Drained, Applied, Conflicts, Parked, Purged int64
 	// Retries counts transactions that gave way to the application.
 	Retries int64
+	// Trims counts generations dropped from journals, and GivenUp calls of GiveUp.
+	Trims, GivenUp int64
 }
 
 func (s *Stats) add(t Stats) {
@@ -138,6 +140,7 @@ func (s *Stats) add(t Stats) {
 	s.Conflicts += t.Conflicts
 	s.Parked += t.Parked
 	s.Purged += t.Purged
+	s.Trims += t.Trims
 }
 
 // Open loads the state of an installed database. Refresh must come next. ctx
@@ -246,6 +249,14 @@ func (s *Store) newOrigin() { s.last = version.Dot{Origin: s.drawOrigin()} }
 // Name is the node's name.
 func (s *Store) Name() string { return s.node.Name }
 
+// ID tells the database from others, though not from copies of it.
+func (s *Store) ID() uint64 { return s.node.ID }
+
+// Knew reports whether a table with that name in the cluster has ever replicated here.
+func (s *Store) Knew(name string) bool {
+	return slices.ContainsFunc(s.userTablesKnown(), func(t *Table) bool { return t.state.Name == name })
+}
+
 // Engine is the database's.
 func (s *Store) Engine() dbadapter.Engine { return s.db.Engine() }
 
@@ -305,6 +316,15 @@ func (s *Store) Settle(t *Table, complete version.Vector) {
 func (s *Store) RaiseFloor(t *Table, floor int64) {
 	if floor > t.state.Floor {
 		s.saveTable(t, func(state *tableState) { state.Floor = floor })
+	}
+}
+
+// ForgetCleared makes a broken transfer check the table for purged rows again.
+func (s *Store) ForgetCleared(t *Table) {
+	if at := t.state.Resume; at != nil && len(at.Cleared) > 0 {
+		unchecked := *at
+		unchecked.Cleared = nil
+		s.saveTable(t, func(state *tableState) { state.Resume = &unchecked })
 	}
 }
 

@@ -44,7 +44,7 @@ func (w *work) putItems(t *Table, items []Item) error {
 		}
 		key := itemKey(item.Key)
 		w.put(ledgerKey(keyRow, t.number(), key), row)
-		written.changes, written.rows = append(written.changes, dbadapter.Change{Key: key, Time: now}), append(written.rows, row)
+		written.changes, written.rows = append(written.changes, change{Change: dbadapter.Change{Key: key, Time: now}}), append(written.rows, row)
 	}
 	return w.record(written)
 }

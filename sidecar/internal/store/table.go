@@ -63,6 +63,8 @@ type tableState struct {
 	// Owed is what the vector must cover before the first copy is complete.
 	Owed   version.Vector `json:"owed,omitempty"`
 	Resume *cut.Resume    `json:"resume,omitempty"`
+	// Awaited is what the vector must cover before what came in pieces is whole.
+	Awaited version.Vector `json:"awaited,omitempty"`
 
 	Journal journalState `json:"journal,omitzero"`
 

@@ -183,6 +183,7 @@ func (w *work) seal() error {
 		if err := w.sealJournal(d); err != nil {
 			return err
 		}
+		d.sealAwaited()
 		for origin, seq := range d.advance {
 			w.put(vectorEntry(d.table, version.Dot{Origin: origin, Seq: seq}))
 		}
@@ -219,7 +220,7 @@ func (w *work) finish() {
 	// Copies, so that what is announced does not keep the work's pages alive.
 	relay, own := w.relay, w.own
 	switch {
-	case w.tx == nil && own.Deltas != nil:
+	case relay.Deltas == nil && own.Deltas != nil && !w.incomplete:
 		s.OnCommit(Commit{Cut: &own})
 	case own.Deltas != nil:
 		s.OnCommit(Commit{Cut: cut.Fold([]*cut.Cut{&relay, &own}), Incomplete: w.incomplete})

@@ -76,10 +76,10 @@ func (v Version) Compare(w Version) int {
 	return cmp.Or(cmp.Compare(v.Stamp, w.Stamp), cmp.Compare(v.Origin, w.Origin), cmp.Compare(v.Seq, w.Seq))
 }
 
-// writeStep is how far a write steps past the stamp that it replaces. A row that
+// WriteStep is how far a write steps past the stamp that it replaces. A row that
 // rowcast itself reissues steps by one, and so stays below any write that
 // replaced the original.
-const writeStep = 16
+const WriteStep = 16
 
 // Stamp is the stamp of a write made at a time, over a replaced stamp, in a
 // table with a purge floor. A time of zero means a reissue.
@@ -87,5 +87,5 @@ func Stamp(time, replaced, floor int64) int64 {
 	if time == 0 {
 		return max(replaced, floor) + 1
 	}
-	return max(time, max(replaced, floor)+writeStep)
+	return max(time, max(replaced, floor)+WriteStep)
 }

@@ -47,6 +47,7 @@ type Link struct {
 	id      scsp.ID
 	encoder encoder
 	decoder decoder
+	looped  bool
 
 	blocks  uint64 // sent so far
 	scratch []byte
@@ -137,8 +138,11 @@ func (l *Link) Receive(now time.Duration, packet []byte) {
 		l.inbox = append(l.inbox, Envelope{Body: &Aside{Packet: packet}})
 		return
 	}
-	_ = l.session.Receive(now, packet)
+	l.looped = errors.Is(l.session.Receive(now, packet), scsp.ErrOwnID) || l.looped
 }
+
+// Looped reports whether the other end is this same node.
+func (l *Link) Looped() bool { return l.looped }
 
 var errSilent = errors.New("the neighbour has gone silent, or has started again")
 

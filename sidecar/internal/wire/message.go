@@ -120,6 +120,8 @@ type Offer struct {
 	Tables []string `json:"tables"`
 	// Rows is about how many there are to send, if that is known.
 	Rows int64 `json:"rows,omitempty"`
+	// Floors has the greatest stamp of the purged tombstones that the receiver missed.
+	Floors map[string]int64 `json:"floors,omitempty"`
 }
 
 // Grant gives leave, and says how each offered table stands.
