@@ -27,11 +27,17 @@ type helloState struct {
 	deadTime  time.Duration
 }
 
+// ErrOwnID is Receive's answer to a Hello from our own ID, as on a link that leads back to us.
+var ErrOwnID = errors.New("scsp: a Hello came from our own ID")
+
 var errPeerLeft = errors.New("scsp: the neighbour restarted or gave up the adjacency")
 
 func (s *Session) receiveHello(p *packet.Packet, x extension) error {
 	h, sender := &s.hello, ID(p.Sender)
-	if sender == s.cfg.ID || sender.isBroadcast() {
+	if sender == s.cfg.ID {
+		return ErrOwnID
+	}
+	if sender.isBroadcast() {
 		return fmt.Errorf("scsp: a neighbour calls itself %q; give every server an ID of its own", sender)
 	}
 	listsUs := ID(p.Receiver) == s.cfg.ID || slices.Contains(p.MoreReceivers, string(s.cfg.ID))

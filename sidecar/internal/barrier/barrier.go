@@ -1,0 +1,227 @@
+// Package barrier waits until the nodes that can reach each other hold each
+// other's writes.
+package barrier
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/sidecar/api"
+	"github.com/rowcast/rowcast/sidecar/internal/core"
+	"github.com/rowcast/rowcast/sidecar/internal/members"
+	"github.com/rowcast/rowcast/sidecar/internal/mesh"
+	"github.com/rowcast/rowcast/sidecar/internal/peers"
+	"github.com/rowcast/rowcast/sidecar/internal/version"
+	"github.com/rowcast/rowcast/sidecar/internal/wire"
+)
+
+// report is how a node stands once it has drained its log.
+type report struct {
+	Member string           `json:"member"`
+	Have   version.Frontier `json:"have"`
+	// Shares has the tables that replicate with each neighbour.
+	Shares map[wire.NodeID][]string `json:"shares"`
+	// Meeting says that the node has a link that is still being made.
+	Meeting bool `json:"meeting,omitempty"`
+}
+
+// askReport's request is when the wait began, as a time before now.
+const askReport mesh.Method[time.Duration, report] = "barrier.report"
+
+// askCover's answer is what the node still lacks, in words, or nothing.
+const askCover mesh.Method[version.Frontier, string] = "barrier.cover"
+
+const (
+	// answerTime is how long a node has to answer, and coverTime how long it waits
+	// for what it lacks before the cluster is looked at again.
+	answerTime = 5 * time.Second
+	coverTime  = time.Second
+	// graceTime is how long a member that is not linked has to dial in.
+	graceTime = peers.RedialSoon + 500*time.Millisecond
+	pollTime  = 25 * time.Millisecond
+	// passesMax allows for the writes that merging itself makes, such as the
+	// conflict log's, without chasing an application that never stops.
+	passesMax = 3
+)
+
+// Barrier is one node's part.
+type Barrier struct {
+	core  *core.Core
+	peers *peers.Peers
+	// refreshed is when a report last had the schema read. It is used inside Core.Do.
+	refreshed time.Duration
+}
+
+// New makes the node answer the waits of others.
+func New(c *core.Core, p *peers.Peers) *Barrier {
+	b := &Barrier{core: c, peers: p}
+	askReport.Handle(c.Mesh, b.report)
+	askCover.Handle(c.Mesh, b.cover)
+	return b
+}
+
+func (b *Barrier) report(ctx context.Context, _ mesh.Node, waited time.Duration) (r report, err error) {
+	for _, t := range b.peers.Targets() {
+		if waited < graceTime && !b.core.Mesh.Linked(t.Peer) && time.Since(t.Tried) > waited {
+			b.peers.Kick()
+			r.Meeting = true
+		}
+	}
+	err = b.core.Do(ctx, func(s *core.Session) error {
+		// A table that was created a moment ago is part of what has been written.
+		if b.refreshed < s.Now()-waited {
+			b.refreshed = s.Now()
+			return dbadapter.ErrSchemaChanged
+		}
+		if err := s.DrainAll(); err != nil {
+			return err
+		}
+		r.Member, r.Have, r.Shares = members.Self(s.Store()).Key, s.Store().Frontier(), map[wire.NodeID][]string{}
+		for _, p := range s.Peers() {
+			r.Meeting = r.Meeting || !p.Link.Met()
+			r.Shares[p.ID] = []string{}
+			for _, t := range p.Link.Shared() {
+				r.Shares[p.ID] = append(r.Shares[p.ID], t.Name())
+			}
+		}
+		return nil
+	})
+	return r, err
+}
+
+func (b *Barrier) cover(ctx context.Context, _ mesh.Node, target version.Frontier) (lacks string, err error) {
+	ctx, cancel := context.WithTimeout(ctx, coverTime)
+	defer cancel()
+	lacks = "is busy"
+	err = b.core.Await(ctx, func(s *core.Session) (bool, error) {
+		if lacks = b.lacks(s, target); lacks != "" {
+			return false, nil
+		}
+		lacks = "cannot write to its database, which is locked"
+		return true, s.Store().Flush(dbadapter.Durable)
+	})
+	if errors.Is(err, context.DeadlineExceeded) {
+		return lacks, nil
+	}
+	return "", err
+}
+
+func (b *Barrier) lacks(s *core.Session, target version.Frontier) string {
+	if state := b.core.Copy(); state != api.CopyReady {
+		return "is " + string(state)
+	}
+	for _, t := range s.Store().Tables() {
+		if t.Vector().CoversAll(target[t.Name()]) {
+			continue
+		}
+		if t.IsSystem() {
+			return "lacks changes to rowcast's own tables"
+		}
+		return fmt.Sprintf("lacks changes to table %q", t.Def().Name)
+	}
+	return ""
+}
+
+// Wait returns once this node and every reachable member hold, on disk, all the
+// writes that any of them had committed when it was called. If ctx ends first,
+// the error says what was missing.
+func (b *Barrier) Wait(ctx context.Context) (api.Waited, error) {
+	began, missing := time.Now(), errors.New("the node is busy")
+	var last survey
+	for passes := 0; ; {
+		now, err := b.survey(ctx, began)
+		if err == nil && (passes == passesMax || passes > 0 && now.same(last)) {
+			return now.waited, nil
+		}
+		if err == nil {
+			err = b.spread(ctx, began, now, &missing)
+		}
+		if err == nil {
+			last, passes = now, passes+1
+			continue
+		}
+		if ctx.Err() == nil {
+			missing = err
+		}
+		select {
+		case <-ctx.Done():
+			return api.Waited{}, fmt.Errorf("not in sync after %s: %w", time.Since(began).Round(100*time.Millisecond), missing)
+		case <-time.After(pollTime):
+		}
+	}
+}
+
+// survey asks every node how it stands. It fails while links are being made.
+func (b *Barrier) survey(ctx context.Context, began time.Time) (s survey, err error) {
+	var registry []members.Member
+	if err := b.core.Do(ctx, func(session *core.Session) (err error) {
+		registry, err = members.List(session.Store())
+		return err
+	}); err != nil {
+		return s, err
+	}
+	askCtx, cancel := context.WithTimeout(ctx, answerTime)
+	defer cancel()
+	replies, silent, err := askReport.Gather(askCtx, b.core.Mesh, time.Since(began))
+	if err != nil {
+		return s, err
+	} else if silent > 0 {
+		return s, errors.New("a linked node does not answer")
+	}
+	s = survey{replies: replies, waited: api.Waited{Unreached: []string{}}}
+	if err := s.settled(); err != nil {
+		return s, err
+	}
+	for _, r := range replies {
+		s.waited.Members = append(s.waited.Members, r.Name)
+		registry = slices.DeleteFunc(registry, func(m members.Member) bool { return m.Key == r.Answer.Member })
+	}
+	slices.Sort(s.waited.Members)
+	for _, m := range registry {
+		s.waited.Unreached = append(s.waited.Unreached, m.Name)
+	}
+	for _, t := range b.peers.Targets() {
+		if t.Peer == 0 && len(registry) == 0 {
+			s.waited.Unreached = append(s.waited.Unreached, t.Address)
+		}
+	}
+	// A node that has just started may not know who is about to dial it.
+	if len(s.waited.Unreached) > 0 && time.Since(began) < graceTime || len(replies) == 1 && b.core.Uptime() < graceTime {
+		b.peers.Kick()
+		return s, fmt.Errorf("waiting for links to be made (%s)", strings.Join(s.waited.Unreached, ", "))
+	}
+	return s, nil
+}
+
+// spread waits until each node has what a survey found for it. It fails if the
+// links change meanwhile, and keeps missing up to date.
+func (b *Barrier) spread(ctx context.Context, began time.Time, s survey, missing *error) error {
+	targets := s.targets()
+	for {
+		lacks, errs := make([]string, len(s.replies)), make([]error, len(s.replies))
+		askCtx, cancel := context.WithTimeout(ctx, answerTime)
+		var calls sync.WaitGroup
+		for i, r := range s.replies {
+			calls.Go(func() { lacks[i], errs[i] = askCover.Call(askCtx, b.core.Mesh, r.ID, targets[r.ID]) })
+		}
+		calls.Wait()
+		cancel()
+		if i := slices.IndexFunc(errs, func(err error) bool { return err != nil }); i >= 0 {
+			return fmt.Errorf("node %q: %w", s.replies[i].Name, errs[i])
+		}
+		i := slices.IndexFunc(lacks, func(lack string) bool { return lack != "" })
+		if i < 0 {
+			return nil
+		}
+		*missing = fmt.Errorf("node %q %s", s.replies[i].Name, lacks[i])
+		if now, err := b.survey(ctx, began); err != nil || !now.sameLinks(s) {
+			return *missing
+		}
+	}
+}

@@ -1,0 +1,155 @@
+package core
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/internal/release"
+	"github.com/rowcast/rowcast/internal/suggest"
+	"github.com/rowcast/rowcast/sidecar/config"
+	"github.com/rowcast/rowcast/sidecar/internal/database"
+	"github.com/rowcast/rowcast/sidecar/internal/replica"
+	"github.com/rowcast/rowcast/sidecar/internal/spelling"
+	"github.com/rowcast/rowcast/sidecar/internal/store"
+	"github.com/rowcast/rowcast/sidecar/internal/wire"
+)
+
+// open opens the database, and installs capture.
+func (c *Core) open(ctx context.Context, first bool) (s *Session, err error) {
+	db, err := database.Open(ctx, c.Config(), c.openMode(first), c.Logger)
+	if err != nil {
+		return nil, err
+	}
+	// The store outlives ctx a little, to record its last drain.
+	storeCtx, cancel := context.WithCancel(context.WithoutCancel(ctx))
+	disarm := context.AfterFunc(ctx, func() { time.AfterFunc(stopGrace, cancel) })
+	closeDB := func() {
+		disarm()
+		cancel()
+		if err := db.Close(); err != nil {
+			c.Logger.Debug("close the database", "error", err)
+		}
+	}
+	st, err := c.install(storeCtx, db, first)
+	if err != nil {
+		closeDB()
+		return nil, err
+	}
+	s = c.newSession(ctx, db, st, closeDB)
+	if _, err = s.step(); err == nil && !s.Usable() {
+		err = fmt.Errorf("install the triggers: %w", dbadapter.ErrBusy)
+	}
+	if err != nil {
+		s.close()
+		return nil, err
+	}
+	return s, nil
+}
+
+// stopGrace is how long a stopping node lets the database finish what it is doing.
+const stopGrace = 3 * time.Second
+
+func (c *Core) install(ctx context.Context, db database.Database, first bool) (*store.Store, error) {
+	installed, err := db.Installed(ctx)
+	if err != nil {
+		return nil, err
+	}
+	// A mistake in the options leaves the database as it was.
+	if first && !installed {
+		if err := c.checkNames(ctx, db, func(string) bool { return false }); err != nil {
+			return nil, err
+		}
+	}
+	if err := db.Install(ctx); err != nil {
+		return nil, err
+	}
+	host, _ := os.Hostname()
+	st, err := store.Open(ctx, spelling.Keep(db), store.Options{
+		Name: c.Config().Node, DefaultName: cmp.Or(host, "node"), Settings: c.settings,
+		Now: time.Now, Random: rand.Uint64, Logger: c.Logger, Validate: c.opts.Validate, Applied: c.opts.Applied,
+	})
+	if err == nil && first && installed {
+		err = c.checkNames(ctx, db, func(table string) bool { return st.Knew(c.Config().SharedTable(table)) })
+	}
+	return st, err
+}
+
+func (c *Core) newSession(ctx context.Context, db database.Database, st *store.Store, closeDB func()) *Session {
+	s := &Session{core: c, DB: db, ID: wire.NodeID(rand.Uint64()>>1 | 1), closeDB: closeDB, wake: make(chan struct{}, 1), ended: make(chan struct{})}
+	s.ctx, s.stop = context.WithCancelCause(ctx)
+	var groups []string
+	for _, g := range c.Config().ServerGroups() {
+		groups = append(groups, strings.ToLower(g.Name))
+	}
+	s.Replica = replica.New(st, replica.Options{
+		ID: s.ID, Release: release.Version(), Groups: groups, GroupsOf: c.groupsOf, Settings: c.settings,
+		Now: time.Now, Random: rand.Uint64, Logger: c.Logger,
+	})
+	return s
+}
+
+func (c *Core) settings(table string) store.TableSettings { return Settings(c.Config(), table) }
+
+// Settings is what a node's options say of the table with a local name.
+func Settings(cfg config.Config, table string) store.TableSettings {
+	t := cfg.Table(table)
+	return store.TableSettings{
+		Exclude: !cfg.Replicates(table),
+		Name:    cfg.SharedTable(table),
+		Column:  func(local string) string { return cfg.SharedColumn(table, local) },
+		Key:     t.Key,
+		ByCell:  t.Merge == config.MergeColumn,
+	}
+}
+
+func (c *Core) groupsOf(table string) (names []string) {
+	for _, g := range c.Config().ServerGroups() {
+		if g.Has(table) {
+			names = append(names, strings.ToLower(g.Name))
+		}
+	}
+	return names
+}
+
+// checkNames refuses options that name a table which the database neither has
+// nor ever had. A database with no tables is yet to get the cluster's.
+func (c *Core) checkNames(ctx context.Context, db database.Database, knew func(table string) bool) error {
+	defs, err := db.Describe(ctx)
+	if err != nil || len(defs) == 0 {
+		return err
+	}
+	var tables []string
+	for _, def := range defs {
+		tables = append(tables, def.Name)
+	}
+	cfg := c.Config()
+	named := slices.Concat(cfg.Include, slices.Sorted(maps.Keys(cfg.Tables)))
+	for _, g := range cfg.Groups {
+		named = append(named, g.Tables...)
+	}
+	for i, name := range append(named, cfg.Exclude...) {
+		if only := (config.Group{Tables: []string{name}}); slices.ContainsFunc(tables, only.Has) || knew(name) {
+			continue
+		}
+		problem := fmt.Sprintf("the database has no table %q", name)
+		if nearest := suggest.Nearest(name, tables); nearest != "" {
+			problem += fmt.Sprintf("; did you mean %q?", nearest)
+		} else {
+			problem += "; create it first, or take it out of the options"
+		}
+		if i < len(named) && !strings.ContainsAny(name, "*?[") {
+			return errors.New(problem)
+		}
+		c.Logger.Warn(problem)
+	}
+	return nil
+}

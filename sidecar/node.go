@@ -1,0 +1,169 @@
+// Package sidecar runs a rowcast node: in the rowcast program, or inside any other.
+package sidecar
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"net"
+	"net/http"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/rowcast/rowcast/scsp/transport"
+	"github.com/rowcast/rowcast/sidecar/api"
+	"github.com/rowcast/rowcast/sidecar/config"
+	"github.com/rowcast/rowcast/sidecar/internal/barrier"
+	"github.com/rowcast/rowcast/sidecar/internal/conflicts"
+	"github.com/rowcast/rowcast/sidecar/internal/core"
+	"github.com/rowcast/rowcast/sidecar/internal/members"
+	"github.com/rowcast/rowcast/sidecar/internal/peers"
+	"github.com/rowcast/rowcast/sidecar/internal/web"
+)
+
+// Options configure a node. Replication waits for Validate and OnApplied, so
+// they are quick, and call neither the Node nor its database.
+type Options struct {
+	Config config.Config
+	// Logger defaults to slog.Default.
+	Logger *slog.Logger
+
+	// Validate may refuse a row from another node before it is stored. The row is
+	// then parked with the error as its reason, and offered again now and then.
+	Validate func(Change) error
+	// OnApplied is told of other nodes' changes to one table, after their commit.
+	OnApplied func([]Change)
+	// OnProgress is told several times a second how far a long copy has come, and
+	// once with done set. If it is nil, progress goes to the log.
+	OnProgress func(p api.Progress, done bool)
+}
+
+// Node is a running node. It is safe for concurrent use.
+type Node struct {
+	opts     Options
+	core     *core.Core
+	endpoint *transport.Endpoint
+	http     net.Listener // nil if the API is off
+	web      *web.Server
+	peers    *peers.Peers
+	barrier  *barrier.Barrier
+
+	stop    context.CancelFunc
+	workers sync.WaitGroup
+}
+
+// Start starts a node, and returns once capture is installed. While the database
+// is down it keeps trying, until ctx ends. The node then runs until Close.
+func Start(ctx context.Context, o Options) (n *Node, err error) {
+	if o.Config, err = o.Config.Resolve(); err != nil {
+		return nil, err
+	}
+	if o.Logger == nil {
+		o.Logger = slog.Default()
+	}
+	// The ports come first, so that one in use leaves the database as it was.
+	n = &Node{opts: o}
+	if err := n.listen(); err != nil {
+		return nil, err
+	}
+	running, stop := context.WithCancel(context.WithoutCancel(ctx))
+	n.stop = stop
+	n.assemble()
+	failed := make(chan error, 1)
+	n.workers.Go(func() { failed <- n.core.Run(running) })
+	if n.http != nil {
+		n.workers.Go(func() { n.web.Serve(running, n.http) })
+	}
+	select {
+	case <-n.core.Opened():
+		err = members.Register(ctx, n.core)
+	case err = <-failed:
+	case <-ctx.Done():
+		err = errors.Join(ctx.Err(), n.core.Err())
+	}
+	if err != nil {
+		n.Close()
+		return nil, err
+	}
+	n.announce(ctx)
+	n.startServices(running)
+	return n, nil
+}
+
+func (n *Node) listen() (err error) {
+	cfg := n.opts.Config
+	n.endpoint, err = transport.Listen(cfg.Listen, transport.Options{Secrets: cfg.Secret.Reveal(), PacketBytes: cfg.Protocol.PacketBytes, Logger: n.opts.Logger})
+	if err != nil || cfg.HTTP == config.Off {
+		return err
+	}
+	if n.http, err = web.Listen(cfg.HTTP); err != nil {
+		n.endpoint.Close()
+	}
+	return err
+}
+
+// assemble makes the node's services, and gives them their routes.
+func (n *Node) assemble() {
+	n.core = core.New(n.coreOptions())
+	n.web = web.New(n.opts.Logger)
+	n.peers = peers.New(n.core, n.endpoint)
+	n.barrier = barrier.New(n.core, n.peers)
+	n.serveStatus()
+	conflicts.Routes(n.web, n.core)
+	web.JSON(n.web, "POST /v1/wait", func(r *http.Request) (api.Waited, error) {
+		timeout, err := web.Duration(r, "timeout", time.Minute)
+		if err != nil {
+			return api.Waited{}, err
+		}
+		ctx, cancel := context.WithTimeout(r.Context(), timeout)
+		defer cancel()
+		return n.Wait(ctx)
+	})
+}
+
+// startServices starts what needs the database to have been opened.
+func (n *Node) startServices(ctx context.Context) {
+	var addresses []string
+	for _, group := range n.opts.Config.ServerGroups() {
+		addresses = slices.Concat(addresses, group.Peers)
+	}
+	n.peers.Dial(addresses)
+	n.workers.Go(func() { n.peers.Run(ctx) })
+	n.workers.Go(func() { n.reportProgress(ctx) })
+}
+
+// announce logs where the node listens, and what it replicates.
+func (n *Node) announce(ctx context.Context) {
+	log := n.opts.Logger
+	log.Info("listening", "peers", n.PeerAddress(), "http", n.HTTPAddress())
+	_ = n.core.Peek(ctx, func(s *core.Session) { // a failure is logged where it happens
+		log.Info("replicating", "node", s.Store().Name(), "db", n.opts.Config.RedactedDB(), "tables", len(s.UserTables()))
+		for _, skipped := range s.Store().Skipped() {
+			log.Warn("a table does not replicate: "+skipped.Reason, "table", skipped.Table)
+		}
+	})
+}
+
+// PeerAddress is the HOST:PORT on which the node listens for peers.
+func (n *Node) PeerAddress() string { return n.endpoint.Addr().String() }
+
+// HTTPAddress is the HOST:PORT of the node's API, or config.Off.
+func (n *Node) HTTPAddress() string {
+	if n.http == nil {
+		return config.Off
+	}
+	return n.http.Addr().String()
+}
+
+// Wait returns once this node and every member that it can reach hold the writes
+// that each had committed when Wait was called.
+func (n *Node) Wait(ctx context.Context) (api.Waited, error) { return n.barrier.Wait(ctx) }
+
+// Close stops the node. Capture stays in the database, so writes made meanwhile
+// replicate once a node runs on it again.
+func (n *Node) Close() error {
+	n.stop()
+	n.workers.Wait()
+	return n.endpoint.Close()
+}

@@ -1,0 +1,167 @@
+package sidecar
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/rowcast/rowcast/internal/release"
+	"github.com/rowcast/rowcast/scsp"
+	"github.com/rowcast/rowcast/sidecar/api"
+	"github.com/rowcast/rowcast/sidecar/internal/core"
+	"github.com/rowcast/rowcast/sidecar/internal/members"
+	"github.com/rowcast/rowcast/sidecar/internal/mesh"
+	"github.com/rowcast/rowcast/sidecar/internal/replica"
+	"github.com/rowcast/rowcast/sidecar/internal/web"
+)
+
+const (
+	// statusPatience is how long a status waits for the database, or for other nodes.
+	statusPatience = 2 * time.Second
+	// stallMax is how long the application's locks may hold rowcast up before people are told.
+	stallMax = 5 * time.Second
+)
+
+// askMember's answer is the node's key in the registry.
+const askMember mesh.Method[struct{}, string] = "status.member"
+
+func (n *Node) serveStatus() {
+	askMember.Handle(n.core.Mesh, func(ctx context.Context, _ mesh.Node, _ struct{}) (key string, err error) {
+		err = n.core.Peek(ctx, func(s *core.Session) { key = members.Self(s.Store()).Key })
+		return key, err
+	})
+	web.JSON(n.web, "GET /healthz", func(*http.Request) (string, error) {
+		if n.core.Err() != nil {
+			// This route is open to all, so the cause stays in the status and the log.
+			return "", core.ErrUnavailable
+		}
+		return "ok", nil
+	})
+	web.JSON(n.web, "GET /readyz", func(*http.Request) (api.CopyState, error) {
+		if state := n.core.Copy(); state != api.CopyReady {
+			return "", fmt.Errorf("not ready: %s", state)
+		}
+		return api.CopyReady, nil
+	})
+	web.JSON(n.web, "GET /v1/status", func(r *http.Request) (api.Status, error) { return n.Status(r.Context()), nil })
+}
+
+// Status says how the node stands. What it cannot find out is among the Problems.
+func (n *Node) Status(ctx context.Context) api.Status {
+	status := api.Status{
+		Node: n.core.Mesh.Self().Name, Version: release.Version(), Copy: n.core.Copy(),
+		Problems: []string{}, Members: []api.Member{}, Links: []api.Link{}, Tables: []api.Table{}, Skipped: []api.Skip{},
+	}
+	status.Ready = status.Copy == api.CopyReady
+	local, cancel := context.WithTimeout(ctx, statusPatience)
+	defer cancel()
+	var registry []members.Member
+	err := n.core.Peek(local, func(s *core.Session) { describe(s, &status) })
+	if err == nil {
+		err = n.core.Do(local, func(s *core.Session) (err error) {
+			if registry, err = members.List(s.Store()); err == nil {
+				status.Backlog, err = s.DB.Backlog(s.Context())
+			}
+			return err
+		})
+	}
+	if local.Err() != nil && err != nil {
+		status.Problems = append(status.Problems, "the database is busy or does not answer, so this status is incomplete")
+	} else if err != nil {
+		status.Problems = append(status.Problems, err.Error())
+	}
+	n.describeTargets(&status)
+	n.describeMembers(ctx, registry, &status)
+	return status
+}
+
+func describe(s *core.Session, status *api.Status) {
+	st, stats := s.Store(), s.Store().Stats()
+	status.Engine, status.NotCarried = string(st.Engine()), s.NotCarried()
+	status.RowsCaptured, status.RowsApplied = stats.Drained, stats.Applied
+	problem := func(text string) { status.Problems = append(status.Problems, text) }
+	if stalled := s.Stalled(s.Now()); stalled > stallMax {
+		problem(fmt.Sprintf("a lock of the application's has held replication up for %s; end its long transaction", stalled.Round(time.Second)))
+	}
+	mismatches := map[string][]string{}
+	for _, p := range s.Peers() {
+		neighbour, ok := s.Neighbour(s.Now(), p.Link)
+		if !ok {
+			continue
+		}
+		status.Links = append(status.Links, describeLink(p, neighbour))
+		for _, m := range neighbour.Mismatches {
+			mismatches[m.Table] = append(mismatches[m.Table], fmt.Sprintf("node %s %s", neighbour.Name, m.How))
+			problem(fmt.Sprintf("schema mismatch in table %s: node %s %s", m.Table, neighbour.Name, m.How))
+		}
+		if neighbour.Skew.Abs() > replica.SkewMax {
+			problem(fmt.Sprintf("the clock of node %s differs from this one's by %s, so the wrong write may win a conflict; set both clocks", neighbour.Name, neighbour.Skew.Abs().Round(time.Second)))
+		}
+	}
+	for _, t := range s.UserTables() {
+		def := t.Def()
+		table := api.Table{Name: def.Name, Key: def.Names(def.Key), Conflicts: t.Conflicts().Rows(), Parked: t.Parked(), Unkeyed: t.Unkeyed(), Mismatches: mismatches[t.Name()]}
+		status.Tables, status.Conflicts, status.Parked = append(status.Tables, table), status.Conflicts+table.Conflicts, status.Parked+table.Parked
+		if table.Unkeyed > 0 {
+			problem(fmt.Sprintf("table %s has rows that are not replicated (%d), as they have NULL in the key (%s); give them a value there", def.Name, table.Unkeyed, strings.Join(table.Key, ", ")))
+		}
+		if table.Parked > 0 {
+			problem(fmt.Sprintf("table %s cannot hold some rows from other nodes (%d parked); rowcast conflicts shows them and why", def.Name, table.Parked))
+		}
+	}
+	for _, skipped := range st.Skipped() {
+		status.Skipped = append(status.Skipped, api.Skip(skipped))
+	}
+}
+
+func describeLink(p *core.Peer, neighbour replica.Neighbour) api.Link {
+	counters := p.Counters()
+	link := api.Link{
+		Node: neighbour.Name, Address: p.Address, Transport: transportName(p.Reliable), Up: true,
+		Carries: neighbour.Eager, InSync: !neighbour.Ahead && !neighbour.Behind,
+		LagSeconds: neighbour.Lag.Time.Seconds(), LagRows: neighbour.Lag.Rows,
+		RTTSeconds: counters.RTT.Seconds(), Resends: counters.Resends, Traffic: map[string]api.Traffic{},
+	}
+	for name, traffic := range map[string]scsp.Traffic{"hello": counters.Hello, "ca": counters.CA, "csus": counters.CSUS, "csu_request": counters.CSURequest, "csu_reply": counters.CSUReply} {
+		link.Traffic[name] = api.Traffic(traffic)
+	}
+	if neighbour.Receiving {
+		link.Progress = (*api.Progress)(&neighbour.Copy)
+	}
+	return link
+}
+
+func transportName(reliable bool) string {
+	if reliable {
+		return "websocket"
+	}
+	return "udp"
+}
+
+// describeTargets adds the named peers that there is no link to.
+func (n *Node) describeTargets(status *api.Status) {
+	for _, t := range n.peers.Targets() {
+		if n.core.Mesh.Linked(t.Peer) {
+			continue
+		}
+		link := api.Link{Node: t.Name, Address: t.Address, Transport: transportName(!strings.HasPrefix(t.Address, "udp://"))}
+		if t.Err != nil {
+			link.Error = t.Err.Error()
+			status.Problems = append(status.Problems, fmt.Sprintf("cannot reach the peer at %s: %v", t.Address, t.Err))
+		}
+		status.Links = append(status.Links, link)
+	}
+}
+
+func (n *Node) describeMembers(ctx context.Context, registry []members.Member, status *api.Status) {
+	ctx, cancel := context.WithTimeout(ctx, statusPatience)
+	defer cancel()
+	replies, _, _ := askMember.Gather(ctx, n.core.Mesh, struct{}{}) // those that do not answer show as such
+	for _, m := range registry {
+		i := slices.IndexFunc(replies, func(r mesh.Reply[string]) bool { return r.Answer == m.Key })
+		status.Members = append(status.Members, api.Member{Name: m.Name, Engine: m.Engine, Version: m.Release, Self: i == 0, Reachable: i >= 0})
+	}
+}
