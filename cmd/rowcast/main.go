@@ -50,6 +50,7 @@ Run one beside each database. The application keeps its driver, its SQL and its 
 		SilenceErrors: true,
 	}
 	root.AddCommand(
+		demoCommand(),
 		runCommand(),
 		statusCommand(),
 		waitCommand(),
