@@ -67,6 +67,7 @@ func New(c *core.Core, p *peers.Peers) *Barrier {
 }
 
 func (b *Barrier) report(ctx context.Context, _ mesh.Node, waited time.Duration) (r report, err error) {
+	began := b.core.Uptime() - waited
 	for _, t := range b.peers.Targets() {
 		if waited < graceTime && !b.core.Mesh.Linked(t.Peer) && time.Since(t.Tried) > waited {
 			b.peers.Kick()
@@ -75,7 +76,7 @@ func (b *Barrier) report(ctx context.Context, _ mesh.Node, waited time.Duration)
 	}
 	err = b.core.Do(ctx, func(s *core.Session) error {
 		// A table that was created a moment ago is part of what has been written.
-		if b.refreshed < s.Now()-waited {
+		if b.refreshed < began {
 			b.refreshed = s.Now()
 			return dbadapter.ErrSchemaChanged
 		}
