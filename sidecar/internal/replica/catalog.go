@@ -20,6 +20,8 @@ type catalog struct {
 	epoch  uint64
 	tables []wire.TableInfo
 	digest uint64
+	// unfinished says that a lock keeps some table out for now.
+	unfinished bool
 }
 
 // sharing is which tables replicate over a link.
@@ -63,7 +65,7 @@ func (r *Replica) refreshStore() error {
 	r.drain.schedule(r.now)
 	r.recount.schedule(r.now)
 	r.parked = parkedCursor{waiting: true}
-	if !r.rebuildCatalog() {
+	if !r.rebuildCatalog(unfinished) {
 		return nil
 	}
 	// The tail may have cuts of a table that has since started afresh, and lacks new baselines.
@@ -84,7 +86,7 @@ func (r *Replica) refreshStore() error {
 }
 
 // rebuildCatalog reports whether the tables have changed.
-func (r *Replica) rebuildCatalog() bool {
+func (r *Replica) rebuildCatalog(unfinished bool) bool {
 	var tables []wire.TableInfo
 	digest := xxh3.New()
 	for _, t := range r.store.Tables() {
@@ -95,15 +97,15 @@ func (r *Replica) rebuildCatalog() bool {
 			fmt.Fprint(digest, def.Number)
 		}
 	}
-	if r.catalog.epoch > 0 && r.catalog.digest == digest.Sum64() {
+	if r.catalog.epoch > 0 && r.catalog.digest == digest.Sum64() && r.catalog.unfinished == unfinished {
 		return false
 	}
-	r.catalog = catalog{epoch: r.catalog.epoch + 1, tables: tables, digest: digest.Sum64()}
+	r.catalog = catalog{epoch: r.catalog.epoch + 1, tables: tables, digest: digest.Sum64(), unfinished: unfinished}
 	return true
 }
 
 func (r *Replica) sendCatalog(l *Link) {
-	c := &wire.Catalog{Epoch: r.catalog.epoch, Have: version.Frontier{}, Owed: version.Frontier{}}
+	c := &wire.Catalog{Epoch: r.catalog.epoch, Unfinished: r.catalog.unfinished, Have: version.Frontier{}, Owed: version.Frontier{}}
 	l.visible = map[string]bool{store.Members: true, store.Settings: true}
 	for _, info := range r.catalog.tables {
 		if info.Groups = common(info.Groups, l.groups); info.Groups == nil {
@@ -207,7 +209,7 @@ func (r *Replica) wants(l *Link, table string) bool {
 func (r *Replica) adopt() (created bool, err error) {
 	var infos []wire.TableInfo
 	for _, l := range r.links {
-		for i := 0; l.Met() && i < len(l.catalog.Tables); i++ {
+		for i := 0; l.Met() && !l.catalog.Unfinished && i < len(l.catalog.Tables); i++ {
 			info := l.catalog.Tables[i]
 			if r.wants(l, info.Def.Name) && !slices.ContainsFunc(infos, func(other wire.TableInfo) bool { return other.Name == info.Name }) {
 				infos = append(infos, info)

@@ -19,14 +19,15 @@ type tail struct {
 
 type tailEntry struct {
 	store.Commit
-	bytes, before int // its size, and that of all earlier ones
+	awaited       version.Frontier // when it was made
+	bytes, before int              // its size, and that of all earlier ones
 }
 
 func (t *tail) end() uint64 { return t.first + uint64(len(t.entries)) }
 
-func (t *tail) add(c store.Commit) {
+func (t *tail) add(c store.Commit, awaited version.Frontier) {
 	bytes := c.Cut.Size().Bytes
-	t.entries, t.total = append(t.entries, tailEntry{c, bytes, t.total}), t.total+bytes
+	t.entries, t.total = append(t.entries, tailEntry{c, awaited, bytes, t.total}), t.total+bytes
 }
 
 // bytesFrom is the size of the entries from a position on.
@@ -79,7 +80,7 @@ func (r *Replica) sendBatch(l *Link, batch *wire.Batch, bytes int) {
 		l.sent.Add(d.Table, d.Advance...)
 	}
 	l.unapplied, l.unappliedBytes, l.batchesSent = append(l.unapplied, bytes), l.unappliedBytes+bytes, l.batchesSent+1
-	batch.Have = l.takeUntold()
+	batch.Have, batch.Awaited = l.takeUntold(), l.lacksOf(batch.Awaited)
 	l.send(batch)
 }
 
@@ -125,7 +126,7 @@ func (r *Replica) flood(l *Link) {
 			return
 		}
 		r.stats.Floods++
-		r.sendBatch(l, &wire.Batch{Cut: news}, entry.bytes)
+		r.sendBatch(l, &wire.Batch{Cut: news, Awaited: entry.awaited}, entry.bytes)
 	}
 	l.pulled = l.pulled && !l.flooding
 }
@@ -197,7 +198,7 @@ func (r *Replica) sendMissed(l *Link, batch *wire.Batch) (missedOutcome, error) 
 		missed.Deltas[i].Terms = l.purgeTerms(l.byName[missed.Deltas[i].Table])
 	}
 	r.stats.CatchUps++
-	batch.Cut = missed
+	batch.Cut, batch.Awaited = missed, r.awaited()
 	r.sendBatch(l, batch, missed.Size().Bytes)
 	l.flooding, l.next, l.pulled = l.behind() == nil, r.tail.end(), false
 	l.serve.schedule(r.now)

@@ -2,6 +2,7 @@ package replica
 
 import (
 	"errors"
+	"maps"
 	"slices"
 	"time"
 
@@ -79,13 +80,17 @@ func (r *Replica) applyNext(l *Link) error {
 		}
 		cuts, size = append(cuts, q.Cut), size.Plus(q.size)
 	}
-	c := cut.Fold(cuts)
+	c, awaited := cut.Fold(cuts), version.Frontier{}
+	for _, q := range l.queue[:len(cuts)] {
+		awaited.Merge(q.Awaited)
+	}
+	maps.DeleteFunc(awaited, func(name string, _ version.Vector) bool { return !l.Shares(name) })
 	if l.trustsCleared(c) {
 		r.stats.Spoiled++
 		r.drop(l, ErrSpoiled)
 		return nil
 	}
-	if err := r.store.Apply(c, store.Source{Seen: l.heard, Stale: l.stale, Piece: head.Piece, Transfer: head.Transfer}); err != nil {
+	if err := r.store.Apply(c, store.Source{Seen: l.heard, Stale: l.stale, Awaited: awaited, Piece: head.Piece, Transfer: head.Transfer}); err != nil {
 		return err
 	}
 	clear(l.queue[:len(cuts)])

@@ -281,7 +281,7 @@ func (r *Replica) drainLog() {
 
 // committed is told of every change to the store's vectors.
 func (r *Replica) committed(c store.Commit) {
-	r.tail.add(c)
+	r.tail.add(c, r.awaited())
 	r.history.add(r.now, c.Cut)
 	for _, l := range r.links {
 		for _, d := range c.Cut.Deltas {

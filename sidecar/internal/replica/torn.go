@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/rowcast/rowcast/sidecar/internal/store"
+	"github.com/rowcast/rowcast/sidecar/internal/version"
 )
 
 // tornTimeout is how long the rest of a torn table is waited for while the node
@@ -21,6 +22,33 @@ type tornWait struct {
 
 // whole reports whether no cut or transfer is here in part.
 func (r *Replica) whole() bool { return !slices.ContainsFunc(r.store.Tables(), (*store.Table).Torn) }
+
+// awaited is what the torn tables lack.
+func (r *Replica) awaited() (f version.Frontier) {
+	for _, t := range r.store.Tables() {
+		if t.Torn() {
+			if f == nil {
+				f = version.Frontier{}
+			}
+			f.Add(t.Name(), t.Awaited()...)
+		}
+	}
+	return f
+}
+
+// lacksOf returns the part of f that the peer shares and has not been sent.
+func (l *Link) lacksOf(f version.Frontier) version.Frontier {
+	if f == nil {
+		return nil
+	}
+	lacking := version.Frontier{}
+	for name, v := range f {
+		if l.Shares(name) {
+			lacking.Add(name, v.Beyond(l.sent[name])...)
+		}
+	}
+	return lacking
+}
 
 func (r *Replica) watchTorn() {
 	for _, t := range r.store.Tables() {

@@ -206,5 +206,5 @@ func (r *Replica) endRound(l *Link) {
 		advance.Deltas = append(advance.Deltas, cut.Delta{Table: t.Name(), Advance: sweep.Target().Beyond(l.sent[t.Name()]), Terms: l.purgeTerms(t)})
 	}
 	x.round, x.swept = nil, 0
-	r.sendBatch(l, &wire.Batch{Cut: advance, Transfer: true, Piece: true}, advance.Size().Bytes)
+	r.sendBatch(l, &wire.Batch{Cut: advance, Awaited: r.awaited(), Transfer: true, Piece: true}, advance.Size().Bytes)
 }

@@ -16,6 +16,8 @@ type Source struct {
 	// Stale has, for each table in which it missed tombstones that are purged
 	// here, the floor of that purge.
 	Stale map[string]int64
+	// Awaited is what it lacked of pieces that its own writes may rest on.
+	Awaited version.Frontier
 	// Piece says that the cut is part of a transfer, and more will follow.
 	Piece bool
 	// Transfer says that it is a piece, or ends a transfer.
@@ -60,6 +62,9 @@ func (s *Store) Apply(c *cut.Cut, from Source) error {
 				return fmt.Errorf("apply to table %q: %w", t.Name(), err)
 			}
 			m.advance(delta)
+		}
+		for _, name := range from.Awaited.Tables() {
+			w.draft(s.byName[name]).expect(from.Awaited[name].Dots()...)
 		}
 		return nil
 	})
@@ -143,12 +148,12 @@ func (m *merge) advance(delta *cut.Delta) {
 	}
 	for _, dot := range delta.Advance {
 		if dot.IsPiece() && !m.table.vector.Covers(dot) {
-			m.draft.await(dot.Next(false))
+			m.draft.expect(dot.Next(false))
 		}
 	}
 	if m.midTransfer && len(delta.Advance) > 0 {
 		// The sweeps of a round may have begun at different times, if some were resumed.
-		m.draft.await(m.seen.Dots()...)
+		m.draft.expect(m.seen.Dots()...)
 	}
 	if m.relayed.Table = delta.Table; m.relayed.Advance != nil {
 		if m.incomplete {

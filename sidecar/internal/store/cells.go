@@ -156,12 +156,14 @@ func (m *merge) joinCells(a *arrival, local rowCells) {
 		if joined[column.Name] = mine; !sent || order == 0 {
 			continue
 		}
+		// A baseline cell of a row that has been written travels only in that row.
+		strangers := mine.Version.IsBaseline() && theirs.Version.IsBaseline()
 		if differ := mine.Hash != theirs.Hash; order > 0 {
 			joined[column.Name], take[i], fromRemote = theirs, differ, true
-			localLost = localLost || differ && !m.senderSaw(mine.Version)
+			localLost = localLost || differ && (strangers || !m.senderSaw(mine.Version))
 		} else {
 			fromLocal = true
-			remoteLost = remoteLost || differ && !m.saw(theirs.Version)
+			remoteLost = remoteLost || differ && (strangers || !m.saw(theirs.Version))
 		}
 	}
 	mine, theirs := Side{t.layout, cut.Record{Key: a.Key, Version: a.local.Version, Row: a.old}}, a.side()

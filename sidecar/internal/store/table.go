@@ -65,6 +65,8 @@ type tableState struct {
 	Resume *cut.Resume    `json:"resume,omitempty"`
 	// Awaited is what the vector must cover before what came in pieces is whole.
 	Awaited version.Vector `json:"awaited,omitempty"`
+	// Abandoned was awaited in vain, and is not awaited again on a peer's word.
+	Abandoned version.Vector `json:"abandoned,omitempty"`
 
 	Journal journalState `json:"journal,omitzero"`
 

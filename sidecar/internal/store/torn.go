@@ -26,6 +26,15 @@ func (d *draft) await(dots ...version.Dot) {
 	}
 }
 
+// expect is await for what a peer says is missing.
+func (d *draft) expect(dots ...version.Dot) {
+	for _, dot := range dots {
+		if !d.state.Abandoned.Covers(dot) {
+			d.await(dot)
+		}
+	}
+}
+
 // sealAwaited keeps Awaited to what the vector lacks, and above every version in the table.
 func (d *draft) sealAwaited() {
 	for origin, l := range d.listed {
@@ -69,7 +78,9 @@ func (s *Store) GiveUp(t *Table, cursor string) (next string, err error) {
 
 func (w *work) endWaiting(t *Table) {
 	d := w.draft(t)
-	d.edit().Awaited, d.state.Resume = nil, nil
+	d.edit().Abandoned = d.state.Abandoned.Join(nil)
+	d.state.Abandoned.Add(t.Awaited()...)
+	d.state.Awaited, d.state.Resume = nil, nil
 	if t.vector.CoversAll(d.state.Seeds) {
 		return
 	}

@@ -26,7 +26,8 @@ func (e *encoder) append(dst []byte, m Envelope) []byte {
 	case *Progress:
 		return appendFrontier(binary.AppendUvarint(dst, body.Batches), body.Have)
 	case *Batch:
-		return e.appendCut(appendFrontier(append(dst, pack.Flags(body.Transfer, body.Piece)), body.Have), body.Cut)
+		dst = appendFrontier(append(dst, pack.Flags(body.Transfer, body.Piece)), body.Have)
+		return e.appendCut(appendFrontier(dst, body.Awaited), body.Cut)
 	case *Note:
 		return append(dst, body.Data...)
 	}
@@ -129,7 +130,7 @@ func (d *decoder) decode(message []byte) (Envelope, error) {
 	case kindBatch:
 		batch := new(Batch)
 		r.Flags(&batch.Transfer, &batch.Piece)
-		batch.Have = readFrontier(r)
+		batch.Have, batch.Awaited = readFrontier(r), readFrontier(r)
 		m.Body, batch.Cut = batch, d.readCut(r)
 	case kindNote:
 		m.Body = &Note{Data: r.Rest()}

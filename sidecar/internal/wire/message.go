@@ -65,6 +65,8 @@ type Greeting struct {
 type Catalog struct {
 	Epoch  uint64      `json:"epoch"`
 	Tables []TableInfo `json:"tables"`
+	// Unfinished says that more tables will follow, so these must not be adopted yet.
+	Unfinished bool `json:"unfinished,omitempty"`
 	// Hidden counts the sender's other tables.
 	Hidden int              `json:"hidden,omitempty"`
 	Have   version.Frontier `json:"have"`
@@ -93,7 +95,10 @@ type Progress struct {
 type Batch struct {
 	// Have is as in Progress. Conflicts are told by it.
 	Have version.Frontier
-	Cut  *cut.Cut
+	// Awaited is what the sender lacked of things that it had in part. The cut may
+	// rest on that part, so the receiver is not whole until it has them.
+	Awaited version.Frontier
+	Cut     *cut.Cut
 	// Transfer marks the batches of a transfer, and Piece all but its last.
 	Transfer, Piece bool
 }
