@@ -15,6 +15,8 @@ type Status struct {
 	// Ready says that the local copy is fit to read. Copy says how it stands.
 	Ready bool      `json:"ready"`
 	Copy  CopyState `json:"copy"`
+	// CutOff says that there are other members, and none can be reached.
+	CutOff bool `json:"cut_off"`
 	// Problems say in plain words what is wrong, and what to do about it.
 	Problems []string `json:"problems"`
 
@@ -46,16 +48,6 @@ const (
 	CopyUnavailable CopyState = "database unavailable"
 )
 
-// Member is a node of the cluster.
-type Member struct {
-	Name    string `json:"name"`
-	Engine  string `json:"engine"`
-	Version string `json:"version"`
-	Self    bool   `json:"self,omitempty"`
-	// Reachable says that it answered, directly or through others.
-	Reachable bool `json:"reachable"`
-}
-
 // Link is a connection to a neighbour, or a named peer that there is none to.
 type Link struct {
 	Node      string `json:"node,omitempty"`
@@ -64,6 +56,8 @@ type Link struct {
 	Up        bool   `json:"up"`
 	// Error is why the last attempt to connect failed.
 	Error string `json:"error,omitempty"`
+	// Held says why nothing travels on the link for now: a pause, or a window.
+	Held string `json:"held,omitempty"`
 	// Carries says that changes travel on the link. The others stand by.
 	Carries bool `json:"carries"`
 	// InSync says that the two ends have the same changes.
