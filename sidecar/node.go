@@ -19,6 +19,7 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/core"
 	"github.com/rowcast/rowcast/sidecar/internal/members"
 	"github.com/rowcast/rowcast/sidecar/internal/peers"
+	"github.com/rowcast/rowcast/sidecar/internal/schedule"
 	"github.com/rowcast/rowcast/sidecar/internal/web"
 )
 
@@ -48,6 +49,7 @@ type Node struct {
 	web      *web.Server
 	peers    *peers.Peers
 	barrier  *barrier.Barrier
+	jobs     *schedule.Scheduler
 
 	stop    context.CancelFunc
 	workers sync.WaitGroup
@@ -107,6 +109,7 @@ func (n *Node) listen() (err error) {
 func (n *Node) assemble() {
 	n.core = core.New(n.coreOptions())
 	n.web = web.New(n.opts.Logger)
+	n.jobs = schedule.New(n.core, n.opts.Logger)
 	n.peers = peers.New(n.core, n.endpoint)
 	n.barrier = barrier.New(n.core, n.peers)
 	n.serveStatus()
@@ -130,6 +133,7 @@ func (n *Node) startServices(ctx context.Context) {
 	}
 	n.peers.Dial(addresses)
 	n.workers.Go(func() { n.peers.Run(ctx) })
+	n.workers.Go(func() { n.jobs.Run(ctx) })
 	n.workers.Go(func() { n.reportProgress(ctx) })
 }
 

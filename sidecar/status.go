@@ -55,6 +55,7 @@ func (n *Node) Status(ctx context.Context) api.Status {
 		Node: n.core.Mesh.Self().Name, Version: release.Version(), Copy: n.core.Copy(),
 		Problems: []string{}, Members: []api.Member{}, Links: []api.Link{}, Tables: []api.Table{}, Skipped: []api.Skip{},
 	}
+	status.Schedules = n.jobs.Status()
 	status.Ready = status.Copy == api.CopyReady
 	local, cancel := context.WithTimeout(ctx, statusPatience)
 	defer cancel()

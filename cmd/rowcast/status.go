@@ -43,6 +43,7 @@ func printStatus(out io.Writer, s api.Status) {
 	section(memberRows(s.Members))
 	section(linkRows(s.Links))
 	section(tableRows(s.Tables))
+	section(scheduleRows(s.Schedules))
 	var skipped []string
 	for _, skip := range s.Skipped {
 		skipped = append(skipped, skip.Table+": "+skip.Reason)

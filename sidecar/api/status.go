@@ -24,6 +24,8 @@ type Status struct {
 	Links   []Link   `json:"links"`
 	Tables  []Table  `json:"tables"`
 	Skipped []Skip   `json:"skipped"`
+	// Schedules are the node's background jobs.
+	Schedules []Schedule `json:"schedules"`
 	// NotCarried is what the cluster's tables had and this node's lack, if this run created them.
 	NotCarried []string `json:"not_carried,omitempty"`
 

@@ -61,7 +61,7 @@ func (c *Core) Config() config.Config { return *c.config.Load() }
 
 // Reconfigure replaces the options. Those of tables take effect at once.
 func (c *Core) Reconfigure(cfg config.Config) {
-	c.config.Store(&cfg)
+	c.update(func() { c.config.Store(&cfg) })
 	if s, _ := c.current(); s != nil {
 		s.post(func() { s.Notice(dbadapter.News{Schema: true}) })
 	}
@@ -73,7 +73,8 @@ func (c *Core) Opened() <-chan struct{} { return c.opened }
 // Uptime is the time since the core was made. It is the clock of every timer.
 func (c *Core) Uptime() time.Duration { return time.Since(c.started) }
 
-// Changed returns a channel that is closed when a session or a link next begins or ends.
+// Changed returns a channel that is closed when a session or a link next begins or ends,
+// or the options change.
 func (c *Core) Changed() <-chan struct{} {
 	c.mu.Lock()
 	defer c.mu.Unlock()
