@@ -119,16 +119,20 @@ func TestBadInput_PostgresRefusesARight(t *testing.T) {
 	message := wantRefusal(t, s, nil, exitFailure, "GRANT CREATE ON DATABASE", role)
 	wantUntouched(t, s)
 
-	// What was printed is all that the role needs.
-	for _, grant := range regexp.MustCompile(`GRANT [^;\n]+`).FindAllString(message, -1) {
-		s.exec(grant)
+	// The role needs only what is printed: first for the database, then for each table.
+	obey := func(text string) {
+		for _, grant := range regexp.MustCompile(`GRANT [^;\n]+`).FindAllString(text, -1) {
+			s.exec(strings.ReplaceAll(grant, `\"`, `"`))
+		}
 	}
-	b := newSite(t, "b", sqlite, tableT)
+	obey(message)
+	b := newSite(t, "b", sqlite, tableT, "INSERT INTO t VALUES (2, 'b')")
 	s.exec("INSERT INTO t VALUES (1, 'a')")
-	b.exec("INSERT INTO t VALUES (2, 'b')")
 	startLine(s, b)
-	wantRows(t, s, allOfT, "1|a", "2|b")
-	wantEqual(t, "t", s, b)
+	awaitLog(t, s, "GRANT SELECT")
+	obey(s.Log())
+	awaitRows(t, s, allOfT, "1|a", "2|b")
+	awaitRows(t, b, allOfT, "1|a", "2|b")
 }
 
 func TestBadInput_LeavesTheDatabaseAsItWas(t *testing.T) {

@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"os"
+	"strings"
 	"testing"
 
 	"github.com/rowcast/rowcast/internal/lab"
@@ -23,14 +24,15 @@ func TestInterruptedDemoLeavesNothing(t *testing.T) {
 	dir := t.TempDir()
 	demo := newSite(t, "demo", sqlite)
 	demo.Env = []string{"TMPDIR=" + dir}
-	check(t, demo.LaunchWith("demo"))
-	awaitLog(t, demo, "2. ")
-	demo.Freeze()
-	finished := hasText(demo.Log(), []string{"Verified"}) == nil
-	if err := demo.Stop(patient(t)); err == nil && !finished {
-		t.Error("an interrupted demo exited with 0")
-	}
-	wantEmpty(t, dir)
+	// The demo is so short that it can outrun the signal.
+	eventually(t, func() error {
+		before := len(demo.Log())
+		check(t, demo.LaunchWith("demo"))
+		eventually(t, func() error { return hasText(demo.Log()[before:], []string{"2. "}) })
+		err := demo.Stop(patient(t))
+		wantEmpty(t, dir)
+		return unless(err != nil && strings.Contains(demo.Log()[before:], "interrupted"), "the demo ran to its end")
+	})
 }
 
 func wantEmpty(t *testing.T, dir string) {

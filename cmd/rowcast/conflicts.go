@@ -78,7 +78,7 @@ func printConflicts(out io.Writer, all api.Conflicts) {
 		fmt.Fprintln(out, plain(fmt.Sprintf("parked  %s (%s): %s", p.Table, p.Key, p.Reason)))
 		printWrites(out, []string{"PARKED"}, p.Write)
 	}
-	fmt.Fprintf(out, "%d conflicts, %d parked rows\n", len(all.Conflicts), len(all.Parked))
+	fmt.Fprintf(out, "Conflicts: %d. Parked rows: %d.\n", len(all.Conflicts), len(all.Parked))
 }
 
 // printWrites sets versions side by side, with a star by each column in which they differ.

@@ -110,7 +110,7 @@ func (s *stage) showConflict(ctx context.Context) error {
 	}
 	fmt.Fprintf(s.out, "%slima$ rowcast conflicts\n", indent)
 	for line := range strings.Lines(text) {
-		fmt.Fprint(s.out, indent, line)
+		fmt.Fprintln(s.out, strings.TrimRight(indent+line, " \n"))
 	}
 	return nil
 }
