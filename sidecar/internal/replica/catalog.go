@@ -177,6 +177,7 @@ func (r *Replica) share(l *Link) {
 		l.byName[t.Name()] = t
 		l.ahead.Add(t.Name(), l.heard[t.Name()].Beyond(t.Vector())...)
 		l.noteStale(t)
+		r.store.PeerHolds(t, l.heard[t.Name()])
 		r.store.Expect(t, l.heard[t.Name()].Join(l.catalog.Owed[t.Name()]))
 	}
 	if len(l.infos) > 0 {

@@ -180,6 +180,11 @@ func common(a, b []string) (both []string) {
 // hear takes what the peer has gained.
 func (r *Replica) hear(l *Link, have version.Frontier) {
 	l.heard.Merge(have)
+	for name := range have {
+		if t := l.byName[name]; t != nil {
+			r.store.PeerHolds(t, l.heard[name])
+		}
+	}
 	l.sent.Merge(have)
 	for name, v := range have {
 		if t := l.byName[name]; t != nil {
@@ -223,6 +228,10 @@ func (r *Replica) Purged(t *store.Table) {
 	for _, l := range r.links {
 		if l.byName[t.Name()] == t {
 			l.noteStale(t)
+			// What it sent before it had the tombstones may still be on its way.
+			if len(l.stillAhead()[t.Name()]) > 0 && len(t.Terms().Purged) > 0 {
+				l.stale[t.Name()] = t.Terms().Floor
+			}
 		}
 	}
 	r.Notice(dbadapter.News{Changes: true})

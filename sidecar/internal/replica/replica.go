@@ -304,10 +304,13 @@ func (r *Replica) keepHouse() {
 		}
 		return r.store.Flush(dbadapter.Lazy)
 	})
-	if r.store.Unsynced() {
+	if r.store.Unsynced() || r.store.HasDeliveries() {
 		r.sync.schedule(r.now + syncInterval)
 	}
-	r.run(&r.sync, func() error { return r.store.Flush(dbadapter.Durable) })
+	r.run(&r.sync, func() error {
+		r.store.RecordDeliveries()
+		return r.store.Flush(dbadapter.Durable)
+	})
 	r.run(&r.recount, r.store.Recount)
 	r.watchTorn()
 	if r.whole() {

@@ -405,6 +405,7 @@ func (m *merge) accept(a *arrival) {
 	t, next := m.table, slot{Version: a.Version}
 	if a.keepLocal {
 		next.Version = a.local.Version
+		m.draft.expect(a.Version.Dot())
 	}
 	if a.local.parked {
 		m.put(ledgerKey(keyParked, t.number(), a.Key), nil)

@@ -79,7 +79,9 @@ func (w *work) stampCells(t *Table, entries []entry) error {
 		for i, v := range e.row.Values(nil) {
 			column := &t.layout.Columns[i]
 			cell, ok := stored[e.key].of(column)
-			if hash := cellHash(v, column); !ok || hash != cell.Hash {
+			// An earlier piece of this cut may have read the value before its log entry.
+			early := cell.Version.Origin == e.Origin && e.Origin == w.store.lastWhole.Origin && cell.Version.Seq > w.store.lastWhole.Seq && cell.Version.Dot().IsPiece()
+			if hash := cellHash(v, column); !ok || hash != cell.Hash || early {
 				cell = version.Cell{Version: e.Version, Hash: hash}
 			}
 			if cells == nil {

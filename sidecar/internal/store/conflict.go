@@ -179,7 +179,7 @@ func (s *Store) Overwrite(t *Table, rows []Side, kind ConflictKind) error {
 		}
 		var replaced []Conflict
 		for i, key := range keys {
-			written.changes = append(written.changes, change{Change: dbadapter.Change{Key: key, Time: s.opts.Now().UnixMicro()}})
+			written.changes = append(written.changes, change{Change: dbadapter.Change{Key: key, Time: s.opts.Now().UnixMicro(), Inserted: old[i] == nil}})
 			if slot, _ := places[i].get(); old[i] != nil && !slices.Equal(old[i], written.rows[i]) {
 				replaced = append(replaced, Conflict{Kind: kind, Winner: rows[i], Loser: Side{t.layout, cut.Record{Key: key, Version: slot.Version, Row: old[i]}}})
 			}

@@ -210,6 +210,7 @@ func (w *work) record(f foundRows) error {
 		return err
 	}
 	d, dot := w.draft(t), w.ownDot(t, false)
+	w.markUnsent(d, dot)
 	entries := make([]entry, len(keys))
 	for i, c := range f.changes {
 		old, existed := places[i].get()
@@ -219,7 +220,7 @@ func (w *work) record(f foundRows) error {
 			Erased: f.rows[i] == nil,
 		}}
 		if !next.Erased {
-			next.Born = old.Erased || !existed && len(d.state.Seeds) == 0
+			next.Born = old.Erased || !existed && (c.Inserted || len(d.state.Seeds) == 0) || old.Born && w.store.wroteUnder(old.Origin)
 			next.hash, next.shape, next.spilled = rowHash(f.rows[i]), d.state.Shape, old.spilled
 		} else if old.spilled {
 			w.put(ledgerKey(keySpill, t.number(), c.Key), nil)

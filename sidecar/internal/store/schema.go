@@ -62,7 +62,9 @@ func (s *Store) Refresh() (unfinished bool, err error) {
 	}
 	tables := []*Table{s.known[membersNumber], s.known[settingsNumber]}
 	for _, f := range wanted {
-		if err := s.capture(f); errors.Is(err, dbadapter.ErrBusy) {
+		// A table that logs cannot be left out: a drain would drop its entries unread.
+		logs := f.def.Number == f.table.number()
+		if err := s.capture(f); errors.Is(err, dbadapter.ErrBusy) && !logs {
 			f.table.def, unfinished = nil, true
 			s.skipped = append(s.skipped, Skipped{f.def.Name, "a lock on it keeps rowcast from installing its triggers; rowcast will keep trying"})
 		} else if err != nil {
@@ -77,32 +79,6 @@ func (s *Store) Refresh() (unfinished bool, err error) {
 		s.byName[t.Name()] = t
 	}
 	return unfinished, s.complete(wanted)
-}
-
-// choose picks the tables to replicate, and their keys.
-func (s *Store) choose(defs []*dbadapter.Table) (wanted []found) {
-	s.skipped = nil
-	taken := map[string]string{}
-	for _, def := range defs {
-		settings := s.opts.Settings(def.Name)
-		if settings.Exclude {
-			continue
-		}
-		reason := def.Unfit
-		if reason == "" {
-			if err := def.ChooseKey(settings.Key); err != nil {
-				reason = err.Error()
-			} else if other, clash := taken[settings.Name]; clash {
-				reason = fmt.Sprintf("its name in the cluster, %q, is also that of table %q; give one of them another with as: in the config", settings.Name, other)
-			}
-		}
-		if reason != "" {
-			s.skipped = append(s.skipped, Skipped{def.Name, reason})
-			continue
-		}
-		taken[settings.Name], wanted = def.Name, append(wanted, found{def: def, settings: settings})
-	}
-	return wanted
 }
 
 func (s *Store) userTablesKnown() []*Table {
@@ -238,7 +214,8 @@ func (s *Store) complete(wanted []found) error {
 			s.saveTable(t, func(state *tableState) { state.Primed = false })
 		}
 	}
-	return cmp.Or(err, s.Flush(dbadapter.Lazy))
+	// Durable, so that the application's next write cannot outlive its row's cells.
+	return cmp.Or(err, s.Flush(dbadapter.Durable))
 }
 
 func layoutOf(f found) *cut.Layout {

@@ -100,6 +100,8 @@ type Store struct {
 	userTables int
 
 	last version.Dot // this node's latest cut
+	// lastWhole is the latest that was not a piece.
+	lastWhole version.Dot
 
 	// mark is how far the log has been drained, and pending what the drains
 	// wrote. Flush commits the two together.
@@ -110,6 +112,8 @@ type Store struct {
 	backlog   *backlog
 	// inPieces has the tables whose vector ends in a piece of this node's.
 	inPieces []*Table
+	// delivered has the tables that are marked Unsent, and no longer are.
+	delivered map[*Table]bool
 
 	stats Stats
 }
@@ -123,6 +127,8 @@ type nodeState struct {
 	// Joining is set from the creation of the cluster's tables until the node
 	// knows what they should hold.
 	Joining bool `json:"joining,omitempty"`
+	// Origins are the node's last few, the newest first.
+	Origins [8]version.Origin `json:"origins"`
 }
 
 // Stats count rows since the Store was opened.
@@ -147,7 +153,7 @@ func (s *Stats) add(t Stats) {
 // bounds all that the Store does.
 func Open(ctx context.Context, db dbadapter.Database, opts Options) (*Store, error) {
 	opts.Limits = opts.Limits.withDefaults()
-	s := &Store{ctx: ctx, db: db, opts: opts, known: map[uint32]*Table{}, pending: overlay{}, OnCommit: func(Commit) {}}
+	s := &Store{ctx: ctx, db: db, opts: opts, known: map[uint32]*Table{}, pending: overlay{}, delivered: map[*Table]bool{}, OnCommit: func(Commit) {}}
 	if err := s.read(s.load); err != nil {
 		return nil, fmt.Errorf("read rowcast's own tables: %w", err)
 	}
@@ -244,7 +250,17 @@ func (s *Store) drawOrigin() version.Origin {
 	}
 }
 
-func (s *Store) newOrigin() { s.last = version.Dot{Origin: s.drawOrigin()} }
+func (s *Store) newOrigin() {
+	s.last = version.Dot{Origin: s.drawOrigin()}
+	s.lastWhole = s.last
+	node := s.node
+	copy(node.Origins[1:], node.Origins[:])
+	node.Origins[0] = s.last.Origin
+	s.saveNode(node)
+}
+
+// wroteUnder reports whether an origin is known to have been this node's.
+func (s *Store) wroteUnder(o version.Origin) bool { return slices.Contains(s.node.Origins[:], o) }
 
 // Name is the node's name.
 func (s *Store) Name() string { return s.node.Name }

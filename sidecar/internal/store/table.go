@@ -23,6 +23,8 @@ type Table struct {
 	parent    *Table // of a conflict log: its table
 
 	intakes map[uint64]*intake // by Layout.ID
+	// lastOwn is this node's latest cut of the table since the Store was opened.
+	lastOwn version.Dot
 	// unsavedWeight is the journal's growth since state was last stored.
 	unsavedWeight int
 	// unkeyed counts rows with NULL in the key; recount says that it is stale.
@@ -51,6 +53,8 @@ type tableState struct {
 	Captured  bool `json:"captured,omitempty"`  // triggers are there, as far as is known
 	// Suspect says that writes may have gone unlogged, and no audit has looked yet.
 	Suspect bool `json:"suspect,omitempty"`
+	// Unsent says that no peer is known to hold this node's latest write.
+	Unsent bool `json:"unsent,omitempty"`
 	// Primed says that every row has its cells.
 	Primed bool `json:"primed,omitempty"`
 

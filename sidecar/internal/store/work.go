@@ -212,7 +212,10 @@ func (w *work) finish() {
 		}
 	}
 	if w.dot.Seq != 0 {
-		if s.last = w.dot; w.dot.Seq > math.MaxInt32 && !w.dot.IsPiece() {
+		if s.last = w.dot; !w.dot.IsPiece() {
+			s.lastWhole = w.dot
+		}
+		if s.lastWhole.Seq > math.MaxInt32 {
 			s.newOrigin()
 		}
 	}
@@ -220,7 +223,7 @@ func (w *work) finish() {
 	// Copies, so that what is announced does not keep the work's pages alive.
 	relay, own := w.relay, w.own
 	switch {
-	case relay.Deltas == nil && own.Deltas != nil && !w.incomplete:
+	case w.tx == nil && own.Deltas != nil && !w.incomplete:
 		s.OnCommit(Commit{Cut: &own})
 	case own.Deltas != nil:
 		s.OnCommit(Commit{Cut: cut.Fold([]*cut.Cut{&relay, &own}), Incomplete: w.incomplete})

@@ -1,0 +1,68 @@
+package store
+
+import (
+	"fmt"
+	"strings"
+
+	"github.com/rowcast/rowcast/dbadapter"
+)
+
+// Preview sets the Key of the tables that would replicate, and lists those that
+// should and cannot. It needs no database, and so no installation.
+func Preview(defs []*dbadapter.Table, settings func(table string) TableSettings) []Skipped {
+	s := Store{opts: Options{Settings: settings}}
+	s.choose(defs)
+	return s.skipped
+}
+
+// choose picks the tables to replicate, their keys, and their names in the cluster.
+func (s *Store) choose(defs []*dbadapter.Table) (wanted []found) {
+	s.skipped = nil
+	var fit []found
+	claims := map[string]int{}
+	for _, def := range defs {
+		settings := s.opts.Settings(def.Name)
+		if settings.Exclude {
+			continue
+		}
+		if def.Unfit != "" {
+			s.skipped = append(s.skipped, Skipped{def.Name, def.Unfit})
+		} else if err := def.ChooseKey(settings.Key); err != nil {
+			s.skipped = append(s.skipped, Skipped{def.Name, err.Error()})
+		} else {
+			fit = append(fit, found{def: def, settings: settings})
+			claims[settings.Name]++
+		}
+	}
+	// A table that replicates under a name keeps it, whatever is created beside it.
+	owners := map[string]string{}
+	for i := range fit {
+		f := &fit[i]
+		present := s.presentName(f.def)
+		// PostgreSQL allows names that differ only in case, and those keep their own.
+		twin := claims[f.settings.Name] > 1 && present != f.settings.Name
+		if (twin || present == f.def.Name) && strings.ToLower(f.def.Name) == f.settings.Name {
+			f.settings.Name = f.def.Name
+		}
+		if owners[f.settings.Name] == "" || present == f.settings.Name {
+			owners[f.settings.Name] = f.def.Name
+		}
+	}
+	for _, f := range fit {
+		if owner := owners[f.settings.Name]; owner == f.def.Name {
+			wanted = append(wanted, f)
+		} else {
+			reason := fmt.Sprintf("its name in the cluster, %q, is also that of table %q; give it another with as: in the config", f.settings.Name, owner)
+			s.skipped = append(s.skipped, Skipped{f.def.Name, reason})
+		}
+	}
+	return wanted
+}
+
+// presentName is the name in the cluster that a table's triggers log for, or "".
+func (s *Store) presentName(def *dbadapter.Table) string {
+	if t := s.known[def.Number]; t != nil {
+		return t.state.Name
+	}
+	return ""
+}
