@@ -65,6 +65,9 @@ func (p *process) Running() bool {
 	}
 }
 
+// PID is the process ID of the latest run.
+func (p *process) PID() int { return p.cmd.Process.Pid }
+
 // Kill ends the process as kill -9 does, and waits until it is gone.
 func (p *process) Kill() {
 	if p.Running() {
