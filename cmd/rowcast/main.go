@@ -55,6 +55,7 @@ Run one beside each database. The application keeps its driver, its SQL and its 
 		statusCommand(),
 		waitCommand(),
 		conflictsCommand(),
+		benchCommand(),
 		secretCommand(),
 		versionCommand(),
 	)
