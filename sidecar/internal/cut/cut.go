@@ -20,6 +20,8 @@ type Delta struct {
 	// Advance is what the receiver's vector covers once it has applied the cut.
 	Advance  []version.Dot
 	Sections []Section
+	// Writes counts the writes to rows that were folded into it. Zero is unknown.
+	Writes int
 	// Terms come only with transfers.
 	Terms *Terms
 }
@@ -135,7 +137,7 @@ func (c *Cut) Size() (size Size) {
 }
 
 // Fold makes one cut of several that a node sent one after another, none with
-// Terms. Of each row only the last version remains, which replaced the others.
+// Terms. Of each row only the greatest version remains, which replaced the others.
 func Fold(cuts []*Cut) *Cut {
 	if len(cuts) == 1 {
 		return cuts[0]
@@ -169,11 +171,18 @@ func foldDeltas(parts []*Delta) Delta {
 		advance.Add(d.Advance...)
 		for _, s := range d.Sections {
 			for i := range s.Records {
-				last[s.Records[i].Key] = &s.Records[i]
+				if r := &s.Records[i]; last[r.Key] == nil || r.Version.Compare(last[r.Key].Version) >= 0 {
+					last[r.Key] = r
+				}
 			}
 		}
 	}
 	folded := Delta{Table: parts[0].Table, Advance: advance.Dots()}
+	if !slices.ContainsFunc(parts, func(d *Delta) bool { return d.Writes == 0 }) {
+		for _, d := range parts {
+			folded.Writes += d.Writes
+		}
+	}
 	for _, d := range parts {
 		for _, s := range d.Sections {
 			for i := range s.Records {
