@@ -107,11 +107,6 @@ func decodeConflict(item Item) (Conflict, error) {
 	c := Conflict{ID: item.Key, Kind: ConflictKind(r.Bytes()), Time: r.Varint()}
 	var sides sideReader
 	c.Loser, c.Winner = sides.read(r), sides.read(r)
-	for _, s := range []Side{c.Loser, c.Winner} {
-		if r.OK() && len(s.Row) > 0 && len(s.Values()) < len(s.Layout.Columns) {
-			r.Fail()
-		}
-	}
 	return c, r.Close()
 }
 

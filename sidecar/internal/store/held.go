@@ -37,6 +37,9 @@ func (sr *sideReader) read(r *pack.Reader) Side {
 		}
 	}
 	s.Layout, s.Row = sr.last, slices.Clone(r.Bytes())
+	if r.OK() && len(s.Row) > 0 && len(s.Values()) < len(s.Layout.Columns) {
+		r.Fail()
+	}
 	return s
 }
 
