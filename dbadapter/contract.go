@@ -187,6 +187,8 @@ type Change struct {
 	Table uint32 // Table.Number
 	Key   Key    // empty if the key held a NULL
 	Time  int64  // microseconds since 1970, by the database's clock
+	// Inserted says that the write is known to have been an INSERT.
+	Inserted bool
 }
 
 // Edit is a set of writes to one table, in which no key occurs twice. Erases go

@@ -96,6 +96,17 @@ func Postgres(db *sql.DB) error {
 	return up("postgres", driver)
 }
 
+// Scripts returns the SQL that creates rowcast's tables in "sqlite" or "postgres".
+// The table that records which scripts have run is not among it.
+func Scripts(engine string) (scripts []string) {
+	names, _ := fs.Glob(files, engine+"/*.sql") // a malformed engine has none
+	for _, name := range names {
+		text, _ := files.ReadFile(name) // it is embedded, and was just listed
+		scripts = append(scripts, string(text))
+	}
+	return scripts
+}
+
 // up runs the migrations in a folder, whose versions count from 1 without gaps.
 func up(folder string, driver database.Driver) error {
 	latest, err := latestVersion(folder)

@@ -124,6 +124,11 @@ func (postgresSQL) Slice() int     { return postgresSlice }
 func (postgresSQL) Insert() string { return "INSERT INTO rowcast.changes (tbl, shape, n, keys)" }
 func (p postgresSQL) Tag() string  { return fmt.Sprintf("%d, %d", p.Number, p.Shape()) }
 
+// EventTag is Tag, with the number negative for an insert.
+func (p postgresSQL) EventTag() string {
+	return fmt.Sprintf("CASE TG_OP WHEN 'INSERT' THEN -%d ELSE %[1]d END, %d", p.Number, p.Shape())
+}
+
 // Comment makes the source differ when a key column has changed its type.
 func (p postgresSQL) Comment() string {
 	return p.list(func(c PostgresColumn) string { return fmt.Sprintf("%q %q", c.Name, c.Type) })
@@ -142,9 +147,13 @@ func (p postgresSQL) Keys() string {
 }
 
 // SlicesOf selects the log entries for all the rows of source.
-func (p postgresSQL) SlicesOf(source string) string {
+func (p postgresSQL) SlicesOf(source string) string { return p.slices(p.Tag(), source) }
+
+func (p postgresSQL) InsertedSlices() string { return p.slices("-"+p.Tag(), "_rows") }
+
+func (p postgresSQL) slices(tag, source string) string {
 	return fmt.Sprintf("SELECT %s, count(*), %s FROM (SELECT %s, (row_number() OVER () - 1) / %d AS _slice FROM %s) _r GROUP BY _slice",
-		p.Tag(), p.Keys(), p.Columns(), postgresSlice, source)
+		tag, p.Keys(), p.Columns(), postgresSlice, source)
 }
 
 // TruncateHead and TruncateTail are the string literals that go around a

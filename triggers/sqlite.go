@@ -73,10 +73,15 @@ func (e sqliteEntry) Slots() string {
 	return strings.Join(slots, ", ")
 }
 
-func (e sqliteEntry) Values(row string) string {
+func (e sqliteEntry) Values(row string) string { return e.values(row, "julianday()") }
+
+// Inserted is Values for an insert, which a negative time stands for.
+func (e sqliteEntry) Inserted() string { return e.values("new", "-julianday()") }
+
+func (e sqliteEntry) values(row, day string) string {
 	var values []string
 	if e.first {
-		values = []string{fmt.Sprint(e.number), "julianday()"}
+		values = []string{fmt.Sprint(e.number), day}
 	}
 	for _, column := range e.columns {
 		values = append(values, row+"."+column)

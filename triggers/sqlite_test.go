@@ -12,7 +12,7 @@ func TestSQLiteTextIsStable(t *testing.T) {
 	table := &dbadapter.Table{Name: `a"b`, Number: 7, Key: []int{1}, Columns: []dbadapter.Column{{Name: "v"}, {Name: "id"}}}
 	want := []string{
 		`CREATE TRIGGER _rowcast_7_insert AFTER INSERT ON "a""b" BEGIN
-  INSERT INTO _rowcast_changes (tbl, day, k1) VALUES (7, julianday(), new."id");
+  INSERT INTO _rowcast_changes (tbl, day, k1) VALUES (7, -julianday(), new."id");
 END`,
 		`CREATE TRIGGER _rowcast_7_update AFTER UPDATE ON "a""b" BEGIN
   INSERT INTO _rowcast_changes (tbl, day, k1) SELECT 7, julianday(), old."id"

@@ -56,9 +56,10 @@ func (r *reader) Changes(after dbadapter.Mark, limit int) (dbadapter.Log, error)
 			next = position{uint64(intResult(v[0])), uint64(intResult(v[1])) + 1}
 			n := int(intResult(v[5]))
 			keys += n
-			number := uint32(intResult(v[3]))
+			tag := intResult(v[3])
+			number := uint32(max(tag, -tag))
 			if a := r.db.captured[number]; a != nil {
-				change := dbadapter.Change{Table: number, Time: intResult(v[2]) + postgresEpoch}
+				change := dbadapter.Change{Table: number, Time: intResult(v[2]) + postgresEpoch, Inserted: tag < 0}
 				known := int32(intResult(v[4])) == a.shape && a.appendChanges(&log, change, n, v[6], &r.db.scratch)
 				if !known && !slices.Contains(log.Rescan, number) {
 					log.Rescan = append(log.Rescan, number)

@@ -23,7 +23,7 @@ const databaseHazardsSQL = `
 		'GRANT USAGE ON SCHEMA rowcast TO %1$s; GRANT SELECT ON ALL TABLES IN SCHEMA rowcast TO %1$s; GRANT SELECT ON ALL SEQUENCES IN SCHEMA rowcast TO %1$s;',
 		datdba::regrole)
 	FROM pg_database WHERE datname = current_database() AND NOT coalesce(
-		has_schema_privilege(datdba, to_regnamespace('rowcast')::oid, 'USAGE'), pg_has_role(datdba, current_user, 'USAGE'))`
+		has_schema_privilege(datdba, to_regnamespace('rowcast')::oid, 'USAGE'), pg_has_role(datdba, current_user, 'USAGE') OR ` + ownerReadsAllSQL + `)`
 
 const tableHazardsSQL = `
 	SELECT format('the trigger %I also fires for rows that arrive, and what it writes then is not captured; run: ALTER TABLE %s ENABLE TRIGGER %I;',

@@ -36,6 +36,19 @@ const lackingSQL = `
 const reviveSQL = `UPDATE rowcast.changes SET xid = '0'
 	WHERE xid >= pg_snapshot_xmin(pg_current_snapshot()) AND NOT pg_visible_in_snapshot(xid, pg_current_snapshot())`
 
+// ownerReadsAllSQL says whether datdba could dump the database before rowcast came.
+const ownerReadsAllSQL = `NOT EXISTS (
+	SELECT FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
+	WHERE relkind IN ('r', 'p') AND nspname !~ '^(pg_.*|information_schema|rowcast)$'
+	AND (NOT has_table_privilege(datdba, c.oid, 'SELECT') OR relforcerowsecurity OR relrowsecurity AND NOT pg_has_role(datdba, relowner, 'USAGE')))`
+
+// dumpGrantsSQL keeps pg_dump working for the database's owner. rowcast's tables
+// hold users' rows, so an owner who cannot read all of those is granted nothing.
+const dumpGrantsSQL = `
+	SELECT format('GRANT %s rowcast TO %s', what, datdba::regrole)
+	FROM pg_database, unnest(ARRAY['SELECT ON ALL TABLES IN SCHEMA', 'SELECT ON ALL SEQUENCES IN SCHEMA', 'USAGE ON SCHEMA']) what
+	WHERE datname = current_database() AND NOT has_table_privilege(datdba, 'rowcast.ledger'::regclass, 'SELECT') AND ` + ownerReadsAllSQL
+
 // lackingRights says what to run before Install can succeed, or returns "".
 func (db *DB) lackingRights(ctx context.Context) (string, error) {
 	c := db.writer
@@ -67,8 +80,20 @@ func (db *DB) Install(ctx context.Context) error {
 	if err := db.writer.exec(ctx, reviveSQL); err != nil {
 		return fmt.Errorf("read the changes table: %w", err)
 	}
+	grants, err := db.writer.texts(ctx, dumpGrantsSQL)
+	if err == nil && len(grants) > 0 {
+		err = db.writer.exec(ctx, grants...)
+	}
+	if err != nil {
+		return fmt.Errorf("let the database's owner dump rowcast's tables: %w", err)
+	}
 	db.installed, db.remaining = true, wholeLog()
 	return nil
+}
+
+// InstallSQL returns the scripts that Install runs on a database without rowcast.
+func (db *DB) InstallSQL() []string {
+	return append([]string{"CREATE SCHEMA rowcast"}, migrations.Scripts("postgres")...)
 }
 
 // Installed reports whether rowcast's own tables exist.

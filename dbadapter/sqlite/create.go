@@ -21,6 +21,10 @@ func (d *DB) Create(_ context.Context, tables []*dbadapter.Table) (notes []strin
 			taken[foldName(t.Name)] = true
 		}
 		for _, t := range tables {
+			if twin := caseTwin(t, tables); twin != "" {
+				notes = append(notes, fmt.Sprintf("table %q was not created, as SQLite cannot tell %s apart; rename one of them", t.Name, twin))
+				continue
+			}
 			b := builder{Table: t, taken: taken}
 			err := validate(t)
 			if err == nil {
@@ -37,6 +41,28 @@ func (d *DB) Create(_ context.Context, tables []*dbadapter.Table) (notes []strin
 		return nil, err
 	}
 	return notes, nil
+}
+
+// caseTwin finds two names of PostgreSQL's that keep t from being created. Of two
+// tables, the one in lower case can be.
+func caseTwin(t *dbadapter.Table, tables []*dbadapter.Table) string {
+	if t.Engine != dbadapter.Postgres {
+		return ""
+	}
+	folded := foldName(t.Name)
+	for _, other := range tables {
+		if t.Name != other.Name && t.Name != folded && foldName(other.Name) == folded {
+			return fmt.Sprintf("%q and %q", t.Name, other.Name)
+		}
+	}
+	seen := map[string]string{}
+	for _, c := range t.Columns {
+		if other, ok := seen[foldName(c.Name)]; ok && other != c.Name {
+			return fmt.Sprintf("its columns %q and %q", other, c.Name)
+		}
+		seen[foldName(c.Name)] = c.Name
+	}
+	return ""
 }
 
 // validate checks what quoting cannot make safe.

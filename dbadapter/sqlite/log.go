@@ -32,6 +32,7 @@ type logDecoder struct {
 	captured map[uint32]*dbadapter.Table
 	table    *dbadapter.Table // of the change being read, or nil to pass over it
 	time     int64
+	inserted bool
 	slots    dbadapter.Row // its key so far, padded with NULLs
 	values   []dbadapter.Value
 }
@@ -71,7 +72,8 @@ func (r *reader) Changes(after dbadapter.Mark, limit int) (dbadapter.Log, error)
 
 func (l *logDecoder) start(number uint32, day float64) {
 	l.table = l.captured[number]
-	l.time = int64(math.Round((day-unixEpochDay)*millisPerDay)) * 1000
+	l.inserted = day < 0
+	l.time = int64(math.Round((math.Abs(day)-unixEpochDay)*millisPerDay)) * 1000
 	l.slots = l.slots[:0]
 }
 
@@ -83,7 +85,7 @@ func (l *logDecoder) finish() {
 	l.values = l.slots.Values(l.values[:0])
 	n := len(t.Key)
 	if len(l.values) >= n && !slices.ContainsFunc(l.values[n:], func(v dbadapter.Value) bool { return v.Kind != dbadapter.Null }) {
-		l.Changes = append(l.Changes, dbadapter.Change{Table: t.Number, Key: t.KeyOf(l.values[:n]), Time: l.time})
+		l.Changes = append(l.Changes, dbadapter.Change{Table: t.Number, Key: t.KeyOf(l.values[:n]), Time: l.time, Inserted: l.inserted})
 	} else if !slices.Contains(l.Rescan, t.Number) { // it was logged by an earlier key
 		l.Rescan = append(l.Rescan, t.Number)
 	}

@@ -165,6 +165,15 @@ func (d *DB) Install(ctx context.Context) error {
 	return d.seal.load(d.writer)
 }
 
+// InstallSQL returns the scripts that Install runs on a database without rowcast.
+func (d *DB) InstallSQL() []string {
+	scripts := migrations.Scripts("sqlite")
+	if !d.options.KeepJournalMode {
+		scripts = append(scripts, "PRAGMA journal_mode = WAL")
+	}
+	return scripts
+}
+
 func (d *DB) migrate() error {
 	name := url.URL{Scheme: "file", Path: d.file.path,
 		RawQuery: fmt.Sprint("mode=rw&_txlock=immediate&_synchronous=FULL&_busy_timeout=", installPatience.Milliseconds())}

@@ -5,7 +5,7 @@ CREATE TABLE IF NOT EXISTS rowcast.changes (
     xid   xid8        NOT NULL DEFAULT pg_current_xact_id(),
     id    bigint      GENERATED ALWAYS AS IDENTITY (CACHE 256),
     at    timestamptz NOT NULL DEFAULT clock_timestamp(),
-    tbl   bigint      NOT NULL, -- the table's number
+    tbl   bigint      NOT NULL, -- the table's number; negative for an insert
     shape integer     NOT NULL, -- a hash of the key's column names
     n     integer     NOT NULL, -- how many keys
     keys  text,                 -- an array literal for each key column; NULL if they are unknown

@@ -3,7 +3,7 @@
 CREATE TABLE IF NOT EXISTS _rowcast_changes (
     id INTEGER PRIMARY KEY, -- declared, so that VACUUM keeps it
     tbl,                    -- the table's number, or NULL where a long key goes on
-    day,                    -- when, as a Julian day
+    day,                    -- when, as a Julian day; negative for an insert
     k1, k2, k3, k4
 );
 

@@ -23,6 +23,9 @@ func (s *Session) UserTables() (tables []*store.Table) {
 
 // FindTable finds a user's table by its local name or its name in the cluster.
 func (s *Session) FindTable(name string) (*store.Table, error) {
+	if t := s.Store().Table(name); t != nil && !t.IsSystem() && t.Def() != nil && t.Def().Name == name {
+		return t, nil
+	}
 	if t := s.Store().Table(s.core.Config().SharedTable(name)); t != nil && !t.IsSystem() {
 		return t, nil
 	}

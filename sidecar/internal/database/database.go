@@ -17,6 +17,7 @@ type Database interface {
 	dbadapter.Database
 	Installed(ctx context.Context) (bool, error)
 	Uninstall(ctx context.Context) error
+	InstallSQL() []string
 	CaptureSQL(t *dbadapter.Table) []string
 	Backlog(ctx context.Context) (int64, error)
 	Hazards(ctx context.Context, t *dbadapter.Table) ([]string, error)

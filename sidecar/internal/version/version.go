@@ -61,7 +61,7 @@ type Version struct {
 	Stamp  int64 // microseconds since 1970, or more: see Stamp
 	Seq    uint32
 	Erased bool
-	// Born says that the write created the row, as far as its node could tell.
+	// Born says that its node inserted the row, and no other has written it since.
 	Born bool
 }
 
