@@ -11,7 +11,10 @@ import (
 	"strings"
 )
 
-const udpPrefix = "udp://"
+const (
+	udpPrefix = "udp://"
+	srvPrefix = "srv://"
+)
 
 var (
 	schemePattern = regexp.MustCompile(`(?s)^([A-Za-z][A-Za-z0-9+.-]*)://(.*)$`)
@@ -50,6 +53,8 @@ func completePeers(peers []string) []string {
 		switch scheme, rest, _ := cutScheme(peer); scheme {
 		case "udp":
 			peer = udpPrefix + completeAddress(rest, "", DefaultPort)
+		case "srv":
+			peer = srvPrefix + rest
 		case "", "tcp":
 			peer = completeAddress(rest, "", DefaultPort)
 		}
@@ -93,6 +98,14 @@ func (c Config) checkHTTP() error {
 
 func (c Config) checkPeers(peers []string) error {
 	for _, peer := range peers {
+		if name, ok := strings.CutPrefix(peer, srvPrefix); ok {
+			if name == "" || !hostPattern.MatchString(name) {
+				return fmt.Errorf("%q must name an SRV record and no port, as in srv://_rowcast._tcp.example.com", Redact(peer))
+			} else if err := c.checkReach(name, peer); err != nil {
+				return err
+			}
+			continue
+		}
 		host, port, err := splitAddress(strings.TrimPrefix(peer, udpPrefix))
 		if err != nil {
 			return fmt.Errorf("%w; a peer is HOST, HOST:PORT or udp://HOST:PORT", err)
@@ -107,10 +120,21 @@ func (c Config) checkPeers(peers []string) error {
 	return nil
 }
 
+func (c Config) checkMembership() error {
+	if c.MDNS && c.Secret == "" {
+		return blame("mdns", c.checkReach("", "the LAN"))
+	}
+	if c.Advertise != "" && c.Advertise != Off {
+		if err := c.checkPeers([]string{c.Advertise}); err != nil {
+			return blame("advertise", err)
+		}
+	}
+	return blame("fail_after", notNegative(c.FailAfter))
+}
+
 // checkReach keeps a node without a secret on its own machine.
 func (c Config) checkReach(host, address string) error {
-	ip, _ := netip.ParseAddr(host)
-	if c.Secret != "" || ip.Unmap().IsLoopback() || strings.EqualFold(host, "localhost") {
+	if c.Secret != "" || isLoopback(host) {
 		return nil
 	}
 	return fmt.Errorf("%s is not a loopback address, so it needs a cluster secret: make one with "+

@@ -39,12 +39,28 @@ type Config struct {
 	Node string `yaml:"node"`
 	// Listen is the HOST:PORT on which peers reach this node, by TCP and UDP.
 	Listen string `yaml:"listen"`
-	// Peers are dialled at HOST:PORT or udp://HOST:PORT. They belong to the group DefaultGroup.
+	// Peers are dialled at HOST:PORT, udp://HOST:PORT or srv://NAME. They belong to the group DefaultGroup.
 	Peers []string `yaml:"peers"`
 	// HTTP is the HOST:PORT of the API, or Off.
 	HTTP string `yaml:"http"`
+	// HTTPToken opens the API. Any address but loopback needs one. Several go on separate lines.
+	HTTPToken Secret `yaml:"http_token"`
+	// HTTPTokenFile is read into HTTPToken, if that is empty.
+	HTTPTokenFile string `yaml:"http_token_file"`
+	// HTTPCert and HTTPKey are PEM files. With them, the API is served over TLS.
+	HTTPCert string `yaml:"http_cert"`
+	HTTPKey  string `yaml:"http_key"`
+	// HTTPCA is a PEM file of the authorities that commands trust when they ask the node.
+	HTTPCA string `yaml:"http_ca"`
 	// Topology is TopologyAuto or TopologyFixed.
 	Topology string `yaml:"topology"`
+	// Advertise is the HOST:PORT at which other members dial this node, or Off if they cannot.
+	// If empty, it is worked out from Listen and from what neighbours see.
+	Advertise string `yaml:"advertise"`
+	// MDNS makes the node find members on its LAN by multicast DNS.
+	MDNS bool `yaml:"mdns"`
+	// FailAfter is how long a member is unreachable before it counts as failed.
+	FailAfter time.Duration `yaml:"fail_after"`
 
 	// Secret makes the node a member of its cluster. With none, it keeps to loopback.
 	Secret Secret `yaml:"secret"`
@@ -79,6 +95,11 @@ type Config struct {
 	Schedule Schedule `yaml:"schedule"`
 	Protocol Protocol `yaml:"protocol"`
 	Log      Log      `yaml:"log"`
+
+	// sources says where settings were set, and clusterTables has the shared settings of
+	// tables that are not in Tables, by their names in the cluster. Both stay last.
+	sources       origins
+	clusterTables map[string]Table
 }
 
 // Table is the settings of one table.
@@ -122,11 +143,13 @@ type Group struct {
 	Peers  []string `yaml:"peers"`
 }
 
-// Schedule says when background work runs. Each field is Off or, once resolved, an expression
+// Schedule says when background work runs. Each string is Off or, once resolved, an expression
 // that robfig/cron's standard parser takes and that comes due.
 type Schedule struct {
 	Audit string `yaml:"audit"`
 	Purge string `yaml:"purge"`
+	// Windows confine replication with some peers, or of some tables, to set times.
+	Windows []Window `yaml:"windows"`
 }
 
 // Protocol is the timers and limits of RFC 2334. A zero field stays zero, and stands for the

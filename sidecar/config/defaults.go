@@ -3,6 +3,8 @@ package config
 import (
 	"cmp"
 	"fmt"
+	"maps"
+	"net"
 	"slices"
 	"strings"
 	"time"
@@ -24,6 +26,8 @@ const (
 	defaultTombstoneHorizon = 30 * day
 	// A lost write noticed at the month's end can still be restored.
 	defaultConflictRetention = 30 * day
+	// Longer than a restart or an upgrade takes.
+	defaultFailAfter = 5 * time.Minute
 	// An audit reads every row, so it runs at night.
 	defaultAudit = "0 3 * * *"
 	// A purge is cheap, and frequent ones stay small.
@@ -36,12 +40,20 @@ const (
 // spellings made uniform, and all of it validated. It leaves c unchanged, and resolving the
 // result again changes nothing.
 func (c Config) Resolve() (Config, error) {
+	if c.sources == nil {
+		c.sources = c.filledIn()
+	}
 	if c.Secret == "" && c.SecretFile != "" {
 		secret, err := readSecretFile(c.SecretFile)
 		if err != nil {
 			return Config{}, &settingError{"secret_file", err}
 		}
-		c.Secret = secret
+		c.Secret, c.sources = secret, maps.Clone(c.sources)
+		c.sources["secret"] = c.SecretFile
+	}
+	c, err := c.withToken()
+	if err != nil {
+		return Config{}, err
 	}
 	c = c.withDefaults()
 	if err := c.check(); err != nil {
@@ -83,6 +95,13 @@ func (c Config) withDefaults() Config {
 	c.Tables = tables
 
 	c.Topology = word(c.Topology, TopologyAuto)
+	if word(c.Advertise, "") == Off {
+		c.Advertise = Off
+	} else if _, port, err := net.SplitHostPort(c.Listen); err == nil && c.Advertise != "" {
+		c.Advertise = completeAddress(c.Advertise, "", port)
+	}
+	c.FailAfter = cmp.Or(c.FailAfter, defaultFailAfter)
+	c.Schedule.Windows = tidyWindows(c.Schedule.Windows)
 	c.Names = word(c.Names, "")
 	if c.IDs = word(c.IDs, ""); c.IDs == IDsStride {
 		c.IDStride = cmp.Or(c.IDStride, defaultIDStride)

@@ -13,8 +13,11 @@ const envPrefix = "ROWCAST_"
 // Overrides are the command line's flags. An empty one was not given.
 type Overrides struct {
 	DB, Node, Listen, HTTP, Topology, SecretFile string
+	HTTPTokenFile, HTTPCert, HTTPKey, HTTPCA     string
 	LogLevel, LogFormat                          string
 	Peers, Include, Exclude                      []string
+	Advertise                                    string
+	MDNS                                         bool
 	KeepJournalMode                              *bool
 }
 
@@ -26,24 +29,9 @@ func Load(file string, env func(string) string, flags Overrides) (Config, error)
 	if err != nil {
 		return Config{}, err
 	}
+	c.sources = set
 	c, err = c.Resolve()
 	return c, set.locate(err)
-}
-
-// LoadHTTP gathers options as Load does, but returns only where the node's API is. It serves
-// commands that ask a running node, and so need neither its database nor its secret.
-func LoadHTTP(file string, env func(string) string, flags Overrides) (address string, err error) {
-	c, set, err := gather(file, env, flags)
-	if err != nil {
-		return "", err
-	}
-	c = Config{HTTP: c.HTTP}.withDefaults()
-	if c.HTTP == Off {
-		err = errors.New("the node's API is switched off; give it an address")
-	} else {
-		_, _, err = splitAddress(c.HTTP)
-	}
-	return c.HTTP, set.locate(blame("http", err))
 }
 
 func gather(file string, env func(string) string, flags Overrides) (Config, origins, error) {
@@ -64,6 +52,9 @@ func gather(file string, env func(string) string, flags Overrides) (Config, orig
 		c.DB, c.SecretFile = besideFile(file, c.DB), besideFile(file, c.SecretFile)
 	}
 
+	if err := c.prepareAccess(file, env, flags); err != nil {
+		return c, nil, set.locate(err)
+	}
 	// A secret from a stronger source replaces the weaker one's, in whichever form that came.
 	switch secret, secretFile := env(envPrefix+"SECRET"), env(envPrefix+"SECRET_FILE"); {
 	case secret != "" && secretFile != "" && flags.SecretFile == "":
@@ -109,7 +100,7 @@ func decodeEnv(env func(string) string, section reflect.Value, path string, set 
 		}
 		set[fieldPath] = variable
 		switch target := field.Addr().Interface().(type) {
-		case *map[string]Table, *[]Group:
+		case *map[string]Table, *[]Group, *[]Window:
 			return fmt.Errorf("%s: %s can be set only in the config file; to choose tables, use ROWCAST_INCLUDE", variable, key)
 		case *[]string:
 			*target = splitList(text)
@@ -146,18 +137,29 @@ func (o Overrides) apply(c *Config, set origins) {
 	text("--node", "node", &c.Node, o.Node)
 	text("--listen", "listen", &c.Listen, o.Listen)
 	text("--http", "http", &c.HTTP, o.HTTP)
+	text("--http-token-file", "http_token_file", &c.HTTPTokenFile, o.HTTPTokenFile)
+	text("--http-cert", "http_cert", &c.HTTPCert, o.HTTPCert)
+	text("--http-key", "http_key", &c.HTTPKey, o.HTTPKey)
+	text("--http-ca", "http_ca", &c.HTTPCA, o.HTTPCA)
 	text("--topology", "topology", &c.Topology, o.Topology)
+	text("--advertise", "advertise", &c.Advertise, o.Advertise)
 	text("--secret-file", "secret_file", &c.SecretFile, o.SecretFile)
 	text("--log-level", "log.level", &c.Log.Level, o.LogLevel)
 	text("--log-format", "log.format", &c.Log.Format, o.LogFormat)
 	list("--peer", "peers", &c.Peers, o.Peers)
 	list("--table", "include", &c.Include, o.Include)
 	list("--exclude", "exclude", &c.Exclude, o.Exclude)
+	if o.HTTPTokenFile != "" {
+		c.HTTPToken = ""
+	}
 	if o.SecretFile != "" {
 		c.Secret = ""
 	}
+	if o.MDNS {
+		c.MDNS, set["mdns"] = true, "--mdns"
+	}
 	if o.KeepJournalMode != nil {
-		c.KeepJournalMode = *o.KeepJournalMode
+		c.KeepJournalMode, set["keep_journal_mode"] = *o.KeepJournalMode, "--keep-journal-mode"
 	}
 }
 

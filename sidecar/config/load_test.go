@@ -78,6 +78,7 @@ func TestLoad_ReadsAFileHoweverItWasSaved(t *testing.T) {
 				Drift: map[string]Drift{"price": {2, true}, "stock": {0.5, false}}}},
 			"catalog": {Merge: "row", Strategy: "invalidate", MaxRows: 50000},
 		},
+		FailAfter: 5 * time.Minute, sources: origins{},
 		TombstoneHorizon: 36 * time.Hour, ConflictRetention: 720 * time.Hour, KeepJournalMode: true,
 		Protocol: Protocol{HelloInterval: 500 * time.Millisecond, WindowBytes: 2 << 20},
 		Schedule: Schedule{Audit: "CRON_TZ=Europe/Berlin 0 4 * * sun", Purge: "off"},
@@ -97,7 +98,7 @@ func TestLoad_ReadsAFileHoweverItWasSaved(t *testing.T) {
 			"sun", "SUN", "tombstone_horizon", "Tombstone-Horizon").Replace(fullFile),
 	} {
 		got, err := loadText(t, text)
-		if err != nil || !reflect.DeepEqual(got, want) {
+		if got.sources = want.sources; err != nil || !reflect.DeepEqual(got, want) {
 			t.Errorf("%s: %v\n got %+v\nwant %+v", name, err, got, want)
 		}
 	}
@@ -205,9 +206,12 @@ func TestLoad_BlamesTheSourceThatWon(t *testing.T) {
 }
 
 func TestLoadHTTP_NeedsNoDatabase(t *testing.T) {
-	for flag, want := range map[string]string{"": "127.0.0.1:2335", "9": "127.0.0.1:9", "off": "", "a:b": ""} {
-		if got, err := LoadHTTP("", nil, Overrides{HTTP: flag}); (err != nil) != (want == "") || err == nil && got != want {
-			t.Errorf("%q gave %q, %v", flag, got, err)
+	for flag, want := range map[string]string{
+		"": "http://127.0.0.1:2335", "9": "http://127.0.0.1:9", "0.0.0.0:9": "http://127.0.0.1:9", "https://a/": "https://a:443",
+		"off": "", "a:b": "", "ftp://a": "",
+	} {
+		if got, err := LoadHTTP("", nil, Overrides{HTTP: flag}); (err != nil) != (want == "") || err == nil && got.URL != want {
+			t.Errorf("%q gave %q, %v", flag, got.URL, err)
 		}
 	}
 }

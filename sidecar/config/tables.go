@@ -71,6 +71,9 @@ func (c Config) Table(local string) Table {
 			return t.withDefaults()
 		}
 	}
+	if len(c.clusterTables) > 0 {
+		return c.clusterTables[foldTable(c.applyNames(local))].withDefaults()
+	}
 	return Table{}.withDefaults()
 }
 

@@ -256,9 +256,9 @@ func isSection(t reflect.Type) bool {
 
 // keysOf lists a section's keys in the order of its fields.
 func keysOf(section reflect.Type) []string {
-	keys := make([]string, section.NumField())
-	for i := range keys {
-		keys[i] = section.Field(i).Tag.Get("yaml")
+	var keys []string
+	for i := 0; i < section.NumField() && section.Field(i).IsExported(); i++ {
+		keys = append(keys, section.Field(i).Tag.Get("yaml"))
 	}
 	return keys
 }

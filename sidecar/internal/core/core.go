@@ -26,6 +26,10 @@ type Options struct {
 	// Validate and Applied are the store's.
 	Validate func(*store.Table, store.Side) error
 	Applied  func(*store.Table, []store.Side)
+	// Opening, if not nil, sees each store before any table's settings are read.
+	Opening func(*store.Store) error
+	// Ending, if not nil, sees a session just before one of its links ends, or it does.
+	Ending func(*Session)
 }
 
 // Core keeps a database replicating. Whenever the database fails it is opened
@@ -37,13 +41,16 @@ type Core struct {
 
 	opts    Options
 	config  atomic.Pointer[config.Config]
+	held    atomic.Pointer[func(peer string) bool]
 	started time.Time
 	opened  chan struct{}
 
-	mu      sync.Mutex
-	session *Session // nil while the database is unavailable
-	failure error    // why it is
-	changed chan struct{}
+	mu         sync.Mutex
+	session    *Session  // nil while the database is unavailable
+	failure    error     // why it is
+	failedAt   time.Time // when a session last ended
+	changed    chan struct{}
+	neighbours []*Peer
 }
 
 // New returns a core for Run to run.
@@ -107,6 +114,16 @@ func (c *Core) Err() error {
 	return err
 }
 
+// RecentFailure is why a database that is open again failed in the last minute, or nil.
+func (c *Core) RecentFailure() error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.session == nil || time.Since(c.failedAt) > time.Minute {
+		return nil
+	}
+	return c.failure
+}
+
 // Copy says how the local copy stands, without waiting for the database.
 func (c *Core) Copy() api.CopyState {
 	if s, err := c.current(); err == nil {
@@ -164,9 +181,16 @@ func (c *Core) serve(s *Session, first bool) error {
 		close(c.opened)
 	}
 	err := s.run()
-	c.update(func() { c.session, c.failure = nil, err })
+	c.ending(s)
+	c.update(func() { c.session, c.failure, c.failedAt = nil, err, time.Now() })
 	s.close()
 	return err
+}
+
+func (c *Core) ending(s *Session) {
+	if c.opts.Ending != nil {
+		c.opts.Ending(s)
+	}
 }
 
 // Do runs f where it may use the replica and its store, and runs it again for as
@@ -201,7 +225,7 @@ func (c *Core) Peek(ctx context.Context, f func(*Session)) error {
 
 func (c *Core) openMode(first bool) database.Mode {
 	for _, group := range c.Config().ServerGroups() {
-		if first && len(group.Peers) > 0 {
+		if first && (len(group.Peers) > 0 || c.Config().MDNS) {
 			return database.Create
 		}
 	}

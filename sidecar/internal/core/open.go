@@ -77,6 +77,9 @@ func (c *Core) install(ctx context.Context, db database.Database, first bool) (*
 		Name: c.Config().Node, DefaultName: cmp.Or(host, "node"), Settings: c.settings,
 		Now: time.Now, Random: rand.Uint64, Logger: c.Logger, Validate: c.opts.Validate, Applied: c.opts.Applied,
 	})
+	if err == nil && c.opts.Opening != nil {
+		err = c.opts.Opening(st)
+	}
 	if err == nil && first && installed {
 		err = c.checkNames(ctx, db, func(table string) bool { return st.Knew(c.Config().SharedTable(table)) })
 	}
@@ -91,7 +94,7 @@ func (c *Core) newSession(ctx context.Context, db database.Database, st *store.S
 		groups = append(groups, strings.ToLower(g.Name))
 	}
 	s.Replica = replica.New(st, replica.Options{
-		ID: s.ID, Release: release.Version(), Groups: groups, GroupsOf: c.groupsOf, Settings: c.settings,
+		ID: s.ID, Release: release.Version(), Groups: groups, GroupsOf: c.groupsOf, Paused: c.holdsLink, Settings: c.settings,
 		Now: time.Now, Random: rand.Uint64, Logger: c.Logger,
 	})
 	return s
@@ -120,24 +123,43 @@ func (c *Core) groupsOf(table string) (names []string) {
 	return names
 }
 
-// checkNames refuses options that name a table which the database neither has
-// nor ever had. A database with no tables is yet to get the cluster's.
+// checkNames refuses options that name a table which the database neither has nor ever had.
 func (c *Core) checkNames(ctx context.Context, db database.Database, knew func(table string) bool) error {
 	defs, err := db.Describe(ctx)
-	if err != nil || len(defs) == 0 {
+	if err != nil {
 		return err
 	}
+	for _, missing := range MissingTables(c.Config(), defs) {
+		if knew(missing.Name) {
+			continue
+		} else if missing.Needed {
+			return errors.New(missing.Problem)
+		}
+		c.Logger.Warn(missing.Problem)
+	}
+	return nil
+}
+
+// Missing is a name in the options that matches no table.
+type Missing struct {
+	Name, Problem string
+	// Needed says that it is neither a glob nor an exclusion.
+	Needed bool
+}
+
+// MissingTables checks the options against a database's tables. One with no
+// tables is yet to get the cluster's.
+func MissingTables(cfg config.Config, defs []*dbadapter.Table) (missing []Missing) {
 	var tables []string
 	for _, def := range defs {
 		tables = append(tables, def.Name)
 	}
-	cfg := c.Config()
 	named := slices.Concat(cfg.Include, slices.Sorted(maps.Keys(cfg.Tables)))
 	for _, g := range cfg.Groups {
 		named = append(named, g.Tables...)
 	}
 	for i, name := range append(named, cfg.Exclude...) {
-		if only := (config.Group{Tables: []string{name}}); slices.ContainsFunc(tables, only.Has) || knew(name) {
+		if only := (config.Group{Tables: []string{name}}); tables == nil || slices.ContainsFunc(tables, only.Has) {
 			continue
 		}
 		problem := fmt.Sprintf("the database has no table %q", name)
@@ -146,10 +168,7 @@ func (c *Core) checkNames(ctx context.Context, db database.Database, knew func(t
 		} else {
 			problem += "; create it first, or take it out of the options"
 		}
-		if i < len(named) && !strings.ContainsAny(name, "*?[") {
-			return errors.New(problem)
-		}
-		c.Logger.Warn(problem)
+		missing = append(missing, Missing{name, problem, i < len(named) && !strings.ContainsAny(name, "*?[")})
 	}
-	return nil
+	return missing
 }

@@ -28,6 +28,7 @@ type Peer struct {
 	// Link is the replica's end, for use inside Core.Do.
 	Link *replica.Link
 
+	dial    Dial
 	session *Session
 	conn    transport.Conn
 	config  scsp.Config
@@ -74,9 +75,8 @@ var (
 const answerTimeout = 15 * time.Second
 
 // Serve runs a connection until it or the session ends, or ctx does, and says why
-// it ended. dialled is the address, if this side dialled. up, if not nil, is told
-// when the neighbour has answered.
-func (c *Core) Serve(ctx context.Context, conn transport.Conn, dialled string, up func(*Peer)) error {
+// it ended. dial is zero if the other side dialled.
+func (c *Core) Serve(ctx context.Context, conn transport.Conn, dial Dial) error {
 	defer conn.Close()
 	s, err := c.current()
 	if err != nil {
@@ -85,7 +85,7 @@ func (c *Core) Serve(ctx context.Context, conn transport.Conn, dialled string, u
 		return ErrUnavailable
 	}
 	defer s.workers.Done()
-	p := &Peer{Address: dialled, Dialled: dialled != "", Reliable: conn.Reliable(), session: s, conn: conn, config: sessionConfig(c.Config().Protocol, conn)}
+	p := &Peer{Address: dial.Address, Dialled: dial.Address != "", dial: dial, Reliable: conn.Reliable(), session: s, conn: conn, config: sessionConfig(c.Config().Protocol, conn)}
 	if !p.Dialled {
 		p.Address = conn.RemoteAddr().String()
 	}
@@ -97,14 +97,14 @@ func (c *Core) Serve(ctx context.Context, conn transport.Conn, dialled string, u
 	var workers sync.WaitGroup
 	workers.Go(func() { p.end(p.read(received)) })
 	workers.Go(func() { p.end(p.write()) })
-	p.end(p.converse(received, up))
+	p.end(p.converse(received))
 	conn.Close()
 	workers.Wait()
 	err = context.Cause(p.ctx)
 	if p.ID != 0 {
 		c.Mesh.Detach(p.ID, p)
 		s.post(func() { s.down(p, err) })
-		c.update(func() {})
+		c.update(func() { c.neighbours = slices.DeleteFunc(c.neighbours, func(other *Peer) bool { return other == p }) })
 	}
 	return err
 }
@@ -149,7 +149,7 @@ func (p *Peer) write() error {
 }
 
 // converse owns the link's state machine.
-func (p *Peer) converse(received <-chan []byte, up func(*Peer)) error {
+func (p *Peer) converse(received <-chan []byte) error {
 	s := p.session
 	link, err := wire.NewLink(p.config, s.ID, rand.Uint32())
 	if err != nil {
@@ -179,8 +179,8 @@ func (p *Peer) converse(received <-chan []byte, up func(*Peer)) error {
 		if work.Up {
 			p.ID = link.Peer()
 			s.post(func() { s.up(p) })
-			if s.core.Mesh.Attach(p.ID, p); up != nil {
-				up(p)
+			if s.core.Mesh.Attach(p.ID, p); p.dial.Up != nil {
+				p.dial.Up(p)
 			}
 		} else if p.Dialled && link.Looped() {
 			return ErrSelf
@@ -202,7 +202,17 @@ func (p *Peer) deliver(messages []wire.Envelope) {
 		case *wire.Note:
 			s.core.Mesh.Receive(s.ctx, p.ID, body.Data)
 			return true
+		case *wire.Catalog:
+			if p.ctx.Err() == nil && !slices.Contains(s.core.Neighbours(), p) {
+				s.core.update(func() { s.core.neighbours = append(s.core.neighbours, p) })
+			}
 		case *wire.Greeting:
+			if p.dial.Accept != nil {
+				if err := p.dial.Accept(body); err != nil {
+					p.end(err)
+					return true
+				}
+			}
 			p.mu.Lock()
 			p.name = body.Name
 			p.mu.Unlock()
@@ -211,7 +221,7 @@ func (p *Peer) deliver(messages []wire.Envelope) {
 		}
 		return false
 	})
-	if len(messages) > 0 && p.ID != 0 {
+	if len(messages) > 0 && p.ID != 0 && p.ctx.Err() == nil {
 		s.post(func() {
 			for _, m := range messages {
 				s.Receive(p.Link, m)
@@ -236,6 +246,7 @@ func (s *Session) up(p *Peer) {
 }
 
 func (s *Session) down(p *Peer, reason error) {
+	s.core.ending(s)
 	s.Down(p.Link)
 	s.peers = slices.DeleteFunc(s.peers, func(other *Peer) bool { return other == p })
 	if !errors.Is(reason, context.Canceled) && !slices.ContainsFunc(s.peers, func(other *Peer) bool { return other.ID == p.ID }) {

@@ -116,7 +116,7 @@ func (p *Peers) Run(ctx context.Context) {
 			if err != nil {
 				return
 			}
-			workers.Go(func() { _ = p.core.Serve(ctx, conn, "", nil) }) // the core logs the end of a link
+			workers.Go(func() { _ = p.core.Serve(ctx, conn, core.Dial{}) }) // the core logs the end of a link
 		}
 	})
 	for {
@@ -197,11 +197,11 @@ func (p *Peers) attempt(ctx context.Context, d *dialer) (linked bool, err error)
 		return false, err
 	}
 	var peer *core.Peer
-	err = p.core.Serve(ctx, conn, d.Address, func(up *core.Peer) {
+	err = p.core.Serve(ctx, conn, core.Dial{Address: d.Address, Up: func(up *core.Peer) {
 		p.mu.Lock()
 		defer p.mu.Unlock()
 		peer, d.Peer, d.Err = up, up.ID, nil
-	})
+	}})
 	if peer != nil {
 		p.mu.Lock()
 		defer p.mu.Unlock()

@@ -71,7 +71,7 @@ func (r *Replica) refreshStore() error {
 	// The tail may have cuts of a table that has since started afresh, and lacks new baselines.
 	r.tail.clear()
 	for _, l := range r.links {
-		if l.Met() {
+		if l.paused = r.pauses(l); l.Met() {
 			r.share(l)
 			l.dropQueue()
 		}
@@ -105,7 +105,7 @@ func (r *Replica) rebuildCatalog(unfinished bool) bool {
 }
 
 func (r *Replica) sendCatalog(l *Link) {
-	c := &wire.Catalog{Epoch: r.catalog.epoch, Unfinished: r.catalog.unfinished, Have: version.Frontier{}, Owed: version.Frontier{}}
+	c := &wire.Catalog{Epoch: r.catalog.epoch, Unfinished: r.catalog.unfinished, Paused: l.paused, Have: version.Frontier{}, Owed: version.Frontier{}}
 	l.visible = map[string]bool{store.Members: true, store.Settings: true}
 	for _, info := range r.catalog.tables {
 		if info.Groups = common(info.Groups, l.groups); info.Groups == nil {
@@ -121,6 +121,7 @@ func (r *Replica) sendCatalog(l *Link) {
 		c.Owed.Add(name, t.Owed().Dots()...)
 	}
 	l.takeUntold()
+	r.askToHold()
 	l.send(c)
 }
 
@@ -142,6 +143,7 @@ func (r *Replica) share(l *Link) {
 	l.sharing = sharing{visible: l.visible, catalog: l.catalog, byName: map[string]*store.Table{}, infos: map[string]*wire.TableInfo{}}
 	l.flooding, l.transfer, l.mine, l.theirs = false, nil, nil, nil
 	l.offer, l.granted = nil, false
+	l.restartHolds()
 	l.ahead, l.lacking = version.Frontier{}, nil
 	if l.stale == nil {
 		l.stale = map[string]int64{}
@@ -163,7 +165,7 @@ func (r *Replica) share(l *Link) {
 		if how != "" {
 			l.mismatches = append(l.mismatches, Mismatch{mine.Name, how})
 		}
-		if keyed {
+		if keyed && !l.Paused() {
 			l.shared, l.infos[mine.Name] = append(l.shared, t, t.Conflicts()), info
 		}
 	}

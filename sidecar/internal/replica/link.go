@@ -21,6 +21,7 @@ type Link struct {
 	greeting *wire.Greeting
 	skew     time.Duration // the peer's clock less this node's
 	groups   []string      // that both are in
+	paused   bool          // by this node
 	sharing
 	route, routeTold *wire.Route // the peer's, and what it was last told
 
@@ -31,6 +32,8 @@ type Link struct {
 
 	sending
 	receiving
+	holding
+	asking
 	// mine is the comparison that this node's transfer started, and theirs the peer's.
 	mine, theirs *comparison
 	comparisons  uint16
@@ -45,6 +48,7 @@ func (r *Replica) Up(peer wire.NodeID, t Transport) *Link {
 	l.send(&wire.Greeting{
 		Format: wire.Format, FormatOldest: wire.FormatOldest, Release: r.opts.Release,
 		Name: r.store.Name(), Engine: r.store.Engine(), Groups: r.opts.Groups, Time: r.opts.Now().UnixMicro(),
+		Database: r.store.ID(),
 	})
 	return l
 }
@@ -54,9 +58,14 @@ func (r *Replica) Down(l *Link) {
 	l.closed, l.flooding, l.granted, l.transfer = true, false, false, nil
 	l.inbox, l.queue, l.mine, l.theirs = nil, nil, nil, nil
 	l.apply.wanted, l.serve.wanted = false, false
-	for _, other := range r.links {
-		if !other.closed {
-			other.serve.schedule(r.now)
+	r.serveSoon()
+}
+
+// serveSoon has every link looked at again.
+func (r *Replica) serveSoon() {
+	for _, l := range r.links {
+		if !l.closed {
+			l.serve.schedule(r.now)
 		}
 	}
 }
@@ -109,6 +118,10 @@ func (r *Replica) receive(l *Link, m wire.Envelope) error {
 			c.receivePacket(r.now, body.Packet)
 		}
 		return nil
+	case *wire.Hold:
+		l.takeHold(body.Tables)
+		r.serveSoon()
+		return nil
 	case *wire.Catalog:
 		if l.greeting != nil {
 			r.cataloged(l, body)
@@ -128,6 +141,9 @@ func (r *Replica) receive(l *Link, m wire.Envelope) error {
 	case *wire.Batch:
 		r.hear(l, body.Have)
 		r.enqueue(l, body, current)
+	case *wire.Changed:
+		l.changed = body.Tables
+		r.serveSoon()
 	case *wire.Pull:
 		l.pulled = true
 	case *wire.Offer:
@@ -164,6 +180,7 @@ func (r *Replica) greeted(l *Link, g *wire.Greeting) error {
 	if l.skew.Abs() > SkewMax {
 		r.opts.Logger.Warn("a peer's clock differs from this node's, so the wrong write may win a conflict; set both clocks", "peer", g.Name, "ahead_by", l.skew.Round(time.Second))
 	}
+	l.paused = r.pauses(l)
 	r.sendCatalog(l)
 	return nil
 }
@@ -186,6 +203,7 @@ func (r *Replica) hear(l *Link, have version.Frontier) {
 		}
 	}
 	l.sent.Merge(have)
+	l.confirm(have)
 	for name, v := range have {
 		if t := l.byName[name]; t != nil {
 			l.ahead.Add(name, v.Beyond(t.Vector())...)

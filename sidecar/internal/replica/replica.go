@@ -34,6 +34,8 @@ type Options struct {
 	// Settings is the store's.
 	Settings func(table string) store.TableSettings
 	Limits   Limits
+	// Paused, if not nil, says whether to keep the user's tables off the link to a peer.
+	Paused func(peer string) bool
 
 	// Now is the wall clock. Timers go by the time that Step is given.
 	Now    func() time.Time
@@ -90,6 +92,7 @@ type Replica struct {
 	history history
 	route   wire.Route
 	rank    wire.Rank
+	laziness
 
 	// Each chore runs when it is due, and backs off while the database is busy.
 	refresh, drain, flush, sync, recount, retry chore
@@ -161,6 +164,11 @@ func (r *Replica) Step(now time.Duration) (deadline time.Duration, err error) {
 	}
 	if !r.stale {
 		r.chooseRoute()
+		r.forgetWants()
+		r.askToHold()
+		if len(r.pins) > 0 {
+			r.retryPinned()
+		}
 		r.drainLog()
 		r.serveAll()
 		for _, l := range r.links {
@@ -169,6 +177,8 @@ func (r *Replica) Step(now time.Duration) (deadline time.Duration, err error) {
 		}
 		r.serveAll()
 		r.keepHouse()
+		r.forgetWants()
+		r.askToHold()
 	}
 	r.links = slices.DeleteFunc(r.links, func(l *Link) bool { return l.closed })
 	r.trimTail()
@@ -284,9 +294,9 @@ func (r *Replica) committed(c store.Commit) {
 	r.tail.add(c, r.awaited())
 	r.history.add(r.now, c.Cut)
 	for _, l := range r.links {
-		for _, d := range c.Cut.Deltas {
+		for i, d := range c.Cut.Deltas {
 			if l.visible[d.Table] {
-				l.untold.Add(d.Table, d.Advance...)
+				r.gained(l, &c.Cut.Deltas[i], c.Incomplete)
 			}
 		}
 		l.serve.schedule(r.now)

@@ -23,6 +23,9 @@ func itemOf(row dbadapter.Row) Item {
 	return Item{Key: string(key.Bytes), Value: value.Bytes}
 }
 
+// SettingsTable is the table Settings. Items can read it even before the first Refresh.
+func (s *Store) SettingsTable() *Table { return s.known[settingsNumber] }
+
 // PutItems writes to a system table. The write replicates like any other.
 func (s *Store) PutItems(t *Table, items []Item) error {
 	if s.InPieces() {

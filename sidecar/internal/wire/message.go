@@ -45,6 +45,8 @@ const (
 	kindDiffer   kind = 11
 	kindCompared kind = 12
 	kindNote     kind = 13
+	kindHold     kind = 20
+	kindChanged  kind = 21
 	kindAside    kind = 0 // never encoded
 )
 
@@ -58,6 +60,8 @@ type Greeting struct {
 	Groups       []string         `json:"groups"`
 	// Time is the sender's clock, in microseconds since 1970.
 	Time int64 `json:"time"`
+	// Database is the ID of the sender's database, by which a caller knows a member.
+	Database uint64 `json:"database,omitempty"`
 }
 
 // Catalog answers a Greeting with the tables of the groups that both are in, and
@@ -67,6 +71,8 @@ type Catalog struct {
 	Tables []TableInfo `json:"tables"`
 	// Unfinished says that more tables will follow, so these must not be adopted yet.
 	Unfinished bool `json:"unfinished,omitempty"`
+	// Paused says that the sender keeps these tables off the link for now.
+	Paused bool `json:"paused,omitempty"`
 	// Hidden counts the sender's other tables.
 	Hidden int              `json:"hidden,omitempty"`
 	Have   version.Frontier `json:"have"`
@@ -107,12 +113,16 @@ type Batch struct {
 type Route struct {
 	Root     Rank `json:"root"`
 	Distance int  `json:"distance"`
+	// Lazy counts the lazy nodes on the way, the sender among them.
+	Lazy int `json:"lazy,omitempty"`
 	// Parent says that the receiver is the sender's way to the root.
 	Parent bool `json:"parent,omitempty"`
 }
 
-// Rank orders nodes for the root of the tree. The longest running is the least.
+// Rank orders nodes for the root of the tree. Of those that are not lazy, the
+// longest running is the least.
 type Rank struct {
+	Lazy    bool   `json:"lazy,omitempty"`
 	Started int64  `json:"started"`
 	ID      uint64 `json:"id"`
 }
@@ -200,6 +210,10 @@ func emptyBody(k kind) Body {
 		return new(Catalog)
 	case kindRoute:
 		return new(Route)
+	case kindHold:
+		return new(Hold)
+	case kindChanged:
+		return new(Changed)
 	case kindPull:
 		return new(Pull)
 	case kindOffer:
