@@ -101,6 +101,9 @@ func (b *Barrier) cover(ctx context.Context, _ mesh.Node, target version.Frontie
 	defer cancel()
 	lacks = "is busy"
 	err = b.core.Await(ctx, func(s *core.Session) (bool, error) {
+		for _, t := range s.UserTables() {
+			s.Want(t, target[t.Name()])
+		}
 		if lacks = b.lacks(s, target); lacks != "" {
 			return false, nil
 		}

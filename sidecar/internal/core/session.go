@@ -10,6 +10,7 @@ import (
 
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/sidecar/api"
+	"github.com/rowcast/rowcast/sidecar/config"
 	"github.com/rowcast/rowcast/sidecar/internal/database"
 	"github.com/rowcast/rowcast/sidecar/internal/replica"
 	"github.com/rowcast/rowcast/sidecar/internal/wire"
@@ -37,6 +38,8 @@ type Session struct {
 
 	jobs  []*job
 	peers []*Peer
+	// followed is the options whose tolerances the replica has.
+	followed *config.Config
 }
 
 // Context ends with the session.
@@ -80,6 +83,7 @@ func (s *Session) run() error {
 			if cause := context.Cause(s.ctx); cause != s.ctx.Err() {
 				return cause
 			}
+			s.Store().RecordDeliveries()
 			// Unrecorded, the last drain would be repeated at the next start.
 			if err := s.Store().Flush(dbadapter.Durable); err != nil {
 				s.core.Logger.Debug("record the last drain", "error", err)
@@ -107,6 +111,7 @@ func (s *Session) step() (deadline time.Duration, err error) {
 	for _, event := range events {
 		event()
 	}
+	s.followTolerances()
 	if deadline, err = s.Step(s.Now()); err != nil {
 		return 0, err
 	}

@@ -79,6 +79,7 @@ func (r *Replica) sendBatch(l *Link, batch *wire.Batch, bytes int) {
 	for _, d := range batch.Cut.Deltas {
 		l.sent.Add(d.Table, d.Advance...)
 	}
+	l.releasing(batch.Cut)
 	l.unapplied, l.unappliedBytes, l.batchesSent = append(l.unapplied, bytes), l.unappliedBytes+bytes, l.batchesSent+1
 	batch.Have, batch.Awaited = l.takeUntold(), l.lacksOf(batch.Awaited)
 	l.send(batch)
@@ -99,6 +100,9 @@ func (r *Replica) serveLink(l *Link) error {
 		return err
 	}
 	if err := r.grant(l); err != nil {
+		return err
+	}
+	if err := r.reviewHolds(l); err != nil {
 		return err
 	}
 	if l.transfer != nil {
@@ -135,7 +139,7 @@ func (r *Replica) flood(l *Link) {
 func (l *Link) newsIn(c *cut.Cut) *cut.Cut {
 	var news cut.Cut
 	for _, d := range c.Deltas {
-		if l.byName[d.Table] != nil && slices.ContainsFunc(d.Advance, func(dot version.Dot) bool { return !l.sent[d.Table].Covers(dot) }) {
+		if l.pushes(d.Table) && slices.ContainsFunc(d.Advance, func(dot version.Dot) bool { return !l.sent[d.Table].Covers(dot) }) {
 			news.Deltas = append(news.Deltas, d)
 		}
 	}
@@ -147,8 +151,8 @@ func (l *Link) newsIn(c *cut.Cut) *cut.Cut {
 
 // behind lists the shared tables in which the peer lacks something.
 func (l *Link) behind() (tables []*store.Table) {
-	for _, t := range l.shared {
-		if !l.sent[t.Name()].CoversAll(t.Vector()) {
+	for _, t := range l.carried() {
+		if l.lacks(t) {
 			tables = append(tables, t)
 		}
 	}
@@ -190,7 +194,7 @@ func (r *Replica) sendMissed(l *Link, batch *wire.Batch) (missedOutcome, error) 
 		return postponed, nil
 	}
 	// The drain that comes first may put any table behind.
-	missed, err := r.store.Missed(l.shared, l.sent)
+	missed, err := r.store.Missed(l.carried(), l.sent)
 	if missed == nil || err != nil {
 		return tooLarge, err
 	}

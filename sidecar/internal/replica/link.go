@@ -113,6 +113,11 @@ func (r *Replica) receive(l *Link, m wire.Envelope) error {
 	switch body := m.Body.(type) {
 	case *wire.Greeting:
 		return r.greeted(l, body)
+	case *wire.Clock:
+		if l.greeting != nil {
+			r.hearClock(l, body.Time)
+		}
+		return nil
 	case *wire.Aside:
 		for _, c := range []*comparison{l.mine, l.theirs} {
 			c.receivePacket(r.now, body.Packet)
@@ -176,10 +181,8 @@ func (r *Replica) greeted(l *Link, g *wire.Greeting) error {
 	if l.groups = common(r.opts.Groups, g.Groups); l.groups == nil {
 		return fmt.Errorf("node %q is in the groups %q and this node in %q; neighbours must share one", g.Name, g.Groups, r.opts.Groups)
 	}
-	l.greeting, l.skew = g, time.UnixMicro(g.Time).Sub(r.opts.Now())
-	if l.skew.Abs() > SkewMax {
-		r.opts.Logger.Warn("a peer's clock differs from this node's, so the wrong write may win a conflict; set both clocks", "peer", g.Name, "ahead_by", l.skew.Round(time.Second))
-	}
+	l.greeting = g
+	r.hearClock(l, g.Time)
 	l.paused = r.pauses(l)
 	r.sendCatalog(l)
 	return nil

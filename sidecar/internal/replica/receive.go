@@ -53,6 +53,7 @@ func (r *Replica) enqueue(l *Link, batch *wire.Batch, current bool) {
 		return
 	}
 	batch.Cut.Deltas = slices.DeleteFunc(batch.Cut.Deltas, func(d cut.Delta) bool { return l.byName[d.Table] == nil })
+	l.arriving(batch.Cut)
 	l.queue = append(l.queue, queued{Batch: batch, size: batch.Cut.Size()})
 	l.apply.schedule(r.now)
 }
@@ -69,12 +70,13 @@ func (l *Link) dropQueue() {
 // applyNext applies the cut at the head of a link's queue, and with it those
 // that follow, while they are small: a node that is behind then commits less often.
 func (r *Replica) applyNext(l *Link) error {
-	if len(l.queue) == 0 {
+	ready := len(l.queue) - r.pinnedCuts(l)
+	if ready == 0 {
 		return nil
 	}
 	head := l.queue[0]
 	cuts, size := []*cut.Cut{head.Cut}, head.size
-	for _, q := range l.queue[1:] {
+	for _, q := range l.queue[1:ready] {
 		if head.Transfer || q.Transfer || size.Plus(q.size).Reaches(r.store.Limits().Piece) {
 			break
 		}
@@ -86,9 +88,11 @@ func (r *Replica) applyNext(l *Link) error {
 	}
 	maps.DeleteFunc(awaited, func(name string, _ version.Vector) bool { return !l.Shares(name) })
 	if l.trustsCleared(c) {
-		r.stats.Spoiled++
-		r.drop(l, ErrSpoiled)
+		r.spoil(l)
 		return nil
+	}
+	if err := r.giveWay(c); err != nil {
+		return err
 	}
 	if err := r.store.Apply(c, store.Source{Seen: l.heard, Stale: l.stale, Awaited: awaited, Piece: head.Piece, Transfer: head.Transfer}); err != nil {
 		return err
@@ -112,6 +116,7 @@ func (r *Replica) applyNext(l *Link) error {
 func (r *Replica) noteApplied(from *Link, c *cut.Cut) {
 	for _, d := range c.Deltas {
 		t := r.store.Table(d.Table)
+		r.passOn(from, d.Table)
 		r.parked.waiting = r.parked.waiting || t.Waiting()
 		if t.Parked() > 0 {
 			r.retry.schedule(r.now + retryInterval)
@@ -139,7 +144,12 @@ func hasRowUpTo(d *cut.Delta, stamp int64) bool {
 }
 
 // ErrSpoiled ends a link so that its transfer starts again.
-var ErrSpoiled = errors.New("another neighbour brought old rows during a transfer, so they must be checked against the peer's purges")
+var ErrSpoiled = errors.New("another neighbour brought old rows during a transfer, which must start again to take them in")
+
+func (r *Replica) spoil(l *Link) {
+	r.stats.Spoiled++
+	r.drop(l, ErrSpoiled)
+}
 
 // trustsCleared reports whether a cut relies on a check for purged rows that no longer holds.
 func (l *Link) trustsCleared(c *cut.Cut) bool {
@@ -228,7 +238,7 @@ func overlap(a, b version.Frontier) bool {
 const pullPatience = 2 * time.Second
 
 func (r *Replica) pullIfStarved(l *Link) {
-	if len(l.stillAhead()) == 0 || r.eager(l) {
+	if len(l.overdue()) == 0 || r.eager(l) {
 		l.lacking = nil
 		return
 	}
@@ -241,7 +251,7 @@ func (r *Replica) pullIfStarved(l *Link) {
 			l.send(&wire.Pull{})
 		}
 		l.lacking, l.lackingAt = version.Frontier{}, r.now
-		l.lacking.Merge(l.ahead)
+		l.lacking.Merge(l.overdue())
 	}
 	l.serve.schedule(l.lackingAt + pullPatience)
 }

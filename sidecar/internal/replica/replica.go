@@ -82,6 +82,8 @@ type Replica struct {
 	opts  Options
 	store *store.Store
 	now   time.Duration
+	// clockZero is what the wall clock would have read when now was zero, since 1970.
+	clockZero time.Duration
 	// deadline is when Step is next due; err is what ends the replica.
 	deadline time.Duration
 	err      error
@@ -158,6 +160,7 @@ func (r *Replica) Notice(news dbadapter.News) {
 // with its links and its store.
 func (r *Replica) Step(now time.Duration) (deadline time.Duration, err error) {
 	r.now, r.deadline = now, never
+	r.watchClock()
 	r.run(&r.refresh, r.refreshStore)
 	for _, l := range r.links {
 		r.receiveAll(l)

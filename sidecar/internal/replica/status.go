@@ -34,9 +34,9 @@ func (r *Replica) Neighbour(now time.Duration, l *Link) (Neighbour, bool) {
 	return Neighbour{
 		ID: l.peer, Greeting: *l.greeting, Skew: l.skew, Eager: r.eager(l),
 		Sending: l.transfer != nil, Receiving: l.granted, Copy: l.copy,
-		Behind:     slices.ContainsFunc(l.shared, func(t *store.Table) bool { return !l.heard[t.Name()].CoversAll(t.Vector()) }),
-		Ahead:      len(l.stillAhead()) > 0,
-		Lag:        r.Lag(now, l.heard, l.Shares),
+		Behind:     slices.ContainsFunc(l.shared, func(t *store.Table) bool { return l.pushes(t.Name()) && !l.heard[t.Name()].CoversAll(t.Vector()) }),
+		Ahead:      len(l.overdue()) > 0,
+		Lag:        r.Lag(now, l.heard, l.pushes),
 		Mismatches: l.mismatches,
 	}, true
 }

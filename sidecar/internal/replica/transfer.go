@@ -18,6 +18,8 @@ type transfer struct {
 	// cleared has the purges for which the peer holds no row, and baselines those
 	// whose rows it has been sent.
 	cleared, baselines version.Frontier
+	// offered has the purges whose floors the offer told of.
+	offered version.Frontier
 
 	baseline *store.Sweep
 	round    []*store.Sweep // of versions; the first swept are done
@@ -51,11 +53,11 @@ func (l *Link) purgeTerms(t *store.Table) *cut.Terms {
 }
 
 func (r *Replica) offer(l *Link, behind []*store.Table) error {
-	offer := &wire.Offer{Floors: map[string]int64{}}
+	offer, offered := &wire.Offer{Floors: map[string]int64{}}, version.Frontier{}
 	for _, t := range behind {
 		offer.Tables = append(offer.Tables, t.Name())
 		if l.missedPurge(t) {
-			offer.Floors[t.Name()] = t.Terms().Floor
+			offer.Floors[t.Name()], offered[t.Name()] = t.Terms().Floor, t.Terms().Purged
 		}
 		if l.lacksBaseline(t) || len(l.sent[t.Name()]) == 0 {
 			rows, err := r.store.Estimate(t)
@@ -66,7 +68,7 @@ func (r *Replica) offer(l *Link, behind []*store.Table) error {
 		}
 	}
 	r.stats.Transfers++
-	l.transfer = &transfer{cleared: version.Frontier{}, baselines: version.Frontier{}}
+	l.transfer = &transfer{cleared: version.Frontier{}, baselines: version.Frontier{}, offered: offered}
 	l.sendProgress()
 	l.send(offer)
 	return nil
@@ -77,9 +79,7 @@ func (r *Replica) begin(l *Link, grant *wire.Grant) {
 	x := l.transfer
 	x.grant = grant
 	for _, name := range grant.Empty {
-		if t := l.byName[name]; t != nil {
-			x.cleared.Add(name, t.Terms().Purged.Dots()...)
-		}
+		x.cleared.Add(name, x.offered[name].Dots()...)
 	}
 	for name, at := range grant.Resume {
 		if t := l.byName[name]; t == nil || !r.store.CanResume(t, at) {
@@ -110,7 +110,7 @@ func (r *Replica) stepTransfer(l *Link) error {
 	if x.swept < len(x.round) {
 		return r.sweepVersions(l)
 	}
-	for _, t := range l.shared {
+	for _, t := range l.carried() {
 		if l.missedPurge(t) {
 			return r.compare(l, t, true)
 		}

@@ -82,6 +82,7 @@ type merge struct {
 	piece       bool // more of the cut follows, so a clash of unique values may yet pass
 	midTransfer bool
 	retry       bool // the rows are parked ones, already at their version
+	refill      bool // or, with retry, ones that a rebuild has undone
 
 	relayed   cut.Delta
 	clashes   []*arrival
@@ -155,7 +156,7 @@ func (m *merge) advance(delta *cut.Delta) {
 		// The sweeps of a round may have begun at different times, if some were resumed.
 		m.draft.expect(m.seen.Dots()...)
 	}
-	if m.relayed.Table = delta.Table; m.relayed.Advance != nil {
+	if m.relayed.Table, m.relayed.Writes = delta.Table, delta.Writes; m.relayed.Advance != nil {
 		if m.incomplete {
 			m.relayed.Sections = nil
 		}
@@ -226,7 +227,7 @@ func (m *merge) admit(in *intake, records []cut.Record) ([]arrival, error) {
 		a.at = places[i]
 		a.local, _ = a.at.get()
 		a.read = a.local.Erased || a.local.IsBaseline() && len(m.table.state.Seeds) == 0
-		if !a.read && (in.respelled || m.table.byCell || a.Version.IsBaseline() || !m.senderSaw(a.local.Version)) {
+		if m.wary(a) || !a.read && (in.respelled || m.table.byCell || a.Version.IsBaseline() || !m.senderSaw(a.local.Version)) {
 			a.read, needy, keys = true, append(needy, a), append(keys, a.Key)
 		}
 	}
@@ -266,6 +267,7 @@ func (m *merge) judge(arrivals []arrival) error {
 			m.prepare(a)
 		}
 		m.noteRelay(a)
+		m.noteUnlogged(a, local, verdict)
 		switch byCell := m.table.byCell && a.old != nil && !a.local.parked && !a.Version.Erased && a.problem == nil; {
 		case byCell && a.Version != a.local.Version && !a.Version.IsBaseline():
 			m.joinCells(a, cells[a.Key])
@@ -285,7 +287,7 @@ func (m *merge) verdict(a *arrival, local Side) version.Verdict {
 	absent := local.Version.IsBaseline() && local.Row == nil
 	switch {
 	case m.retry:
-		return version.Verdict{Replace: a.local.parked}
+		return version.Verdict{Replace: a.local.parked || m.refill}
 	case a.Version.IsBaseline() && absent:
 		a.reissue = m.staleFloor > 0 // as below
 		return version.Verdict{Replace: true}
@@ -315,6 +317,9 @@ func (m *merge) noteRelay(a *arrival) {
 
 // prepare works out the values to store, or why there are none.
 func (m *merge) prepare(a *arrival) {
+	if a.problem = m.sizeProblem(a); a.problem != nil {
+		return
+	}
 	if !a.intake.keyed() {
 		a.problem = fmt.Errorf("the row lacks the table's key (%v)", m.table.def.Names(m.table.def.Key))
 	} else if a.converted, a.problem = a.intake.convert(a.Record); a.problem == nil && m.store.opts.Validate != nil && !m.table.IsSystem() {
@@ -412,6 +417,7 @@ func (m *merge) accept(a *arrival) {
 	}
 	switch {
 	case a.Version.Erased:
+		m.draft.noteOversize(a.Key, false)
 		if a.local.spilled {
 			m.put(ledgerKey(keySpill, t.number(), a.Key), nil)
 		}

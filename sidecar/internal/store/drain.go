@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/zeebo/xxh3"
@@ -17,6 +18,8 @@ type change struct {
 	// out the same however they are grouped: a crash must not repeat a cut below
 	// what was sent, or the next write would lose to the one that it replaced.
 	repeats int64
+	// stamp, if not zero, is the version's whatever it replaces.
+	stamp int64
 }
 
 // backlog is a stretch of the log that has been read but not yet made into cuts.
@@ -69,6 +72,7 @@ func (s *Store) drain(snapshot dbadapter.Snapshot) error {
 	}
 	if s.backlog = (&backlog{changes: rest, mark: todo.mark}); whole {
 		s.backlog, s.inPieces = nil, nil
+		s.logRead()
 	}
 	if len(rest) == 0 {
 		s.mark, s.unflushed = todo.mark, s.unflushed || logged
@@ -80,7 +84,7 @@ func (s *Store) drain(snapshot dbadapter.Snapshot) error {
 func (s *Store) fold(log dbadapter.Log) []change {
 	for _, number := range log.Rescan {
 		if t := s.known[number]; t != nil {
-			s.SetSuspect(t, true)
+			s.suspect(t)
 		}
 	}
 	byTable := func(a, b dbadapter.Change) int { return int(a.Table) - int(b.Table) }
@@ -97,6 +101,9 @@ func (s *Store) fold(log dbadapter.Log) []change {
 		}
 		if t == nil || t.def == nil {
 			continue
+		}
+		if t.state.Retyped {
+			c.Key = t.conform(c.Key)
 		}
 		c.Time = max(c.Time, 1) // zero would mean a reissue
 		if c.Key == "" {
@@ -189,7 +196,7 @@ func (w *work) recordFound(found []foundRows, whole bool) error {
 	}
 	for _, f := range found {
 		w.ownDot(f.table, !whole)
-		if err := w.record(f); err != nil {
+		if err := w.record(w.withhold(f)); err != nil {
 			return err
 		}
 		w.stats.Drained += int64(len(f.changes))
@@ -216,7 +223,7 @@ func (w *work) record(f foundRows) error {
 		old, existed := places[i].get()
 		next := slot{Version: version.Version{
 			Origin: dot.Origin, Seq: dot.Seq,
-			Stamp:  version.Stamp(c.Time, max(old.Stamp, d.state.Floor)+c.repeats*version.WriteStep, 0),
+			Stamp:  cmp.Or(c.stamp, version.Stamp(c.Time, max(old.Stamp, d.state.Floor)+c.repeats*version.WriteStep, 0)),
 			Erased: f.rows[i] == nil,
 		}}
 		if !next.Erased {
@@ -238,7 +245,11 @@ func (w *work) record(f foundRows) error {
 			return err
 		}
 	}
-	return w.export(t, entries, w.own.Delta(t.Name()))
+	delta := w.own.Delta(t.Name())
+	for _, c := range f.changes {
+		delta.Writes += 1 + int(c.repeats)
+	}
+	return w.export(t, entries, delta)
 }
 
 // reissue sends the present state of rows again, as the least version of this

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"encoding/json"
 	"fmt"
+	"math"
 	"slices"
 
 	"github.com/rowcast/rowcast/dbadapter"
@@ -54,7 +55,8 @@ func (e *encoder) appendCut(dst []byte, c *cut.Cut) []byte {
 		if d.Terms != nil {
 			terms, _ = json.Marshal(d.Terms) // holds nothing that can fail
 		}
-		dst = pack.Count(pack.Bytes(version.AppendDots(pack.Bytes(dst, d.Table), d.Advance), terms), len(d.Sections))
+		dst = pack.Count(version.AppendDots(pack.Bytes(dst, d.Table), d.Advance), d.Writes)
+		dst = pack.Count(pack.Bytes(dst, terms), len(d.Sections))
 		for _, s := range d.Sections {
 			dst = pack.Count(e.appendLayout(dst, s.Layout), len(s.Records))
 			var last version.Version
@@ -166,7 +168,7 @@ const recordsAtOnce = 1 << 18
 func (d *decoder) readCut(r *pack.Reader) *cut.Cut {
 	c := new(cut.Cut)
 	for n := r.Count(4); n > 0 && r.OK(); n-- {
-		delta := cut.Delta{Table: string(r.Bytes()), Advance: version.ReadDots(r)}
+		delta := cut.Delta{Table: string(r.Bytes()), Advance: version.ReadDots(r), Writes: int(min(r.Uvarint(), math.MaxInt32))}
 		if terms := r.Bytes(); len(terms) > 0 && json.Unmarshal(terms, &delta.Terms) != nil {
 			r.Fail()
 		}

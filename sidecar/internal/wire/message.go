@@ -45,6 +45,7 @@ const (
 	kindDiffer   kind = 11
 	kindCompared kind = 12
 	kindNote     kind = 13
+	kindClock    kind = 19
 	kindHold     kind = 20
 	kindChanged  kind = 21
 	kindAside    kind = 0 // never encoded
@@ -185,6 +186,12 @@ type Note struct{ Data []byte }
 // Aside is a packet of a comparison's SCSP instance, which shares the link.
 type Aside struct{ Packet []byte }
 
+// Clock says that the sender's clock was set, and what it now reads, as Greeting.Time does.
+type Clock struct {
+	Time int64 `json:"time"`
+}
+
+func (*Clock) kind() kind    { return kindClock }
 func (*Greeting) kind() kind { return kindGreeting }
 func (*Catalog) kind() kind  { return kindCatalog }
 func (*Progress) kind() kind { return kindProgress }
@@ -214,6 +221,8 @@ func emptyBody(k kind) Body {
 		return new(Hold)
 	case kindChanged:
 		return new(Changed)
+	case kindClock:
+		return new(Clock)
 	case kindPull:
 		return new(Pull)
 	case kindOffer:

@@ -1,0 +1,36 @@
+package core
+
+import (
+	"maps"
+	"slices"
+
+	"github.com/rowcast/rowcast/sidecar/config"
+	"github.com/rowcast/rowcast/sidecar/internal/wire"
+)
+
+// followTolerances tells the replica of options that have changed since its last step.
+func (s *Session) followTolerances() {
+	cfg := s.core.config.Load()
+	if cfg == s.followed {
+		return
+	}
+	lazy := map[string]wire.Tolerance{}
+	for name := range cfg.Tables {
+		if cfg.Table(name).Strategy == config.StrategyLazy {
+			lazy[cfg.SharedTable(name)] = Tolerance(*cfg, name)
+		}
+	}
+	s.followed = cfg
+	s.Tolerate(lazy)
+}
+
+// Tolerance is what a node's options tolerate of the table with a local name.
+func Tolerance(cfg config.Config, table string) wire.Tolerance {
+	bounds := cfg.Table(table).Tolerate
+	t := wire.Tolerance{Versions: bounds.Versions, Delay: bounds.Delay}
+	for _, column := range slices.Sorted(maps.Keys(bounds.Drift)) {
+		drift := bounds.Drift[column]
+		t.Drift = append(t.Drift, wire.Drift{Column: cfg.SharedColumn(table, column), Amount: drift.Amount, Percent: drift.Percent})
+	}
+	return t
+}
