@@ -1,8 +1,9 @@
 package main
 
 import (
-	"cmp"
+	"bytes"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"os"
 
@@ -14,6 +15,7 @@ import (
 func benchCommand() *cobra.Command {
 	var o bench.Options
 	var list, asJSON bool
+	var page string
 	cmd := &cobra.Command{
 		Use:   "bench [SUITE...]",
 		Short: "Measure real sidecars on this machine, beside PostgreSQL's own replication",
@@ -27,7 +29,7 @@ The exit code is 1 if a run fails or its copies differ; a missed target does not
   rowcast bench --list
   rowcast bench bulk --engines pg-pg --rows 500000 --runs 5
   rowcast bench all --report bench.html`,
-		RunE: action(func(cmd *cobra.Command, args []string) (err error) {
+		RunE: action(func(cmd *cobra.Command, args []string) error {
 			if list {
 				bench.WriteList(cmd.OutOrStdout())
 				return nil
@@ -36,21 +38,7 @@ The exit code is 1 if a run fails or its copies differ; a missed target does not
 			if err := o.Validate(); err != nil {
 				return usageError{err}
 			}
-			if o.Program == "" {
-				if o.Program, err = os.Executable(); err != nil {
-					return fmt.Errorf("find the rowcast program, to start its sidecars: %w", err)
-				}
-			}
-			report, err := bench.Run(cmd.Context(), o)
-			if report == nil {
-				return err
-			}
-			if asJSON {
-				encoder := json.NewEncoder(cmd.OutOrStdout())
-				encoder.SetIndent("", "  ")
-				return cmp.Or(encoder.Encode(report), err)
-			}
-			return cmp.Or(report.WriteText(cmd.OutOrStdout()), err)
+			return runBench(cmd, o, asJSON, page)
 		}),
 	}
 	f := cmd.Flags()
@@ -65,5 +53,36 @@ The exit code is 1 if a run fails or its copies differ; a missed target does not
 	f.DurationVar(&o.Quiet, "quiet", 0, "length of the idle suite's silence (default 1m)")
 	f.StringVar(&o.Program, "program", "", "run the sidecars from this `executable`, to compare builds (default: this one)")
 	f.BoolVar(&asJSON, "json", false, "print JSON, with the value of every run")
+	f.StringVar(&page, "report", "", "also write an HTML page with charts to this `file`")
 	return cmd
+}
+
+func runBench(cmd *cobra.Command, o bench.Options, asJSON bool, page string) (err error) {
+	if o.Program == "" {
+		if o.Program, err = os.Executable(); err != nil {
+			return fmt.Errorf("find the rowcast program, to start its sidecars: %w", err)
+		}
+	}
+	if page != "" {
+		// Find a bad path before the minutes of work, and leave an older report whole until then.
+		file, err := os.OpenFile(page, os.O_WRONLY|os.O_CREATE, 0o666)
+		if err != nil {
+			return fmt.Errorf("--report: %w", err)
+		}
+		file.Close()
+	}
+	report, err := bench.Run(cmd.Context(), o)
+	if report == nil {
+		return err
+	}
+	if page != "" {
+		var html bytes.Buffer
+		err = errors.Join(err, report.WriteHTML(&html), os.WriteFile(page, html.Bytes(), 0o666))
+	}
+	if !asJSON {
+		return errors.Join(err, report.WriteText(cmd.OutOrStdout()))
+	}
+	encoder := json.NewEncoder(cmd.OutOrStdout())
+	encoder.SetIndent("", "  ")
+	return errors.Join(err, encoder.Encode(report))
 }

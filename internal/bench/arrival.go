@@ -11,6 +11,9 @@ import (
 // A wait for rows gives up after patience, and this much more for each row in the table.
 const patiencePerRow = 100 * time.Microsecond
 
+// How closely await pins down a time. Looking more often would take CPU from what is measured.
+const bulkPrecision, latencyPrecision = 0.01, 0.05
+
 // await polls until done. A pause is the given fraction of the time since began, so the error in
 // the time measured stays within that fraction, and a long wait costs next to no CPU.
 func (c *cluster) await(ctx context.Context, began time.Time, fraction float64, done func() (bool, error)) error {
@@ -37,9 +40,9 @@ func nap(d time.Duration) {
 // arrival waits until a reader sees the last write of each writer, in a copy that is fit to read.
 // A writer's transactions arrive in order, so its last stands for them all; verify checks that.
 func (c *cluster) arrival(ctx context.Context, began time.Time, reader *client, writers ...*client) error {
-	const fraction, checkEvery = 0.01, time.Second
+	const checkEvery = time.Second
 	checked := time.Now()
-	return c.await(ctx, began, fraction, func() (bool, error) {
+	return c.await(ctx, began, bulkPrecision, func() (bool, error) {
 		for len(writers) > 0 {
 			seen, err := reader.sees(ctx, writers[0].last)
 			if err != nil {

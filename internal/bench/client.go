@@ -9,6 +9,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/rowcast/rowcast/internal/lab"
 )
@@ -29,6 +30,7 @@ type client struct {
 
 	batch, width int // rows in a statement, and bytes in a value
 	last         row // the latest write; a deleted row has no value
+	lastAt       time.Time
 }
 
 type row struct {
@@ -139,6 +141,7 @@ func (c *client) write(ctx context.Context, v verb, keys []int64) error {
 		if err != nil || written != int64(len(batch)) {
 			return cmp.Or(err, fmt.Errorf("a write of %d rows to node %s changed %d", len(batch), c.site.name, written))
 		}
+		c.lastAt = time.Now()
 		c.cluster.rows.Add([...]int64{inserting: written, updating: 0, deleting: -written}[v])
 	}
 	return nil

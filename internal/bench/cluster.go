@@ -118,7 +118,7 @@ func (c *cluster) preload(ctx context.Context) error {
 	return c.sites[0].exec(ctx, "VACUUM ANALYZE kv", "CHECKPOINT")
 }
 
-// note keeps a run's readings until the copies have been checked.
+// note keeps a run's readings until the copies have been checked. The first is the main one.
 func (c *cluster) note(workload string, rows int, readings ...reading) {
 	c.noted = append(c.noted, notedRun{workload, rows, readings})
 }

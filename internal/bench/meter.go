@@ -3,8 +3,10 @@ package bench
 import (
 	"context"
 	"fmt"
+	"math"
 	"os"
 	"path/filepath"
+	"runtime"
 	"strconv"
 	"strings"
 	"syscall"
@@ -84,6 +86,9 @@ func (s span) rate() reading {
 func (s span) duration() reading { return reading{figureTime, seconds, s.elapsed.Seconds()} }
 
 func (s span) cpu(name string, used time.Duration) reading {
+	if runtime.GOOS != "linux" {
+		return reading{name, microsPerRow, math.NaN()}
+	}
 	return reading{name, microsPerRow, used.Seconds() * 1e6 / float64(s.rows)}
 }
 
@@ -98,7 +103,12 @@ func (s span) bytes(name string, bytes int64) reading {
 // sent is what all sidecars together sent.
 func (s span) sent() reading { return s.bytes("sent", s.after.sentBytes-s.before.sentBytes) }
 
+// peakRSS is unknown, and so left out, where the system does not tell.
 func (s span) peakRSS() reading {
+	if s.after.peakRSSBytes == 0 {
+		return reading{figureRSS, megabytes, math.NaN()}
+	}
+
 	return reading{figureRSS, megabytes, inMegabytes(s.after.peakRSSBytes)}
 }
 

@@ -107,6 +107,8 @@ type Chart struct {
 type Series struct {
 	Name   string       `json:"name"`
 	Points [][2]float64 `json:"points"`
+	// Reference marks a line that the others are measured against.
+	Reference bool `json:"reference,omitempty"`
 }
 
 func (s *Suite) add(workload, setup string, rows int, readings []reading) {

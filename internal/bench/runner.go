@@ -24,19 +24,26 @@ func newRunner(rig *rig, o Options, s suite) *runner {
 	}
 }
 
-// each calls run for every setup, r.runs times over. Setups take turns, so that a slow minute of
-// the machine hurts them alike. One that fails is reported, and left out from then on.
+// once calls run for every setup. One that fails is reported, and left out from then on.
+func (r *runner) once(ctx context.Context, run func(setup) error) error {
+	for _, s := range slices.Clone(r.setups) {
+		err := run(s)
+		if ctx.Err() != nil {
+			return ctx.Err()
+		}
+		if err != nil {
+			r.fail(s.String(), err)
+			r.setups = slices.DeleteFunc(r.setups, func(other setup) bool { return other == s })
+		}
+	}
+	return nil
+}
+
+// each is once, r.runs times over. Setups take turns, so that a slow minute hurts them alike.
 func (r *runner) each(ctx context.Context, run func(setup) error) error {
 	for range r.runs {
-		for _, s := range slices.Clone(r.setups) {
-			err := run(s)
-			if ctx.Err() != nil {
-				return ctx.Err()
-			}
-			if err != nil {
-				r.fail(s.String(), err)
-				r.setups = slices.DeleteFunc(r.setups, func(other setup) bool { return other == s })
-			}
+		if err := r.once(ctx, run); err != nil {
+			return err
 		}
 	}
 	return nil
@@ -47,8 +54,7 @@ func (r *runner) eachCluster(ctx context.Context, p plan, run func(*cluster) err
 	return r.each(ctx, func(s setup) error { return r.withCluster(ctx, s, p, run) })
 }
 
-// withCluster runs work on a new cluster, and then checks that its copies are equal. What the
-// cluster noted enters the report only if they are.
+// withCluster runs work on a new cluster, and accepts what it noted.
 func (r *runner) withCluster(ctx context.Context, s setup, p plan, work func(*cluster) error) (err error) {
 	c, err := r.newCluster(ctx, s, p)
 	if err != nil {
@@ -58,12 +64,20 @@ func (r *runner) withCluster(ctx context.Context, s setup, p plan, work func(*cl
 	if err := work(c); err != nil {
 		return err
 	}
+	return r.accept(ctx, c)
+}
+
+// accept checks that a cluster's copies are equal. Only then do its notes enter the report.
+func (r *runner) accept(ctx context.Context, c *cluster) error {
 	if err := c.verify(ctx); err != nil {
 		return err
 	}
 	for _, n := range c.noted {
-		r.record(n.workload, s, n.rows, n.readings...)
+		r.out.add(n.workload, c.setup.String(), n.rows, n.readings)
+		main := n.readings[0]
+		fmt.Fprintf(r.options.Progress, "%-12s %-36s %-18s %s\n", r.out.Name, n.workload, c.setup, main.unit.format(main.value))
 	}
+	c.noted = nil
 	return nil
 }
 
@@ -72,12 +86,6 @@ type reading struct {
 	name  string
 	unit  Unit
 	value float64
-}
-
-// record adds a run to the report. The first reading is the workload's main one.
-func (r *runner) record(workload string, s setup, rows int, readings ...reading) {
-	r.out.add(workload, s.String(), rows, readings)
-	fmt.Fprintf(r.options.Progress, "%-12s %-28s %-18s %s\n", r.out.Name, workload, s, readings[0].unit.format(readings[0].value))
 }
 
 func (r *runner) fail(what string, err error) {

@@ -4,8 +4,10 @@ import (
 	"context"
 	"fmt"
 	"net/http"
+	"slices"
 
 	"github.com/rowcast/rowcast/internal/lab"
+	"github.com/rowcast/rowcast/sidecar/api"
 )
 
 // sidecars carry rows with one rowcast process at each site.
@@ -124,3 +126,17 @@ func (c *sidecars) whole(ctx context.Context, s *site) (bool, error) {
 
 // close has nothing to do: each site ends its own sidecar.
 func (c *sidecars) close(context.Context) error { return nil }
+
+// drained waits until a node that is alone has taken in all that the application wrote, as it
+// would have after any real downtime of its peer.
+func (s *site) drained(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	return lab.Await(ctx, func() error {
+		status, err := s.status(ctx)
+		if err == nil && (status.Backlog > 0 || slices.ContainsFunc(status.Links, func(l api.Link) bool { return l.Up })) {
+			return fmt.Errorf("node %s still has a link, or some of its %d changes to drain", s.name, status.Backlog)
+		}
+		return err
+	})
+}

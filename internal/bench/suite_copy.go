@@ -2,6 +2,7 @@ package bench
 
 import (
 	"context"
+	"slices"
 	"time"
 )
 
@@ -30,9 +31,7 @@ func runCopy(ctx context.Context, r *runner) error {
 			if err := c.carrier.join(ctx); err != nil {
 				return err
 			}
-			// Until then a new sidecar may not even have the table.
-			err := c.await(ctx, began, 0.01, func() (bool, error) { return c.carrier.whole(ctx, reader.site) })
-			if err != nil {
+			if err := c.await(ctx, began, bulkPrecision, func() (bool, error) { return c.hasTable(ctx, reader.site) }); err != nil {
 				return err
 			}
 			return c.arrival(ctx, began, reader, loader)
@@ -53,6 +52,15 @@ func runCopy(ctx context.Context, r *runner) error {
 		r.judge(memoryGoal(work), s, r.median(workload, s, figureRSS))
 	}
 	return err
+}
+
+// hasTable reports whether a new node has created the table, and says that it is ready.
+func (c *cluster) hasTable(ctx context.Context, s *site) (bool, error) {
+	if whole, err := c.carrier.whole(ctx, s); !whole {
+		return false, err
+	}
+	tables, err := s.db.Tables(ctx)
+	return slices.Contains(tables, "kv"), err
 }
 
 func runTransaction(ctx context.Context, r *runner) error {

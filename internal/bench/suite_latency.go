@@ -68,13 +68,13 @@ func (c *cluster) delays(ctx context.Context, writer, reader *client, commits in
 			if err := writer.insert(ctx, c.rows.Load()+1, 1); err != nil {
 				return err
 			}
-			committed <- commit{writer.last, time.Now()}
+			committed <- commit{writer.last, writer.lastAt}
 		}
 		return nil
 	})
 	group.Go(func() error {
 		for commit := range committed {
-			if err := c.await(ctx, commit.at, 0.05, func() (bool, error) { return reader.sees(ctx, commit.row) }); err != nil {
+			if err := c.await(ctx, commit.at, latencyPrecision, func() (bool, error) { return reader.sees(ctx, commit.row) }); err != nil {
 				return err
 			}
 			delays = append(delays, inMilliseconds(time.Since(commit.at)))

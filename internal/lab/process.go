@@ -91,6 +91,7 @@ func (p *process) signal(s syscall.Signal) {
 
 // Usage is what a process has cost since it started.
 type Usage struct {
+	RSSBytes     int64 // zero once it has ended
 	PeakRSSBytes int64
 	CPU          time.Duration
 }
@@ -101,7 +102,7 @@ func (p *process) Usage() Usage {
 		return Usage{}
 	}
 	if !p.Running() {
-		return Usage{p.peakRSS.Load(), p.cmd.ProcessState.UserTime() + p.cmd.ProcessState.SystemTime()}
+		return Usage{PeakRSSBytes: p.peakRSS.Load(), CPU: p.cmd.ProcessState.UserTime() + p.cmd.ProcessState.SystemTime()}
 	}
 	usage := liveUsage(p.cmd.Process.Pid)
 	if usage.PeakRSSBytes > 0 {

@@ -16,16 +16,22 @@ const clockTick = 10 * time.Millisecond
 
 // liveUsage reads /proc, since the peak that wait(2) reports includes the parent's at the fork.
 func liveUsage(pid int) (usage Usage) {
-	if fields := procFields(pid, "status", "VmHWM:"); len(fields) > 0 {
-		kilobytes, _ := strconv.ParseInt(fields[0], 10, 64)
-		usage.PeakRSSBytes = kilobytes << 10
-	}
+	usage.RSSBytes, usage.PeakRSSBytes = statusBytes(pid, "VmRSS:"), statusBytes(pid, "VmHWM:")
 	if fields := procFields(pid, "stat", ")"); len(fields) > 12 {
 		user, _ := strconv.Atoi(fields[11])
 		system, _ := strconv.Atoi(fields[12])
 		usage.CPU = time.Duration(user+system) * clockTick
 	}
 	return usage
+}
+
+func statusBytes(pid int, label string) int64 {
+	fields := procFields(pid, "status", label)
+	if len(fields) == 0 {
+		return 0
+	}
+	kilobytes, _ := strconv.ParseInt(fields[0], 10, 64)
+	return kilobytes << 10
 }
 
 // procFields returns the words after the last marker in one of a process's files, if it still has them.
