@@ -14,6 +14,9 @@ import (
 // nameBytesMax is the length at which the server cuts a name short.
 const nameBytesMax = 63
 
+// columnsMax is the most columns that PostgreSQL allows in a table.
+const columnsMax = 1600
+
 // creator builds tables in an open transaction.
 type creator struct {
 	ctx   context.Context
@@ -30,6 +33,12 @@ func (db *DB) Create(ctx context.Context, tables []*dbadapter.Table) ([]string, 
 		}
 	}
 	c := &creator{ctx: ctx, conn: db.writer, types: map[string]string{}}
+	tables = slices.DeleteFunc(slices.Clone(tables), func(t *dbadapter.Table) bool {
+		if len(t.Columns) > columnsMax {
+			c.notes = append(c.notes, fmt.Sprintf("table %s, as it has %d columns and PostgreSQL allows at most %d; create it with the columns that this node needs", t.Name, len(t.Columns), columnsMax))
+		}
+		return len(t.Columns) > columnsMax
+	})
 	err := c.conn.transact(ctx, func() error {
 		// Every table has its name before an index can take it, and its
 		// indexes before a foreign key needs them.

@@ -2,6 +2,7 @@ package store
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/rowcast/rowcast/dbadapter"
@@ -54,6 +55,18 @@ func (s *Store) choose(defs []*dbadapter.Table) (wanted []found) {
 		} else {
 			reason := fmt.Sprintf("its name in the cluster, %q, is also that of table %q; give it another with as: in the config", f.settings.Name, owner)
 			s.skipped = append(s.skipped, Skipped{f.def.Name, reason})
+		}
+	}
+	return s.withinTablesMax(wanted)
+}
+
+// withinTablesMax skips the tables over the limit. Those that already replicate keep their place.
+func (s *Store) withinTablesMax(wanted []found) []found {
+	over := len(wanted) - TablesMax
+	for i := len(wanted) - 1; i >= 0 && over > 0; i-- {
+		if def := wanted[i].def; def.Number == 0 {
+			s.skipped = append(s.skipped, Skipped{def.Name, fmt.Sprintf("at most %d tables replicate; choose them with --table or --exclude", TablesMax)})
+			wanted, over = slices.Delete(wanted, i, i+1), over-1
 		}
 	}
 	return wanted

@@ -33,6 +33,7 @@ const (
 	Baseline   ConflictKind = "different before joining"
 	Unique     ConflictKind = "unique value"
 	Repaired   ConflictKind = "repaired" // an audit replaced it
+	Unlogged   ConflictKind = "written while triggers were lost"
 	Restored   ConflictKind = "replaced by a restore"
 )
 
@@ -76,7 +77,7 @@ func appendIfDifferent(conflicts []Conflict, t *Table, loser, winner Side) []Con
 // id names the loser. A dot does that, unless the row has none or changed without one.
 func (c *Conflict) id(t *Table) string {
 	text := c.Loser.Version.Append(pack.Bytes(pack.Bytes(nil, t.Name()), c.Loser.Key))
-	if c.Loser.Version.IsBaseline() || c.Kind == Repaired {
+	if c.Loser.Version.IsBaseline() || c.Kind == Repaired || c.Kind == Unlogged {
 		probe, _ := c.Loser.Layout.Probes(c.Loser.Layout, nil)
 		if len(c.Loser.Row) > 0 {
 			text = binary.BigEndian.AppendUint64(text, probe.Hash(c.Loser.Row))
@@ -92,7 +93,7 @@ func (w *work) logConflicts(t *Table, conflicts []Conflict) error {
 		if c.Kind == Unique && c.Loser.Row == nil {
 			continue
 		}
-		value := c.Winner.append(c.Loser.append(binary.AppendVarint(pack.Bytes(nil, c.Kind), now)))
+		value := c.Winner.bounded().append(c.Loser.bounded().append(binary.AppendVarint(pack.Bytes(nil, c.Kind), now)))
 		items = append(items, Item{Key: c.id(t), Value: value})
 	}
 	w.stats.Conflicts += int64(len(items))

@@ -2,6 +2,7 @@ package store
 
 import (
 	"slices"
+	"strconv"
 
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/sidecar/internal/cut"
@@ -198,6 +199,13 @@ func (w *work) export(t *Table, entries []entry, delta *cut.Delta) error {
 			delta.Add(h.Layout, cut.Record{Key: e.key, Version: e.Version, Row: h.Row})
 			continue
 		}
+		if over := len(e.row) > RowBytesMax && !t.IsSystem(); over || len(t.state.Oversize) > 0 {
+			if w.draft(t).noteOversize(e.key, over); over {
+				out = out.bounded()
+				delta.Add(out.Layout, out.Record)
+				continue
+			}
+		}
 		if !e.Erased && e.row == nil {
 			continue
 		}
@@ -272,7 +280,9 @@ func (w *work) absorbSpills(t *Table, cursor string) (next string, err error) {
 			continue
 		}
 		// A value that the application has put into the new column is the newer.
-		row := in.overlay(rows[i], values, func(_ int, old dbadapter.Value) bool { return !written[h.Key] || old.Kind == dbadapter.Null })
+		row := in.overlay(rows[i], values, func(i int, old dbadapter.Value) bool {
+			return !written[h.Key] || asAdded(old, &t.def.Columns[i])
+		})
 		edit.Keys, edit.Rows = append(edit.Keys, h.Key), append(edit.Rows, row)
 		slot, _ := places[i].get()
 		slot.hash, slot.spilled = 0, w.spill(t, in, &h.Record)
@@ -280,6 +290,17 @@ func (w *work) absorbSpills(t *Table, cursor string) (next string, err error) {
 	}
 	_, err = w.write(t, edit)
 	return next, err
+}
+
+// asAdded reports whether a value is what ADD COLUMN gave every row.
+func asAdded(v dbadapter.Value, c *dbadapter.Column) bool {
+	if c.Default == nil {
+		return v.Kind == dbadapter.Null
+	}
+	if v.Kind == dbadapter.Int {
+		return c.Default.Text == strconv.FormatInt(v.Int, 10)
+	}
+	return v.Kind != dbadapter.Null && cut.HashValue(v, c.Class, 0) == cut.HashValue(dbadapter.TextValue(c.Default.Text), c.Class, 0)
 }
 
 // undrained returns the keys of a table that the log names.
@@ -304,15 +325,14 @@ func (w *work) undrained(t *Table) (map[dbadapter.Key]bool, error) {
 // reports whether there were any.
 func (w *work) spill(t *Table, in *intake, r *cut.Record) bool {
 	var row dbadapter.Row
-	found := false
 	values := r.Row.Values(nil)
 	for _, j := range in.spareAt {
-		row, found = row.Append(values[j]), found || values[j].Kind != dbadapter.Null
+		row = row.Append(values[j]) // NULL too, as the column may come with a default
 	}
 	var value []byte
-	if found {
+	if row != nil {
 		value = Held{Side: Side{in.spare, cut.Record{Key: r.Key, Row: row}}}.encode()
 	}
 	w.put(ledgerKey(keySpill, t.number(), r.Key), value)
-	return found
+	return row != nil
 }

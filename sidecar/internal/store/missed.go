@@ -66,10 +66,16 @@ func (p *pageWalk) next(w *work) (missed []entry, err error) {
 // that it reached and the rest.
 func (w *work) fill(t *Table, entries []entry, size *cut.Size, limit cut.Size) (filled, rest []entry, err error) {
 	inTable := func(e *entry) bool { return !e.Erased && !e.parked }
+	count, heldBytes, err := w.heldWithin(t, entries, limit.Bytes-size.Bytes)
+	if err != nil {
+		return nil, nil, err
+	}
+	entries, later := entries[:count], entries[count:]
 	rows, complete, err := w.rowsUpTo(t, keysWhere(entries, inTable), size, limit)
 	if err != nil {
 		return nil, nil, err
 	}
+	size.Bytes += heldBytes
 	filled = entries[:0]
 	for _, e := range entries {
 		if inTable(&e) {
@@ -80,7 +86,7 @@ func (w *work) fill(t *Table, entries []entry, size *cut.Size, limit cut.Size) (
 		}
 		filled = append(filled, e)
 	}
-	return filled, rest, nil
+	return filled, append(rest, later...), nil
 }
 
 // Missed makes one whole cut of all that a peer lacks of tables, given what it

@@ -49,6 +49,7 @@ func (s *Store) Refresh() (unfinished bool, err error) {
 		return false, err
 	}
 	s.userTables = len(defs)
+	s.noteTables(defs)
 	wanted := s.choose(defs)
 	if err := s.recognize(wanted); err != nil {
 		return false, err
@@ -78,6 +79,7 @@ func (s *Store) Refresh() (unfinished bool, err error) {
 	for _, t := range tables {
 		s.byName[t.Name()] = t
 	}
+	s.copyBegan = nil
 	return unfinished, s.complete(wanted)
 }
 
@@ -140,7 +142,10 @@ func (s *Store) releaseOthers(wanted []found) (unfinished bool, err error) {
 			} else if err != nil {
 				return false, err
 			}
-			s.saveTable(t, func(state *tableState) { state.Captured, state.Suspect = false, state.Installed })
+			s.saveTable(t, func(state *tableState) { state.Captured = false })
+			if t.state.Installed {
+				s.suspect(t)
+			}
 		}
 		if t.state.Name == retiredName {
 			if err := s.discard(t); err != nil {
@@ -163,7 +168,7 @@ func (s *Store) capture(f found) error {
 	}
 	if !intact && t.state.Installed {
 		s.opts.Logger.Warn("a table's triggers were gone, and are back; it will be checked for writes that they missed", "table", f.def.Name)
-		s.SetSuspect(t, true)
+		s.triggersLost(t)
 	}
 	if !t.state.Captured {
 		s.saveTable(t, func(state *tableState) { state.Captured = true })
@@ -200,6 +205,11 @@ func (s *Store) complete(wanted []found) error {
 		return err
 	}
 	for _, f := range wanted {
+		if f.table.state.Rekeying {
+			if err := s.rekey(f.table); err != nil {
+				return err
+			}
+		}
 		if t := f.table; t.state.Absorbed != t.state.Shape {
 			if err := s.absorbSpills(t); err != nil {
 				return err

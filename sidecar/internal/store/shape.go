@@ -24,7 +24,7 @@ func (s *Store) reshape(f *found) (fresh bool, err error) {
 	if t := f.table; t != nil {
 		if f.def.Number != t.number() && t.state.Installed {
 			// Said before the triggers are put back, which a crash could otherwise hide.
-			s.SetSuspect(t, true)
+			s.triggersLost(t)
 		}
 		if !slices.Equal(shape, t.state.Shapes[len(t.state.Shapes)-1]) {
 			renamed, err := s.renames(f, shape)
@@ -34,6 +34,10 @@ func (s *Store) reshape(f *found) (fresh bool, err error) {
 			s.saveTable(t, func(state *tableState) { state.addShape(shape, renamed) })
 		}
 		if slices.Equal(identity, t.state.Identity) {
+			return false, nil
+		}
+		if canRekey(t.state.Identity, identity) {
+			s.saveTable(t, func(state *tableState) { state.Identity, state.Retyped, state.Rekeying = identity, true, true })
 			return false, nil
 		}
 		s.opts.Logger.Warn("a table's key has changed; its rows will be merged with the peers' as on first joining", "table", f.def.Name)

@@ -98,6 +98,10 @@ type Store struct {
 	skipped []Skipped
 	// userTables counts the database's tables, whether or not they replicate.
 	userTables int
+	// appeared has each of them, with the vectors of the time when it was created,
+	// if the Store saw that. copyBegan is those of one that has just gone again.
+	appeared  map[string]version.Frontier
+	copyBegan version.Frontier
 
 	last version.Dot // this node's latest cut
 	// lastWhole is the latest that was not a piece.
@@ -341,12 +345,5 @@ func (s *Store) ForgetCleared(t *Table) {
 		unchecked := *at
 		unchecked.Cleared = nil
 		s.saveTable(t, func(state *tableState) { state.Resume = &unchecked })
-	}
-}
-
-// SetSuspect records whether a table needs an audit for writes that went unlogged.
-func (s *Store) SetSuspect(t *Table, suspect bool) {
-	if t.state.Suspect != suspect {
-		s.saveTable(t, func(state *tableState) { state.Suspect = suspect })
 	}
 }

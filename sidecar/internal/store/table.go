@@ -46,6 +46,12 @@ type tableState struct {
 	Shape  uint8     `json:"shape,omitempty"`
 	// Absorbed is the last shape whose new columns were filled from the spills.
 	Absorbed uint8 `json:"absorbed,omitempty"`
+	// Retyped says that a key column has gone between integer and text, so that the
+	// log may have keys in the other form. Rekeying says that the ledger may too.
+	Retyped  bool `json:"retyped,omitempty"`
+	Rekeying bool `json:"rekeying,omitempty"`
+	// Oversize has the keys of the rows that are over RowBytesMax.
+	Oversize [][]byte `json:"oversize,omitempty"`
 	// Formerly has the earlier names of renamed columns.
 	Formerly map[string][]string `json:"formerly,omitempty"`
 
@@ -55,6 +61,7 @@ type tableState struct {
 	Suspect bool `json:"suspect,omitempty"`
 	// Unsent says that no peer is known to hold this node's latest write.
 	Unsent bool `json:"unsent,omitempty"`
+	Loss   Loss `json:"loss,omitzero"`
 	// Primed says that every row has its cells.
 	Primed bool `json:"primed,omitempty"`
 
@@ -179,6 +186,11 @@ func (t *Table) Mismatch(other *cut.Layout, key []int) (how string, keyed bool) 
 	if !keyed {
 		return fmt.Sprintf("identifies rows by (%s) and this node by (%s), so the table does not replicate there; give both one key, or set key: in the config",
 			strings.Join(theirKey, ", "), strings.Join(t.def.Names(t.def.Key), ", ")), false
+	}
+	for i, c := range key {
+		if mine, theirs := &t.layout.Columns[t.def.Key[i]], &other.Columns[c]; integerAndText(mine.Class, theirs.Class) {
+			return fmt.Sprintf("has key column %s as %s, not %s, so the table does not replicate there; give both one type", mine.Name, theirs.Type, mine.Type), false
+		}
 	}
 	var parts []string
 	for j, i := range match {
