@@ -3,7 +3,7 @@ STATICCHECK ?= $(GO) run honnef.co/go/tools/cmd/staticcheck@v0.8.2
 # For example: make test TESTFLAGS='-race -run Conflict'
 TESTFLAGS ?=
 
-.PHONY: build demo test lint postgres clean
+.PHONY: build demo test soak sim-large lint postgres clean
 
 build:
 	$(GO) build -o bin/rowcast ./cmd/rowcast
@@ -13,6 +13,13 @@ demo: build
 
 test: postgres
 	$(GO) test -timeout 20m $(TESTFLAGS) ./...
+
+# For example: make soak FIRST=50001 SEEDS=10000
+soak:
+	$(GO) test ./sidecar/internal/sim -v -timeout 0 -run 'TestSeeds$$' -first $(or $(FIRST),1) -seeds $(or $(SEEDS),50000)
+
+sim-large:
+	$(GO) test ./sidecar/internal/sim -v -timeout 0 -run TestLarge -nodes 1000 -rows 1000000
 
 lint:
 	@unformatted=$$(gofmt -l .) && test -z "$$unformatted" || { echo "Run gofmt -w on:" $$unformatted >&2; exit 1; }

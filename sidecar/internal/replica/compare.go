@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/scsp"
 	"github.com/rowcast/rowcast/sidecar/internal/cut"
 	"github.com/rowcast/rowcast/sidecar/internal/digest"
@@ -33,7 +34,10 @@ type comparison struct {
 
 	tree   *digest.Tree
 	cursor []byte
-	summed bool
+	// inParked says that a pass is through the table, and at parkedCursor.
+	inParked     bool
+	parkedCursor string
+	summed       bool
 	// digests waits for this side's sums; asked says that the offerer waits for an answer.
 	digests *wire.Digests
 	asked   bool
@@ -136,6 +140,8 @@ func (c *comparison) receivePacket(now time.Duration, packet []byte) {
 func (r *Replica) stepComparison(l *Link, c *comparison) error {
 	switch {
 	case c == nil:
+	case !c.summed && c == l.theirs && len(l.queue) > 0:
+		// What the peer sent before must be in the sums. Applying it wakes the link again.
 	case !c.summed:
 		l.serve.schedule(r.now)
 		return r.sum(c)
@@ -143,8 +149,8 @@ func (r *Replica) stepComparison(l *Link, c *comparison) error {
 		return r.stepExchange(l, c)
 	case c.offering:
 		if !c.asked && !c.tree.Done() {
-			c.asked = true
-			l.send(&wire.Digests{Group: c.group, Sums: c.tree.Sums(), Seeds: c.table.Terms().Seeds})
+			c.asked, c.seeds = true, c.table.Terms().Seeds
+			l.send(&wire.Digests{Group: c.group, Sums: c.tree.Sums(), Seeds: c.seeds})
 		}
 	case c.digests != nil:
 		bits, err := c.tree.Compare(c.digests.Sums)
@@ -163,17 +169,42 @@ func (r *Replica) stepComparison(l *Link, c *comparison) error {
 }
 
 func (r *Replica) sum(c *comparison) error {
-	rows, next, err := r.store.Scan(c.table, c.cursor)
+	rows, more, err := r.nextRows(c)
 	if err != nil {
 		return err
 	}
 	for _, row := range rows {
+		c.tree.Add(row.key, row.hash)
+	}
+	c.summed = !more
+	return nil
+}
+
+// nextRows reads a page of what is compared: the table's rows, and then the
+// offerer's parked ones if a purged tombstone may have replaced them.
+func (r *Replica) nextRows(c *comparison) (page []offered, more bool, err error) {
+	if c.inParked {
+		parked, next, err := r.store.Parked(c.table, c.parkedCursor)
+		if err != nil {
+			return nil, false, err
+		}
+		for _, h := range parked {
+			page = append(page, offered{key: h.Key, dot: h.Version.Dot()})
+		}
+		c.parkedCursor, c.inParked = next, next != ""
+		return page, c.inParked, nil
+	}
+	rows, next, err := r.store.Scan(c.table, c.cursor)
+	if err != nil {
+		return nil, false, err
+	}
+	for _, row := range rows {
 		if !row.Parked {
-			c.tree.Add(row.Key, c.probe.Hash(row.Row))
+			page = append(page, offered{key: row.Key, dot: row.Version.Dot(), hash: c.probe.Hash(row.Row)})
 		}
 	}
-	c.cursor, c.summed = next, next == nil
-	return nil
+	c.cursor, c.inParked = next, next == nil && c.forPurge && c.offering && c.table.Parked() > 0
+	return page, next != nil || c.inParked, nil
 }
 
 func (r *Replica) finishComparison(l *Link, c *comparison) {
@@ -183,7 +214,7 @@ func (r *Replica) finishComparison(l *Link, c *comparison) {
 }
 
 // differs reports whether a row lies in a range that differs.
-func (c *comparison) differs(row *store.Row) bool {
-	_, found := slices.BinarySearch(c.tree.Differing(), c.tree.Leaf(row.Key))
+func (c *comparison) differs(key dbadapter.Key) bool {
+	_, found := slices.BinarySearch(c.tree.Differing(), c.tree.Leaf(key))
 	return found
 }

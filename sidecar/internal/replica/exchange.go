@@ -6,6 +6,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"maps"
 	"time"
 
 	"github.com/rowcast/rowcast/dbadapter"
@@ -56,6 +57,10 @@ func (r *Replica) stepExchange(l *Link, c *comparison) (err error) {
 		return nil
 	}
 	switch {
+	case c.offering && !maps.Equal(c.seeds, c.table.Terms().Seeds):
+		// The taker would take the new baseline's rows for ones that it has erased.
+		r.spoil(l)
+		return nil
 	case len(c.solicited) > 0 && c.session.Backlog() < r.opts.Limits.WindowBytes:
 		err = r.answer(c)
 	case c.needSummaries:
@@ -128,22 +133,23 @@ func (r *Replica) enqueueSolicited(l *Link, c *comparison, rows []store.Side) {
 // origin and then a hash of its values.
 func (r *Replica) summarize(c *comparison) error {
 	var page []scsp.Summary
+	var more bool
 	if c.offering {
-		rows, next, err := r.store.Scan(c.table, c.cursor)
-		if err != nil {
+		var rows []offered
+		var err error
+		if rows, more, err = r.nextRows(c); err != nil {
 			return err
 		}
-		c.cursor = next
 		for _, row := range rows {
-			if !row.Parked && (c.forPurge || row.Version.IsBaseline()) && c.differs(&row) {
-				id := binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(nil, uint64(row.Version.Origin)), c.probe.Hash(row.Row))
-				page = append(page, scsp.Summary{Key: c.cacheKey(row.Key), Originator: scsp.ID(id), Sequence: int32(row.Version.Seq)})
+			if (c.forPurge || row.dot.Origin == 0) && c.differs(row.key) {
+				id := binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(nil, uint64(row.dot.Origin)), row.hash)
+				page = append(page, scsp.Summary{Key: c.cacheKey(row.key), Originator: scsp.ID(id), Sequence: int32(row.dot.Seq)})
 			}
 		}
 	}
 	r.stats.Summaries += int64(len(page))
 	c.needSummaries = false
-	c.session.Summarize(page, c.cursor != nil)
+	c.session.Summarize(page, more)
 	return nil
 }
 
@@ -187,6 +193,9 @@ func (r *Replica) judge(c *comparison, rows []offered) (needed []bool, err error
 		case !had:
 			needed[i] = mine.Row == nil || mine.Parked || c.probe.Hash(mine.Row) != row.hash
 		case c.forPurge && unversioned && (mine.Row == nil || row.dot.Origin != 0):
+			forgotten = append(forgotten, row.key)
+		case c.forPurge && mine.Version.Erased && mine.Version.Stamp < c.table.Terms().Floor:
+			// It may have come after a later tombstone was purged, and be older than the row.
 			forgotten = append(forgotten, row.key)
 		}
 	}

@@ -45,7 +45,7 @@ func (s *sim) startAll() {
 
 func (s *sim) requireEqual(rows int) {
 	want := s.nodes[0].disk.Rows(string(plain))
-	for _, n := range s.nodes {
+	for _, n := range s.members() {
 		if got := n.disk.Rows(string(plain)); len(got) != rows || !slices.EqualFunc(got, want, slices.Equal) {
 			s.failf("%v has %d rows; want the same %d everywhere", n, len(got), rows)
 		}
@@ -78,7 +78,7 @@ func TestLargeTablesMeetCheaply(t *testing.T) {
 }
 
 func TestManyRestartsKeepMessagesSmall(t *testing.T) {
-	const restarts = 10_000
+	const restarts, visitors = 10_000, 20
 	measure(t, 2, func(s *sim) {
 		a, b := s.nodes[0], s.nodes[1]
 		costOfWrite := func(value int) int64 {
@@ -91,14 +91,23 @@ func TestManyRestartsKeepMessagesSmall(t *testing.T) {
 		s.connect(a, b)
 		s.startAll()
 		young := costOfWrite(-1)
-		b.stop()
-		for i := range restarts {
-			a.stop()
-			a.start()
-			a.put(0, i)
-			s.runFor(100 * time.Millisecond)
+		// A start reads the whole vector, so it is quicker to share the restarts among visitors.
+		for range visitors {
+			visitor := s.addNode(a.groups)
+			s.must(visitor.disk.CreateTable(plain.describe(visitor.engine, false)))
+			for range restarts / visitors {
+				visitor.stop()
+				visitor.start()
+				s.runFor(time.Millisecond)
+				visitor.put(0, 0)
+				s.runFor(100 * time.Millisecond)
+			}
+			s.connect(visitor, a)
+			s.settle()
+			visitor.stop()
+			visitor.gone = true
 		}
-		s.startAll()
+		s.settle()
 		origins := len(b.replica.Store().Frontier()[string(plain)])
 		old := costOfWrite(-2)
 		t.Logf("a write costs %d bytes with one origin, and %d with %d", young, old, origins)

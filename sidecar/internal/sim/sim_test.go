@@ -13,13 +13,6 @@ var (
 	trace = flag.Bool("trace", false, "print all that happens")
 )
 
-func TestMain(m *testing.M) {
-	// A run makes much garbage and keeps little.
-	debug.SetGCPercent(800)
-	debug.SetMemoryLimit(1 << 30)
-	os.Exit(m.Run())
-}
-
 // rare has the faults and branches that 500 seeds must reach.
 var rare = []string{
 	"partition", "one-way partition", "hang-up", "lost packet", "repeated packet", "resend", "busy", "write inside a step",
@@ -30,6 +23,7 @@ var rare = []string{
 }
 
 func TestSeeds(t *testing.T) {
+	defer debug.SetGCPercent(debug.SetGCPercent(800)) // a run makes much garbage and keeps little
 	var opts Options
 	if *trace {
 		opts.Trace = os.Stdout
@@ -39,7 +33,7 @@ func TestSeeds(t *testing.T) {
 		result, err := Run(seed, opts)
 		if err != nil {
 			failed++
-			t.Errorf("%v\nreplay: go test ./sidecar/internal/sim -run TestSeeds -first %d -seeds 1 -trace", err, seed)
+			t.Errorf("%v\nreplay: go test ./sidecar/internal/sim -run 'TestSeeds$' -first %d -seeds 1 -trace", err, seed)
 		}
 		for name, n := range result.Counts {
 			counts[name] += n
@@ -50,5 +44,32 @@ func TestSeeds(t *testing.T) {
 		if counts[name] == 0 && *seeds >= 500 {
 			t.Errorf("no run had a %q", name)
 		}
+	}
+}
+
+// A change to the protocol moves a seed's later events, so these are the shapes
+// of cluster and the mixes of faults that have found bugs, not exact replays.
+func TestSeedsThatFoundBugs(t *testing.T) {
+	for name, seed := range map[string]uint64{
+		"a write rests on part of a transfer":           13,
+		"a fold hides the later of two versions":        57,
+		"a bare node adopts an unfinished catalog":      120,
+		"a cell keeps the time of an earlier piece":     116,
+		"cells are merged from a piece":                 128,
+		"two baseline cells differ unlogged":            288,
+		"a baseline arrives during a comparison":        383,
+		"an old row is on its way during a purge":       388,
+		"the log of a locked table is dropped":          640,
+		"a write outlives its row's cells":              700,
+		"an older tombstone follows a purged one":       1361,
+		"an older tombstone keeps a row from its erase": 1472,
+		"a comparison overtakes queued pieces":          3242,
+		"a purge is passed on twice":                    3397,
+	} {
+		t.Run(name, func(t *testing.T) {
+			if _, err := Run(seed, Options{}); err != nil {
+				t.Error(err)
+			}
+		})
 	}
 }
