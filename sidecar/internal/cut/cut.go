@@ -45,8 +45,11 @@ type Resume struct {
 	// StageVersions. Cleared is the purges that it need not be asked about.
 	Target  version.Vector `json:"target"`
 	Cleared version.Vector `json:"cleared,omitempty"`
-	Stage   Stage          `json:"stage"`
-	Cursor  []byte         `json:"cursor,omitempty"`
+	// Had is what the sender had when it came to Cursor. A clone or a restored copy
+	// that lacks some of it has other rows before Cursor, and cannot go on from there.
+	Had    version.Vector `json:"had,omitempty"`
+	Stage  Stage          `json:"stage"`
+	Cursor []byte         `json:"cursor,omitempty"`
 }
 
 // Stage is a part of the transfer of a table. It is stored and sent.

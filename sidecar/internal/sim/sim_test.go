@@ -64,6 +64,7 @@ func TestSeedsThatFoundBugs(t *testing.T) {
 		"an older tombstone follows a purged one":       1361,
 		"an older tombstone keeps a row from its erase": 1472,
 		"a comparison overtakes queued pieces":          3242,
+		"a transfer is resumed from a clone":            4416,
 		"a purge is passed on twice":                    3397,
 	} {
 		t.Run(name, func(t *testing.T) {

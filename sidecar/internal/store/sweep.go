@@ -33,7 +33,7 @@ func (s *Store) source(t *Table) string { return fmt.Sprintf("%016x/%d", s.node.
 
 // CanResume reports whether a sweep that came so far can go on from here.
 func (s *Store) CanResume(t *Table, at *cut.Resume) bool {
-	return at != nil && at.Source == s.source(t) && t.vector.CoversAll(at.Target) && cut.StageRows <= at.Stage && at.Stage <= cut.StageVersions
+	return at != nil && at.Source == s.source(t) && t.vector.CoversAll(at.Target) && t.vector.CoversAll(at.Had) && cut.StageRows <= at.Stage && at.Stage <= cut.StageVersions
 }
 
 // Sweep goes on from a position, for a peer that has so much.
@@ -75,6 +75,7 @@ func (sw *Sweep) Next() (cut.Delta, error) {
 	}
 	*sw = next
 	at := next.at
+	at.Had = t.vector.Join(t.state.Awaited)
 	delta.Terms.Resume = &at
 	return delta, nil
 }
