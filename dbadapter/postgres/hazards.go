@@ -20,7 +20,7 @@ const databaseHazardsSQL = `
 	) h (found, hazard) WHERE found
 	UNION ALL
 	SELECT format('pg_dump run as %s, who owns the database, cannot read rowcast''s tables; dump as a superuser, or once rowcast has started run: '
-		'GRANT USAGE ON SCHEMA rowcast TO %1$s; GRANT SELECT ON ALL TABLES IN SCHEMA rowcast TO %1$s; GRANT SELECT ON ALL SEQUENCES IN SCHEMA rowcast TO %1$s;',
+		'GRANT USAGE ON SCHEMA rowcast TO %1$s; GRANT SELECT ON ALL TABLES IN SCHEMA rowcast TO %1$s;',
 		datdba::regrole)
 	FROM pg_database WHERE datname = current_database() AND NOT coalesce(
 		has_schema_privilege(datdba, to_regnamespace('rowcast')::oid, 'USAGE'), pg_has_role(datdba, current_user, 'USAGE') OR ` + ownerReadsAllSQL + `)`

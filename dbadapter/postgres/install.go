@@ -46,7 +46,7 @@ const ownerReadsAllSQL = `NOT EXISTS (
 // hold users' rows, so an owner who cannot read all of those is granted nothing.
 const dumpGrantsSQL = `
 	SELECT format('GRANT %s rowcast TO %s', what, datdba::regrole)
-	FROM pg_database, unnest(ARRAY['SELECT ON ALL TABLES IN SCHEMA', 'SELECT ON ALL SEQUENCES IN SCHEMA', 'USAGE ON SCHEMA']) what
+	FROM pg_database, unnest(ARRAY['SELECT ON ALL TABLES IN SCHEMA', 'USAGE ON SCHEMA']) what
 	WHERE datname = current_database() AND NOT has_table_privilege(datdba, 'rowcast.ledger'::regclass, 'SELECT') AND ` + ownerReadsAllSQL
 
 // lackingRights says what to run before Install can succeed, or returns "".

@@ -3,7 +3,11 @@
 -- One entry holds the keys of one statement, or of a slice of a large one.
 CREATE TABLE IF NOT EXISTS rowcast.changes (
     xid   xid8        NOT NULL DEFAULT pg_current_xact_id(),
-    id    bigint      GENERATED ALWAYS AS IDENTITY (CACHE 256),
+    -- A sequence would change the application's lastval(). 38 random bits tell a
+    -- transaction's entries apart, and 24 of the clock keep them nearly in order.
+    id    bigint      NOT NULL DEFAULT (
+        (((date_part('epoch', clock_timestamp()) * 62500)::bigint & 16777215) << 38)
+        | (uuid_hash_extended(gen_random_uuid(), 0) & 274877906943)),
     at    timestamptz NOT NULL DEFAULT clock_timestamp(),
     tbl   bigint      NOT NULL, -- the table's number; negative for an insert
     shape integer     NOT NULL, -- a hash of the key's column names
