@@ -39,7 +39,7 @@ func restoreCommand() *cobra.Command {
 	cmd := asking(&cobra.Command{
 		Use:     "restore ID",
 		Short:   "Bring a losing row back, as a new write; what it replaces goes to the conflict log",
-		Example: "  rowcast conflicts restore 9f2c41d07a6b3e58\n  rowcast conflicts restore 9f2c41d07a6b3e58 --key 1042",
+		Example: "  rowcast conflicts restore 9f2c41d07a6b3e58\n  rowcast conflicts restore 9f2c41d07a6b3e58 --key 1042\n  rowcast conflicts restore 9f2c41d07a6b3e58 --new-key",
 		Args:    cobra.ExactArgs(1),
 	}, func(cmd *cobra.Command, node *client.Client, args []string) error {
 		restored, err := node.Restore(cmd.Context(), args[0], options)
@@ -49,6 +49,8 @@ func restoreCommand() *cobra.Command {
 		return err
 	})
 	cmd.Flags().StringArrayVar(&options.Key, "key", nil, "restore it under this new key `VALUE`; repeat for each key column")
+	cmd.Flags().BoolVar(&options.NewKey, "new-key", false, "restore it under the next free integer key")
+	cmd.MarkFlagsMutuallyExclusive("key", "new-key")
 	return cmd
 }
 
@@ -72,17 +74,17 @@ func dismissCommand() *cobra.Command {
 func printConflicts(out io.Writer, all api.Conflicts) {
 	for _, c := range all.Conflicts {
 		fmt.Fprintln(out, plain(fmt.Sprintf("%s  %s (%s): %s", c.ID, c.Table, c.Loser.Key, c.Kind)))
-		printWrites(out, []string{"WINNER", "LOSER"}, c.Winner, c.Loser)
+		printWrites(out, []string{"WINNER", "LOSER"}, c.Differ, c.Winner, c.Loser)
 	}
 	for _, p := range all.Parked {
 		fmt.Fprintln(out, plain(fmt.Sprintf("parked  %s (%s): %s", p.Table, p.Key, p.Reason)))
-		printWrites(out, []string{"PARKED"}, p.Write)
+		printWrites(out, []string{"PARKED"}, nil, p.Write)
 	}
 	fmt.Fprintf(out, "Conflicts: %d. Parked rows: %d.\n", len(all.Conflicts), len(all.Parked))
 }
 
 // printWrites sets versions side by side, with a star by each column in which they differ.
-func printWrites(out io.Writer, titles []string, writes ...api.Write) {
+func printWrites(out io.Writer, titles, differ []string, writes ...api.Write) {
 	rows := [][]string{append([]string{" ", ""}, titles...), {" ", "written by"}, {" ", "at"}}
 	var columns []string
 	for _, w := range writes {
@@ -98,12 +100,12 @@ func printWrites(out io.Writer, titles []string, writes ...api.Write) {
 		}
 	}
 	for _, name := range columns {
-		row, first := []string{" ", name}, literal(writes[0], name)
+		row := []string{" ", name}
 		for _, w := range writes {
-			text := literal(w, name)
-			if row = append(row, shorten(text)); text != first {
+			if _, has := w.Row.Get(name); !has || slices.Contains(differ, name) {
 				row[0] = "*"
 			}
+			row = append(row, shorten(literal(w, name)))
 		}
 		rows = append(rows, row)
 	}

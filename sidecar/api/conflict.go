@@ -18,6 +18,9 @@ type Conflict struct {
 	Found  time.Time `json:"found"`
 	Loser  Write     `json:"loser"`
 	Winner Write     `json:"winner"`
+	// Differ names the loser's columns whose values the winner lacks. Two
+	// engines' spellings of one value are no difference.
+	Differ []string `json:"differ,omitempty"`
 }
 
 // Parked is a row that this node's table cannot hold.

@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"net/url"
 	"slices"
+	"strconv"
 
 	"github.com/rowcast/rowcast/sidecar/api"
 )
@@ -28,12 +29,14 @@ func (c *Client) Conflicts(ctx context.Context, table string) (api.Conflicts, er
 type RestoreOptions struct {
 	// Key, if set, is a new key for the row: one value for each key column.
 	Key []string
+	// NewKey has the node choose the next free key, where the key is one integer.
+	NewKey bool
 }
 
 // Restore brings a losing row back, as a new write. The row that it replaces
 // takes its place in the conflict log.
 func (c *Client) Restore(ctx context.Context, id string, o RestoreOptions) (api.Restored, error) {
-	return call[api.Restored](ctx, c, http.MethodPost, "/v1/conflicts/"+url.PathEscape(id)+"/restore", url.Values{"key": o.Key})
+	return call[api.Restored](ctx, c, http.MethodPost, "/v1/conflicts/"+url.PathEscape(id)+"/restore", url.Values{"key": o.Key, "new_key": {strconv.FormatBool(o.NewKey)}})
 }
 
 // Dismiss takes a losing row out of the conflict log, on every node.

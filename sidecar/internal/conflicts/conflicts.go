@@ -26,7 +26,7 @@ func Routes(server *web.Server, c *core.Core) {
 		return list(r.Context(), c, r.URL.Query().Get("table"), r.URL.Query().Get("after"))
 	})
 	web.JSON(server, "POST /v1/conflicts/{id}/restore", func(r *http.Request) (api.Restored, error) {
-		return restore(r.Context(), c, r.PathValue("id"), r.URL.Query()["key"])
+		return restore(r.Context(), c, r.PathValue("id"), r.URL.Query()["key"], r.URL.Query().Get("new_key") == "true")
 	})
 	web.JSON(server, "DELETE /v1/conflicts/{id}", func(r *http.Request) (struct{}, error) {
 		return struct{}{}, c.Do(r.Context(), func(s *core.Session) error {
@@ -63,7 +63,7 @@ func list(ctx context.Context, c *core.Core, table, after string) (page api.Conf
 			}
 			tables = []*store.Table{t}
 		}
-		registry, err := members.List(s.Store())
+		registry, err := members.All(s.Store())
 		if err == nil {
 			page, err = readPage(s.Store(), registry, tables, from)
 		}
@@ -115,10 +115,30 @@ func readSome(s *store.Store, registry []members.Member, t *store.Table, at posi
 	for _, c := range found {
 		page.Conflicts = append(page.Conflicts, api.Conflict{
 			ID: c.ID, Table: t.Def().Name, Kind: string(c.Kind), Found: time.UnixMicro(c.Time).UTC(),
-			Loser: describe(c.Loser), Winner: describe(c.Winner),
+			Loser: describe(c.Loser), Winner: describe(c.Winner), Differ: differing(t, c.Loser, c.Winner),
 		})
 	}
 	return next, err
+}
+
+// differing names the columns in which a loser means something else than its winner.
+func differing(t *store.Table, loser, winner store.Side) (names []string) {
+	won, match := winner.Values(), winner.Layout.Match(loser.Layout)
+	for j, field := range core.NamedRow(t, loser) {
+		if i := match[j]; i >= 0 && i < len(won) {
+			mine, theirs := &loser.Layout.Columns[j], &winner.Layout.Columns[i]
+			a, b := field.Value, won[i]
+			if mine.Engine != theirs.Engine {
+				class := dbadapter.JointClass(&mine.Column, &theirs.Column)
+				a, b = dbadapter.Canonical(a, class), dbadapter.Canonical(b, class)
+			}
+			if slices.Equal(dbadapter.NewRow(a), dbadapter.NewRow(b)) {
+				continue
+			}
+		}
+		names = append(names, field.Name)
+	}
+	return names
 }
 
 func find(s *core.Session, id string) (*store.Table, store.Conflict, error) {
@@ -133,7 +153,16 @@ func find(s *core.Session, id string) (*store.Table, store.Conflict, error) {
 	return nil, store.Conflict{}, web.Refuse(http.StatusNotFound, fmt.Errorf("the conflict log has no entry %q; rowcast conflicts lists them", id))
 }
 
-func restore(ctx context.Context, c *core.Core, id string, newKey []string) (restored api.Restored, err error) {
+func restore(ctx context.Context, c *core.Core, id string, newKey []string, chooseKey bool) (restored api.Restored, err error) {
+	var greatest int64
+	if chooseKey {
+		if newKey != nil {
+			return restored, web.Refuse(http.StatusBadRequest, errors.New("give key or new_key, not both"))
+		}
+		if greatest, err = greatestKey(ctx, c, id); err != nil {
+			return restored, err
+		}
+	}
 	written := false
 	err = c.Do(ctx, func(s *core.Session) error {
 		t, conflict, err := find(s, id)
@@ -141,6 +170,11 @@ func restore(ctx context.Context, c *core.Core, id string, newKey []string) (res
 			return err
 		}
 		row := conflict.Loser
+		if !written && chooseKey {
+			if newKey, err = freeKey(s.Store(), t, greatest); err != nil {
+				return err
+			}
+		}
 		if !written && newKey != nil {
 			if row, err = rekey(s.Store(), t, row, newKey); err != nil {
 				return err
