@@ -15,6 +15,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/rowcast/rowcast/internal/pgserver"
 )
 
 // Options choose what to measure. A zero value leaves the choice to each suite.
@@ -120,14 +122,20 @@ func Run(ctx context.Context, o Options) (report *Report, err error) {
 		o.Progress = io.Discard
 	}
 	chosen, _ := selectSuites(o.Suites) // valid
-	rig, err := newRig(ctx, o)
+	rig, err := newRig(o.Program)
 	if err != nil {
 		return nil, err
 	}
 	defer func() { err = errors.Join(err, rig.close()) }()
 
 	report = &Report{Started: time.Now().UTC().Truncate(time.Second), Machine: rig.machine}
-	if !rig.hasPostgres() {
+	if slices.ContainsFunc(chosen, func(s suite) bool { return s.usesPostgres(o) }) {
+		err = rig.startServers(ctx)
+	}
+	if err != nil {
+		if !errors.Is(err, pgserver.ErrNotInstalled) || o.namesPostgres() {
+			return nil, err
+		}
 		report.Notes = append(report.Notes, "PostgreSQL's server is not installed, so only SQLite was measured, with no native replication to compare.")
 		fmt.Fprintln(o.Progress, "PostgreSQL's server is not installed: measuring SQLite only.")
 	}

@@ -86,7 +86,7 @@ func (tr trace) knee() sample {
 		i--
 	}
 	// The growth began before it crossed the line.
-	for i > 0 && tr.lag(i) > sampleInterval.Seconds() && tr.lag(i-1) < tr.lag(i) {
+	for i > 0 && tr.lag(i-1) < tr.lag(i) {
 		i--
 	}
 	return tr.samples[i]

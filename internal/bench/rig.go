@@ -26,7 +26,7 @@ var serverSettings = map[string]string{
 	"max_replication_slots": "32", "max_connections": "300",
 }
 
-// A rig is what all suites share: a directory, a secret, and two PostgreSQL servers if there can be any.
+// A rig is what all suites share: a directory, a secret, and two PostgreSQL servers if they are needed.
 type rig struct {
 	program, secret, dir string
 	servers              []*server
@@ -40,28 +40,24 @@ type server struct {
 	pid   int
 }
 
-func newRig(ctx context.Context, o Options) (*rig, error) {
+func newRig(program string) (*rig, error) {
 	dir, err := os.MkdirTemp("", "rowcast-bench-")
 	if err != nil {
 		return nil, fmt.Errorf("create a directory for the databases: %w; set TMPDIR to one that can be written", err)
 	}
 	sqliteVersion, _, _ := sqlite3.Version()
-	r := &rig{program: o.Program, secret: rand.Text(), dir: dir, machine: Machine{
+	r := &rig{program: program, secret: rand.Text(), dir: dir, machine: Machine{
 		Rowcast: release.Version(), System: runtime.GOOS + "/" + runtime.GOARCH,
 		CPU: cpuModel(), Cores: runtime.NumCPU(), SQLite: sqliteVersion,
 	}}
-	asked, _ := parsePairings(o.Engines) // valid
-	sqliteOnly := len(asked) == 1 && asked[0] == sqlitePair
-	for range 2 {
-		err := r.startServer(ctx)
-		if errors.Is(err, pgserver.ErrNotInstalled) && (sqliteOnly || len(asked) == 0) {
-			break
-		}
-		if err != nil {
-			return nil, errors.Join(err, r.close())
-		}
-	}
 	return r, nil
+}
+
+func (r *rig) startServers(ctx context.Context) error {
+	if err := r.startServer(ctx); err != nil {
+		return err
+	}
+	return r.startServer(ctx)
 }
 
 func (r *rig) startServer(ctx context.Context) error {

@@ -82,6 +82,15 @@ func (s suite) setups(o Options, hasPostgres bool) (setups []setup) {
 	return setups
 }
 
+func (s suite) usesPostgres(o Options) bool {
+	return slices.ContainsFunc(s.setups(o, true), func(s setup) bool { return s.pairing != sqlitePair })
+}
+
+func (o Options) namesPostgres() bool {
+	asked, _ := parsePairings(o.Engines) // valid
+	return slices.ContainsFunc(asked, func(p pairing) bool { return p != sqlitePair })
+}
+
 func firstFilled[T any](lists ...[]T) []T {
 	for _, list := range lists {
 		if len(list) > 0 {

@@ -40,7 +40,7 @@ func runScale(ctx context.Context, r *runner) error {
 			for i := 0; i < catchUpsPerTable && err == nil && (rows == small || rows == big); i++ {
 				var s span
 				if s, err = c.catchUp(ctx, writer, reader, updating, writer.randomKeys(changes, rows)); err == nil {
-					c.note(catchUp(rows), changes, reading{figureTime, milliseconds, inMilliseconds(s.elapsed)}, s.sent())
+					err = c.noteSpan(ctx, catchUp(rows), s, s.duration())
 				}
 			}
 			return err
