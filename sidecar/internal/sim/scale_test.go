@@ -18,7 +18,7 @@ var (
 // measure runs a faultless cluster of nodes that each have the table plain.
 func measure(t *testing.T, nodes int, run func(s *sim)) {
 	t.Helper()
-	s := newSim(1, Options{})
+	s := newSim(1, flagged())
 	s.plan = plan{latency: time.Millisecond, tables: []table{plain}}
 	if err := s.guard(func() {
 		for range nodes {
@@ -53,7 +53,8 @@ func (s *sim) requireEqual(rows int) {
 }
 
 func TestLargeTablesMeetCheaply(t *testing.T) {
-	for differing, bytesMax := range map[int]int64{0: 100_000, 10: 1_000_000} {
+	for _, differing := range []int{10, 0} {
+		bytesMax := int64(100_000 * max(differing, 1))
 		measure(t, 2, func(s *sim) {
 			writes := make([]memdb.Write, *tableRows)
 			for row := range writes {

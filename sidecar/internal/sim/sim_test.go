@@ -13,6 +13,13 @@ var (
 	trace = flag.Bool("trace", false, "print all that happens")
 )
 
+func flagged() (opts Options) {
+	if *trace {
+		opts.Trace = os.Stdout
+	}
+	return opts
+}
+
 // rare has the faults and branches that 500 seeds must reach.
 var rare = []string{
 	"partition", "one-way partition", "hang-up", "lost packet", "repeated packet", "resend", "busy", "write inside a step",
@@ -24,13 +31,9 @@ var rare = []string{
 
 func TestSeeds(t *testing.T) {
 	defer debug.SetGCPercent(debug.SetGCPercent(800)) // a run makes much garbage and keeps little
-	var opts Options
-	if *trace {
-		opts.Trace = os.Stdout
-	}
 	counts, failed := map[string]int64{}, uint64(0)
 	for seed := *first; seed < *first+*seeds; seed++ {
-		result, err := Run(seed, opts)
+		result, err := Run(seed, flagged())
 		if err != nil {
 			failed++
 			t.Errorf("%v\nreplay: go test ./sidecar/internal/sim -run 'TestSeeds$' -first %d -seeds 1 -trace", err, seed)
