@@ -56,8 +56,11 @@ func NamedRow(t *store.Table, side store.Side) (row api.Row) {
 }
 
 // NamedKey gives a key's values the names of their columns.
-func NamedKey(t *store.Table, key dbadapter.Key) (row api.Row) {
-	names := t.Def().Names(t.Def().Key)
+func NamedKey(t *store.Table, key dbadapter.Key) api.Row { return KeyRow(t.Def(), key) }
+
+// KeyRow is NamedKey for use outside Core.Do.
+func KeyRow(def *dbadapter.Table, key dbadapter.Key) (row api.Row) {
+	names := def.Names(def.Key)
 	for i, v := range key.Values(nil) {
 		if i < len(names) {
 			row = append(row, api.Field{Name: names[i], Value: v})
