@@ -19,18 +19,25 @@ import (
 // asking completes a command that asks a running node.
 func asking(cmd *cobra.Command, run func(cmd *cobra.Command, node *client.Client, args []string) error) *cobra.Command {
 	var f nodeFlags
-	cmd.Flags().StringVar(&f.HTTP, "http", "", "`HOST:PORT` of the node's API (default "+config.DefaultHTTP+")")
+	cmd.Flags().StringVar(&f.HTTP, "http", "", "`HOST:PORT` or URL of the node's API (default "+config.DefaultHTTP+")")
+	cmd.Flags().StringVar(&f.HTTPTokenFile, "http-token-file", "", "the `FILE` with the API's token; or set ROWCAST_HTTP_TOKEN")
+	cmd.Flags().StringVar(&f.HTTPCA, "http-ca", "", "use TLS, and trust the authorities in this PEM `FILE`")
 	cmd.Flags().StringVar(&f.file, "config", "", "the node's YAML `FILE`, to find its API in")
 	if cmd.Args == nil {
 		cmd.Args = cobra.NoArgs
 	}
 	cmd.RunE = action(func(cmd *cobra.Command, args []string) error {
-		address, err := config.LoadHTTP(f.file, os.Getenv, f.Overrides)
+		access, err := config.LoadHTTP(f.file, os.Getenv, f.Overrides)
 		if err != nil {
 			return usageError{err}
 		}
-		err = run(cmd, client.New(client.Options{Address: address}), args)
-		if errors.Is(err, client.ErrNoNode) {
+		err = run(cmd, client.New(client.Options{Address: access.URL, Token: string(access.Token), TLS: access.TLS}), args)
+		switch {
+		case errors.Is(err, client.ErrToken):
+			return fmt.Errorf("%w; give it with --http-token-file or ROWCAST_HTTP_TOKEN", err)
+		case errors.Is(err, client.ErrUntrusted):
+			return fmt.Errorf("%w; use a name that it holds, and give its authority with --http-ca", err)
+		case errors.Is(err, client.ErrNoNode):
 			return fmt.Errorf("%w; start one with rowcast run, or give its address with --http", err)
 		}
 		return err
@@ -71,6 +78,14 @@ func printTable(out io.Writer, rows [][]string) {
 	for line := range strings.Lines(aligned.String()) {
 		fmt.Fprintln(out, strings.TrimRight(line, " \n"))
 	}
+}
+
+// counted is "1 row" or "2 rows".
+func counted[N int | int64](n N, noun string) string {
+	if n == 1 {
+		return "1 " + noun
+	}
+	return fmt.Sprintf("%d %ss", n, noun)
 }
 
 // plain keeps names that users chose from steering the terminal.

@@ -3,6 +3,7 @@ package client
 
 import (
 	"context"
+	"crypto/tls"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -19,27 +20,36 @@ import (
 type Options struct {
 	// Address is the node's HOST:PORT, or a URL. The default is 127.0.0.1:2335.
 	Address string
-	// HTTPClient replaces one that uses no proxy.
+	// Token is the node's http_token, if it has one.
+	Token string
+	// TLS says whom to trust, in place of the system's authorities. With it, HOST:PORT means https.
+	TLS *tls.Config
+	// HTTPClient replaces one that uses TLS and no proxy.
 	HTTPClient *http.Client
 }
 
 // Client talks to one node. It is safe for concurrent use.
 type Client struct {
-	base string
-	http *http.Client
+	base  string
+	token string
+	http  *http.Client
 }
 
 // New returns a client. It does not connect yet.
 func New(o Options) *Client {
-	c := &Client{base: strings.TrimSuffix(o.Address, "/"), http: o.HTTPClient}
+	c := &Client{base: strings.TrimSuffix(o.Address, "/"), token: o.Token, http: o.HTTPClient}
 	if c.base == "" {
 		c.base = "127.0.0.1:2335"
 	}
 	if !strings.Contains(c.base, "://") {
-		c.base = "http://" + c.base
+		scheme := "http://"
+		if o.TLS != nil {
+			scheme = "https://"
+		}
+		c.base = scheme + c.base
 	}
 	if c.http == nil {
-		c.http = &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 16, IdleConnTimeout: 30 * time.Second}}
+		c.http = &http.Client{Transport: &http.Transport{TLSClientConfig: o.TLS, MaxIdleConnsPerHost: 16, IdleConnTimeout: 30 * time.Second}}
 	}
 	return c
 }
@@ -47,6 +57,8 @@ func New(o Options) *Client {
 // Errors that callers may want to tell apart, with errors.Is.
 var (
 	ErrNoNode      = errors.New("no node answers")
+	ErrToken       = errors.New("the token is missing or wrong")
+	ErrUntrusted   = errors.New("the node's certificate is not trusted")
 	ErrNotFound    = errors.New("not found")
 	ErrUnavailable = errors.New("the node cannot do that now")
 )
@@ -61,7 +73,8 @@ func (e *Error) Error() string { return e.Message }
 
 // Is relates the refusal to the package's errors.
 func (e *Error) Is(target error) bool {
-	return target == ErrNotFound && e.StatusCode == http.StatusNotFound ||
+	return target == ErrToken && e.StatusCode == http.StatusUnauthorized ||
+		target == ErrNotFound && e.StatusCode == http.StatusNotFound ||
 		target == ErrUnavailable && e.StatusCode == http.StatusServiceUnavailable
 }
 
@@ -71,9 +84,14 @@ func call[Answer any](ctx context.Context, c *Client, method, path string, query
 	if err != nil {
 		return answer, err
 	}
+	if c.token != "" {
+		request.Header.Set("Authorization", "Bearer "+c.token)
+	}
 	response, err := c.http.Do(request)
 	if ctx.Err() != nil && err != nil {
 		return answer, ctx.Err()
+	} else if untrusted, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
+		return answer, fmt.Errorf("%w at %s: %w", ErrUntrusted, c.base, untrusted.Err)
 	} else if err != nil {
 		return answer, fmt.Errorf("%w at %s: %w", ErrNoNode, c.base, errors.Unwrap(err))
 	}
@@ -83,7 +101,7 @@ func call[Answer any](ctx context.Context, c *Client, method, path string, query
 	if response.StatusCode/100 != 2 {
 		var refusal api.Error
 		if decoder.Decode(&refusal) != nil || refusal.Message == "" {
-			refusal.Message = fmt.Sprintf("%s answers %s; is that the address of a node's API?", c.base, response.Status)
+			refusal.Message = fmt.Sprintf("%s answers %s; is that the address of a node's API, and does it need https://?", c.base, response.Status)
 		}
 		return answer, &Error{StatusCode: response.StatusCode, Message: refusal.Message}
 	}
