@@ -128,7 +128,7 @@ func Run(ctx context.Context, o Options) (report *Report, err error) {
 	}
 	defer func() { err = errors.Join(err, rig.close()) }()
 
-	report = &Report{Started: time.Now().UTC().Truncate(time.Second), Machine: rig.machine}
+	report = &Report{Started: time.Now().UTC().Truncate(time.Second)}
 	if slices.ContainsFunc(chosen, func(s suite) bool { return s.usesPostgres(o) }) {
 		err = rig.startServers(ctx)
 	}
@@ -139,6 +139,7 @@ func Run(ctx context.Context, o Options) (report *Report, err error) {
 		report.Notes = append(report.Notes, "PostgreSQL's server is not installed, so only SQLite was measured, with no native replication to compare.")
 		fmt.Fprintln(o.Progress, "PostgreSQL's server is not installed: measuring SQLite only.")
 	}
+	report.Machine = rig.machine
 	failures := 0
 	for _, s := range chosen {
 		began, r := time.Now(), newRunner(rig, o, s)

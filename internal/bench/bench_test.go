@@ -66,8 +66,8 @@ func TestOnRealSidecars(t *testing.T) {
 		if sent := insert.figure("sent").Median; sent < valueBytes*3/4 || insert.figure("stored B").Median <= 0 || insert.AgainstNative <= 0 {
 			t.Errorf("a row took %v bytes to send and %+v to store, at %v times native's rate", sent, insert.figure("stored B"), insert.AgainstNative)
 		}
-		if targets := report.Targets(); len(targets) != 2 {
-			t.Errorf("targets: %+v", targets)
+		if targets := report.Targets(); len(targets) != 2 || report.Machine.Postgres == "" {
+			t.Errorf("targets %+v on %v", targets, report.Machine)
 		}
 	})
 

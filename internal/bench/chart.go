@@ -35,9 +35,9 @@ type chartView struct {
 	Lines                              []lineView
 }
 
-// axis returns round steps from zero that cover most, and the function that places a value.
+// axis returns round steps from zero up to most, and the function that places a value.
 func axis(most, from, to float64) (ticks []tick, place func(float64) float64) {
-	const stepsMax = 5
+	const stepsMax = 6
 	if most <= 0 {
 		most = 1
 	}
@@ -48,9 +48,8 @@ func axis(most, from, to float64) (ticks []tick, place func(float64) float64) {
 			break
 		}
 	}
-	steps := math.Ceil(most / step)
-	place = func(value float64) float64 { return tenths(from + (to-from)*value/(steps*step)) }
-	for i := range int(steps) + 1 {
+	place = func(value float64) float64 { return tenths(from + (to-from)*value/most) }
+	for i := range int(most/step) + 1 {
 		ticks = append(ticks, tick{place(float64(i) * step), shortNumber(float64(i) * step)})
 	}
 	return ticks, place
@@ -69,11 +68,13 @@ func shortNumber(value float64) string {
 }
 
 func (c Chart) view() chartView {
-	const dotsMax = 12
+	const dotsMax, headroom = 12, 1.2
 	var xMost, yMost float64
 	for _, s := range c.Series {
 		for _, p := range s.Points {
-			xMost, yMost = max(xMost, p[0]), max(yMost, p[1])
+			if xMost = max(xMost, p[0]); !s.Reference {
+				yMost = max(yMost, p[1]*headroom)
+			}
 		}
 	}
 	xTicks, x := axis(xMost, plotLeft, plotRight)
@@ -88,6 +89,9 @@ func (c Chart) view() chartView {
 		}
 		var points []string
 		for _, p := range s.Points {
+			if p[1] > yMost {
+				break // a reference that runs away must not flatten the other lines
+			}
 			points = append(points, fmt.Sprintf("%g,%g", x(p[0]), y(p[1])))
 			if len(s.Points) <= dotsMax {
 				line.Dots = append(line.Dots, [2]float64{x(p[0]), y(p[1])})

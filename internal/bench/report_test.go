@@ -63,6 +63,6 @@ func TestPageIsSelfContainedAndToScale(t *testing.T) {
 	var b strings.Builder
 	check(t, sampleReport().WriteHTML(&b))
 	wantAll(t, b.String(), "prefers-color-scheme: dark", "&lt;script&gt;", "1 measured, 1 missed",
-		`width="86"`, `width="172"`, `points="44,194 366,22"`, ">5k<")
+		`width="86"`, `width="172"`, `points="44,194 366,50.7"`, ">5k<")
 	wantNone(t, b.String(), "<script", "src=", "<link", "http:", "https:", "url(", "NaN", "Inf", "ZgotmplZ")
 }

@@ -24,7 +24,10 @@ func (t table) write(w io.Writer) {
 
 // tables are the main figures with their spread, and the medians of all other figures.
 func (s *Suite) tables() (main, details table) {
-	main.Head = []string{"workload", "setup", "rows", "figure", "median", "least to most", "runs", "against native"}
+	main.Head = []string{"workload", "setup", "rows", "figure", "median", "least to most", "runs"}
+	if slices.ContainsFunc(s.Results, func(r *Result) bool { return r.AgainstNative != 0 }) {
+		main.Head = append(main.Head, "against native")
+	}
 	details.Head = []string{"workload", "setup"}
 	var names []string
 	for _, r := range s.Results {
@@ -41,7 +44,7 @@ func (s *Suite) tables() (main, details table) {
 			ratio = times.format(r.AgainstNative)
 		}
 		main.Rows = append(main.Rows, []string{r.Workload, r.Setup, count(r.Rows), f.Name,
-			f.Unit.format(f.Median), number(f.Min) + " to " + number(f.Max), count(len(f.Runs)), ratio})
+			f.Unit.format(f.Median), number(f.Min) + " to " + number(f.Max), count(len(f.Runs)), ratio}[:len(main.Head)])
 		if len(r.Figures) == 1 {
 			continue
 		}
