@@ -3,7 +3,7 @@ STATICCHECK ?= $(GO) run honnef.co/go/tools/cmd/staticcheck@v0.8.2
 # For example: make test TESTFLAGS='-race -run Conflict'
 TESTFLAGS ?=
 
-.PHONY: build demo test soak sim-large lint postgres clean
+.PHONY: build demo test soak sim-large cases-full lint postgres clean
 
 build:
 	$(GO) build -o bin/rowcast ./cmd/rowcast
@@ -20,6 +20,10 @@ soak:
 
 sim-large:
 	$(GO) test ./sidecar/internal/sim -v -timeout 0 -run TestLarge -nodes 1000 -rows 1000000
+
+# The cases that go test scales down, at their full size and one at a time.
+cases-full: postgres
+	ROWCAST_FULL=1 $(GO) test ./e2e -v -timeout 2h -parallel 1 -run 'TestCase(2[3-7]|3[01])|TestFaultAPeer' -patience 10m
 
 lint:
 	@unformatted=$$(gofmt -l .) && test -z "$$unformatted" || { echo "Run gofmt -w on:" $$unformatted >&2; exit 1; }
