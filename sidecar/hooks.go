@@ -24,7 +24,7 @@ func changeOf(t *store.Table, side store.Side) Change {
 }
 
 func (n *Node) coreOptions() core.Options {
-	o := core.Options{Config: n.opts.Config, Logger: n.opts.Logger}
+	o := core.Options{Opening: n.opening, Config: n.opts.Config, Logger: n.opts.Logger, Ending: n.counters.Observe}
 	if validate := n.opts.Validate; validate != nil {
 		o.Validate = func(t *store.Table, side store.Side) error { return validate(changeOf(t, side)) }
 	}

@@ -4,23 +4,30 @@ package sidecar
 import (
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"net"
 	"net/http"
-	"slices"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/rowcast/rowcast/scsp/transport"
 	"github.com/rowcast/rowcast/sidecar/api"
 	"github.com/rowcast/rowcast/sidecar/config"
+	"github.com/rowcast/rowcast/sidecar/internal/audit"
 	"github.com/rowcast/rowcast/sidecar/internal/barrier"
 	"github.com/rowcast/rowcast/sidecar/internal/conflicts"
 	"github.com/rowcast/rowcast/sidecar/internal/core"
+	"github.com/rowcast/rowcast/sidecar/internal/ids"
 	"github.com/rowcast/rowcast/sidecar/internal/members"
+	"github.com/rowcast/rowcast/sidecar/internal/metrics"
 	"github.com/rowcast/rowcast/sidecar/internal/peers"
 	"github.com/rowcast/rowcast/sidecar/internal/schedule"
+	"github.com/rowcast/rowcast/sidecar/internal/settings"
+	"github.com/rowcast/rowcast/sidecar/internal/upkeep"
 	"github.com/rowcast/rowcast/sidecar/internal/web"
+	"github.com/rowcast/rowcast/sidecar/internal/windows"
 )
 
 // Options configure a node. Replication waits for Validate and OnApplied, so
@@ -47,12 +54,19 @@ type Node struct {
 	endpoint *transport.Endpoint
 	http     net.Listener // nil if the API is off
 	web      *web.Server
+	counters *metrics.Counters
 	peers    *peers.Peers
+	roster   *members.Roster
+	settings *settings.Settings
+	windows  *windows.Windows
 	barrier  *barrier.Barrier
+	auditor  *audit.Auditor
+	ids      *ids.Strider
 	jobs     *schedule.Scheduler
 
-	stop    context.CancelFunc
-	workers sync.WaitGroup
+	stop      context.CancelFunc
+	workers   sync.WaitGroup
+	reloading sync.Mutex
 }
 
 // Start starts a node, and returns once capture is installed. While the database
@@ -79,7 +93,7 @@ func Start(ctx context.Context, o Options) (n *Node, err error) {
 	}
 	select {
 	case <-n.core.Opened():
-		err = members.Register(ctx, n.core)
+		err = n.roster.Register(ctx)
 	case err = <-failed:
 	case <-ctx.Done():
 		err = errors.Join(ctx.Err(), n.core.Err())
@@ -96,10 +110,12 @@ func Start(ctx context.Context, o Options) (n *Node, err error) {
 func (n *Node) listen() (err error) {
 	cfg := n.opts.Config
 	n.endpoint, err = transport.Listen(cfg.Listen, transport.Options{Secrets: cfg.Secret.Reveal(), PacketBytes: cfg.Protocol.PacketBytes, Logger: n.opts.Logger})
-	if err != nil || cfg.HTTP == config.Off {
+	if errors.Is(err, syscall.EADDRINUSE) {
+		return fmt.Errorf("%w with --listen", err)
+	} else if err != nil || cfg.HTTP == config.Off {
 		return err
 	}
-	if n.http, err = web.Listen(cfg.HTTP); err != nil {
+	if n.http, err = web.Listen(cfg, n.opts.Logger); err != nil {
 		n.endpoint.Close()
 	}
 	return err
@@ -107,12 +123,24 @@ func (n *Node) listen() (err error) {
 
 // assemble makes the node's services, and gives them their routes.
 func (n *Node) assemble() {
+	n.counters = metrics.NewCounters()
 	n.core = core.New(n.coreOptions())
-	n.web = web.New(n.opts.Logger)
+	n.web = web.New(n.opts.Logger, n.opts.Config.HTTPToken.Reveal()...)
 	n.jobs = schedule.New(n.core, n.opts.Logger)
-	n.peers = peers.New(n.core, n.endpoint)
+	n.settings = settings.New(n.core)
+	n.roster = members.New(n.core, n.endpoint.Addr().(*net.TCPAddr))
+	n.windows = windows.New(n.core, n.roster)
+	n.peers = peers.New(n.core, n.endpoint, n.roster)
 	n.barrier = barrier.New(n.core, n.peers)
+	n.ids = ids.New(n.core)
+	n.auditor = audit.New(n.core, n.barrier.AwaitLinks)
+	n.barrier.Recovering = n.auditor.Recovering
+	n.auditor.Routes(n.web)
+	n.jobs.Add(n.auditor.Job())
+	n.jobs.Add(upkeep.Job(n.core))
 	n.serveStatus()
+	n.serveCluster()
+	n.serveMonitoring()
 	conflicts.Routes(n.web, n.core)
 	web.JSON(n.web, "POST /v1/wait", func(r *http.Request) (api.Waited, error) {
 		timeout, err := web.Duration(r, "timeout", time.Minute)
@@ -127,14 +155,15 @@ func (n *Node) assemble() {
 
 // startServices starts what needs the database to have been opened.
 func (n *Node) startServices(ctx context.Context) {
-	var addresses []string
-	for _, group := range n.opts.Config.ServerGroups() {
-		addresses = slices.Concat(addresses, group.Peers)
-	}
-	n.peers.Dial(addresses)
+	n.workers.Go(func() { n.roster.Run(ctx) })
+	n.workers.Go(func() { n.settings.Run(ctx) })
+	n.workers.Go(func() { n.windows.Run(ctx) })
 	n.workers.Go(func() { n.peers.Run(ctx) })
 	n.workers.Go(func() { n.jobs.Run(ctx) })
+	n.workers.Go(func() { n.auditor.Run(ctx) })
 	n.workers.Go(func() { n.reportProgress(ctx) })
+	n.ids.Begin(ctx)
+	n.workers.Go(func() { n.ids.Run(ctx) })
 }
 
 // announce logs where the node listens, and what it replicates.
@@ -167,6 +196,7 @@ func (n *Node) Wait(ctx context.Context) (api.Waited, error) { return n.barrier.
 // Close stops the node. Capture stays in the database, so writes made meanwhile
 // replicate once a node runs on it again.
 func (n *Node) Close() error {
+	n.roster.Leave()
 	n.stop()
 	n.workers.Wait()
 	return n.endpoint.Close()

@@ -12,9 +12,8 @@ import (
 	"github.com/rowcast/rowcast/scsp"
 	"github.com/rowcast/rowcast/sidecar/api"
 	"github.com/rowcast/rowcast/sidecar/internal/core"
-	"github.com/rowcast/rowcast/sidecar/internal/members"
-	"github.com/rowcast/rowcast/sidecar/internal/mesh"
 	"github.com/rowcast/rowcast/sidecar/internal/replica"
+	"github.com/rowcast/rowcast/sidecar/internal/store"
 	"github.com/rowcast/rowcast/sidecar/internal/web"
 )
 
@@ -25,14 +24,7 @@ const (
 	stallMax = 5 * time.Second
 )
 
-// askMember's answer is the node's key in the registry.
-const askMember mesh.Method[struct{}, string] = "status.member"
-
 func (n *Node) serveStatus() {
-	askMember.Handle(n.core.Mesh, func(ctx context.Context, _ mesh.Node, _ struct{}) (key string, err error) {
-		err = n.core.Peek(ctx, func(s *core.Session) { key = members.Self(s.Store()).Key })
-		return key, err
-	})
 	web.JSON(n.web, "GET /healthz", func(*http.Request) (string, error) {
 		if n.core.Err() != nil {
 			// This route is open to all, so the cause stays in the status and the log.
@@ -59,13 +51,13 @@ func (n *Node) Status(ctx context.Context) api.Status {
 	status.Ready = status.Copy == api.CopyReady
 	local, cancel := context.WithTimeout(ctx, statusPatience)
 	defer cancel()
-	var registry []members.Member
-	err := n.core.Peek(local, func(s *core.Session) { describe(s, &status) })
+	err := n.core.Peek(local, func(s *core.Session) {
+		describe(s, &status)
+		n.auditor.Describe(s, &status)
+	})
 	if err == nil {
 		err = n.core.Do(local, func(s *core.Session) (err error) {
-			if registry, err = members.List(s.Store()); err == nil {
-				status.Backlog, err = s.DB.Backlog(s.Context())
-			}
+			status.Backlog, err = s.DB.Backlog(s.Context())
 			return err
 		})
 	}
@@ -74,8 +66,10 @@ func (n *Node) Status(ctx context.Context) api.Status {
 	} else if err != nil {
 		status.Problems = append(status.Problems, err.Error())
 	}
+	status.Problems = append(status.Problems, n.ids.Problems()...)
 	n.describeTargets(&status)
-	n.describeMembers(ctx, registry, &status)
+	n.describeRecentFailure(&status)
+	n.describeCluster(ctx, &status)
 	return status
 }
 
@@ -109,6 +103,9 @@ func describe(s *core.Session, status *api.Status) {
 		if table.Unkeyed > 0 {
 			problem(fmt.Sprintf("table %s has rows that are not replicated (%d), as they have NULL in the key (%s); give them a value there", def.Name, table.Unkeyed, strings.Join(table.Key, ", ")))
 		}
+		for _, key := range t.Oversize() {
+			problem(fmt.Sprintf("table %s has a row (%.200s) that is not replicated, as it is over the limit of %d MiB; make it smaller", def.Name, core.NamedKey(t, key), store.RowBytesMax>>20))
+		}
 		if table.Parked > 0 {
 			problem(fmt.Sprintf("table %s cannot hold some rows from other nodes (%d parked); rowcast conflicts shows them and why", def.Name, table.Parked))
 		}
@@ -128,6 +125,9 @@ func describeLink(p *core.Peer, neighbour replica.Neighbour) api.Link {
 	}
 	for name, traffic := range map[string]scsp.Traffic{"hello": counters.Hello, "ca": counters.CA, "csus": counters.CSUS, "csu_request": counters.CSURequest, "csu_reply": counters.CSUReply} {
 		link.Traffic[name] = api.Traffic(traffic)
+	}
+	if p.Link.Paused() {
+		link.Held, link.Carries, link.InSync = "held by the peer", false, false
 	}
 	if neighbour.Receiving {
 		link.Progress = (*api.Progress)(&neighbour.Copy)
@@ -157,12 +157,11 @@ func (n *Node) describeTargets(status *api.Status) {
 	}
 }
 
-func (n *Node) describeMembers(ctx context.Context, registry []members.Member, status *api.Status) {
-	ctx, cancel := context.WithTimeout(ctx, statusPatience)
-	defer cancel()
-	replies, _, _ := askMember.Gather(ctx, n.core.Mesh, struct{}{}) // those that do not answer show as such
-	for _, m := range registry {
-		i := slices.IndexFunc(replies, func(r mesh.Reply[string]) bool { return r.Answer == m.Key })
-		status.Members = append(status.Members, api.Member{Name: m.Name, Engine: m.Engine, Version: m.Release, Self: i == 0, Reachable: i >= 0})
+// describeRecentFailure tells of a failure of the database until the node has caught
+// up since. A full disk lets the database open, and fails the next large write.
+func (n *Node) describeRecentFailure(status *api.Status) {
+	behind := len(status.Links) == 0 || slices.ContainsFunc(status.Links, func(l api.Link) bool { return !l.InSync })
+	if err := n.core.RecentFailure(); err != nil && behind {
+		status.Problems = append(status.Problems, fmt.Sprintf("the database is open again, but failed in the last minute: %v", err))
 	}
 }

@@ -6,7 +6,9 @@ import (
 	"io"
 	"log/slog"
 	"os"
+	"os/signal"
 	"runtime/debug"
+	"syscall"
 
 	"github.com/schollz/progressbar/v3"
 	"github.com/spf13/cobra"
@@ -49,7 +51,7 @@ func runCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "run",
 		Short: "Run a sidecar beside one database",
-		Long: `Run a sidecar beside one database, until SIGTERM or Ctrl-C.
+		Long: `Run a sidecar beside one database, until SIGTERM or Ctrl-C. SIGHUP reloads its files.
 
 A database with no tables that names a peer gets the cluster's tables and rows.
 Databases that both hold rows are merged. Without a secret, a node keeps to loopback.`,
@@ -73,8 +75,13 @@ Databases that both hold rows are merged. Without a secret, a node keeps to loop
 	flags.SortFlags = false
 	flags.StringVar(&f.Node, "node", "", "the node's `NAME` (default: kept in the database, first the host's)")
 	flags.StringVar(&f.Listen, "listen", "", "`HOST:PORT` for peers (default 127.0.0.1:2334; all interfaces with a secret)")
-	flags.StringArrayVar(&f.Peers, "peer", nil, "a peer's `HOST:PORT`, or udp://HOST:PORT; repeatable")
+	flags.StringArrayVar(&f.Peers, "peer", nil, "a peer's `HOST:PORT`, udp://HOST:PORT or srv://NAME; repeatable")
+	flags.BoolVar(&f.MDNS, "mdns", false, "find members on the LAN by multicast DNS; needs a secret")
+	flags.StringVar(&f.Advertise, "advertise", "", "the `HOST:PORT` at which others dial this node, or off (default: as neighbours see it)")
 	flags.StringVar(&f.HTTP, "http", "", "`HOST:PORT` of the API, or off (default "+config.DefaultHTTP+")")
+	flags.StringVar(&f.HTTPTokenFile, "http-token-file", "", "the `FILE` with the API's token, needed beyond loopback; or set ROWCAST_HTTP_TOKEN")
+	flags.StringVar(&f.HTTPCert, "http-cert", "", "serve the API over TLS, with the certificate in this PEM `FILE`")
+	flags.StringVar(&f.HTTPKey, "http-key", "", "the PEM `FILE` with that certificate's key")
 	f.addTables(cmd)
 	flags.StringVar(&f.Topology, "topology", "", "`auto|fixed`; fixed dials only the named peers (default auto)")
 	flags.StringVar(&f.SecretFile, "secret-file", "", "the `FILE` with the cluster's secret; or set ROWCAST_SECRET")
@@ -100,13 +107,26 @@ func run(cmd *cobra.Command, f *nodeFlags) error {
 		options.OnProgress = progressBar(os.Stderr)
 	}
 	ctx := cmd.Context()
+	hangUps := make(chan os.Signal, 1)
+	signal.Notify(hangUps, syscall.SIGHUP)
 	node, err := sidecar.Start(ctx, options)
 	if ctx.Err() != nil && err != nil {
 		return nil
 	} else if err != nil {
 		return err
 	}
-	<-ctx.Done()
+	for ctx.Err() == nil {
+		select {
+		case <-ctx.Done():
+		case <-hangUps:
+			if cfg, err = f.load(); err == nil {
+				err = node.Reload(cfg)
+			}
+			if err != nil {
+				options.Logger.Error("cannot reload the options, so nothing has changed", "error", err)
+			}
+		}
+	}
 	defer options.Logger.Info("stopped")
 	return node.Close()
 }

@@ -33,7 +33,9 @@ func statusCommand() *cobra.Command {
 
 func printStatus(out io.Writer, s api.Status) {
 	fmt.Fprintf(out, "Node %s (%s, rowcast %s): %s\n", plain(s.Node), s.Engine, s.Version, s.Copy)
-	fmt.Fprintf(out, "%d rows captured, %d applied, %d waiting in the log; %d conflicts, %d parked rows\n", s.RowsCaptured, s.RowsApplied, s.Backlog, s.Conflicts, s.Parked)
+	fmt.Fprintf(out, "%s captured, %d applied, %d waiting in the log; %s, %s\n",
+		counted(s.RowsCaptured, "row"), s.RowsApplied, s.Backlog, counted(s.Conflicts, "conflict"), counted(s.Parked, "parked row"))
+	printLastAudit(out, s.LastAudit)
 	section := func(rows [][]string) {
 		if len(rows) > 1 {
 			fmt.Fprintln(out)
@@ -62,32 +64,20 @@ func printList(out io.Writer, title string, items []string) {
 	}
 }
 
-func memberRows(members []api.Member) [][]string {
-	rows := [][]string{{"MEMBER", "ENGINE", "VERSION", "STATE"}}
-	for _, m := range members {
-		state := "unreachable"
-		if m.Self {
-			state = "this node"
-		} else if m.Reachable {
-			state = "reachable"
-		}
-		rows = append(rows, []string{m.Name, m.Engine, m.Version, state})
-	}
-	return rows
-}
-
 func linkRows(links []api.Link) [][]string {
 	rows := [][]string{{"LINK", "ADDRESS", "STATE", "LAG"}}
 	for _, l := range links {
 		state, lag := "in sync", "none"
 		if l.LagRows > 0 {
-			lag = fmt.Sprintf("%s, %d rows", seconds(l.LagSeconds), l.LagRows)
+			lag = fmt.Sprintf("%s, %s", seconds(l.LagSeconds), counted(l.LagRows, "row"))
 		}
 		switch {
 		case !l.Up:
 			state, lag = "down", "unknown"
+		case l.Held != "":
+			state, lag = l.Held, "see the member"
 		case l.Progress != nil:
-			state = fmt.Sprintf("copying: %d of about %d rows", l.Progress.Rows, max(l.Progress.Total, l.Progress.Rows))
+			state = fmt.Sprintf("copying: %d of about %s", l.Progress.Rows, counted(max(l.Progress.Total, l.Progress.Rows), "row"))
 		case !l.InSync:
 			state = "syncing"
 		}

@@ -39,6 +39,9 @@ of them had committed when the wait began. Members that cannot be reached are na
 
 func printWaited(out io.Writer, w api.Waited) {
 	fmt.Fprintln(out, "In sync:", plain(strings.Join(w.Members, ", ")))
+	if len(w.Held) > 0 {
+		fmt.Fprintln(out, "Held back by a pause or a window:", plain(strings.Join(w.Held, ", ")))
+	}
 	if len(w.Unreached) > 0 {
 		fmt.Fprintln(out, "Not reached:", plain(strings.Join(w.Unreached, ", ")))
 	}

@@ -41,3 +41,8 @@ const (
 	MemberFailed      MemberState = "failed"      // a hard failure: unreachable for too long
 	MemberStopped     MemberState = "stopped"     // it announced a clean stop
 )
+
+// Removed is the answer of DELETE /v1/members/{member}.
+type Removed struct {
+	ID string `json:"id"`
+}

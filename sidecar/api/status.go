@@ -24,6 +24,8 @@ type Status struct {
 	Links   []Link   `json:"links"`
 	Tables  []Table  `json:"tables"`
 	Skipped []Skip   `json:"skipped"`
+	// LastAudit is the latest verification since the node started.
+	LastAudit *Audit `json:"last_audit,omitempty"`
 	// Schedules are the node's background jobs.
 	Schedules []Schedule `json:"schedules"`
 	// NotCarried is what the cluster's tables had and this node's lack, if this run created them.
@@ -114,4 +116,6 @@ type Waited struct {
 	// Members hold each other's writes. Unreached could not be asked.
 	Members   []string `json:"members"`
 	Unreached []string `json:"unreached"`
+	// Held are behind a link that is paused, or outside its window.
+	Held []string `json:"held,omitempty"`
 }

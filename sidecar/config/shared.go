@@ -24,9 +24,7 @@ const (
 
 // Setting is one value in force, and where it came from.
 type Setting struct {
-	Key    string `json:"key"`
-	Value  string `json:"value"`
-	Source string `json:"source"`
+	Key, Value, Source string
 }
 
 // Settings lists the options by key, without secrets and passwords.
@@ -112,12 +110,20 @@ var (
 	sharedTableKey = regexp.MustCompile(`^tables\.(.+?)\.(merge|home|strategy|tolerate\.(?:versions|delay|drift\..+))$`)
 )
 
+// CutTableKey splits a key such as tables.orders.merge, if it is of a table's setting that can be shared.
+func CutTableKey(key string) (table, field string, ok bool) {
+	if m := sharedTableKey.FindStringSubmatch(key); m != nil {
+		return m[1], m[2], true
+	}
+	return "", "", false
+}
+
 // ClusterKey returns the key under which a setting is shared. It has a table's
 // name in the cluster where key has the local one.
 func (c Config) ClusterKey(key string) (string, error) {
 	key = strings.TrimSpace(key)
-	if m := sharedTableKey.FindStringSubmatch(key); m != nil {
-		return "tables." + c.SharedTable(m[1]) + "." + strings.ToLower(m[2]), nil
+	if table, field, ok := CutTableKey(key); ok {
+		return "tables." + c.SharedTable(table) + "." + strings.ToLower(field), nil
 	}
 	if lower := strings.ReplaceAll(strings.ToLower(key), "-", "_"); slices.Contains(sharedKeys, lower) {
 		return lower, nil
@@ -134,8 +140,8 @@ func notShared(key string) error {
 // ClusterKey. What c sets itself stays. refused says why the others were left out.
 func (c Config) WithShared(shared map[string]string) (merged Config, refused map[string]error) {
 	refused = map[string]error{}
-	for key, value := range shared {
-		refused[key] = errors.New(value)
+	for key := range shared {
+		refused[key] = nil // yet to be tried
 	}
 	// One setting may be valid only once another is there.
 	for before := -1; before != len(refused); {
@@ -157,8 +163,8 @@ func (c Config) withSetting(key, value string) (Config, error) {
 		return c, blame(key, errors.New("the value is empty; rowcast config unset removes a setting"))
 	}
 	var err error
-	if m := sharedTableKey.FindStringSubmatch(key); m != nil {
-		key, err = c.setTable(m[1], m[2], value)
+	if table, field, ok := CutTableKey(key); ok {
+		key, err = c.setTable(table, field, value)
 	} else if !slices.Contains(sharedKeys, key) {
 		return c, notShared(key)
 	} else if c.sources[key] == "" {

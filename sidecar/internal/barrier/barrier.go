@@ -27,8 +27,12 @@ type report struct {
 	Have   version.Frontier `json:"have"`
 	// Shares has the tables that replicate with each neighbour.
 	Shares map[wire.NodeID][]string `json:"shares"`
+	// Paused are the neighbours whose links carry none of the user's rows.
+	Paused []wire.NodeID `json:"paused,omitempty"`
 	// Meeting says that the node has a link that is still being made.
 	Meeting bool `json:"meeting,omitempty"`
+	// Recovering names a table that is being searched for writes that went unlogged.
+	Recovering string `json:"recovering,omitempty"`
 }
 
 // askReport's request is when the wait began, as a time before now.
@@ -52,6 +56,9 @@ const (
 
 // Barrier is one node's part.
 type Barrier struct {
+	// Recovering gives report.Recovering, inside Core.Do. Set it before the node runs.
+	Recovering func(*core.Session) string
+
 	core  *core.Core
 	peers *peers.Peers
 	// refreshed is when a report last had the schema read. It is used inside Core.Do.
@@ -68,11 +75,8 @@ func New(c *core.Core, p *peers.Peers) *Barrier {
 
 func (b *Barrier) report(ctx context.Context, _ mesh.Node, waited time.Duration) (r report, err error) {
 	began := b.core.Uptime() - waited
-	for _, t := range b.peers.Targets() {
-		if waited < graceTime && !b.core.Mesh.Linked(t.Peer) && time.Since(t.Tried) > waited {
-			b.peers.Kick()
-			r.Meeting = true
-		}
+	if r.Meeting = waited < graceTime && b.peers.Untried(time.Now().Add(-waited)); r.Meeting {
+		b.peers.Kick()
 	}
 	err = b.core.Do(ctx, func(s *core.Session) error {
 		// A table that was created a moment ago is part of what has been written.
@@ -84,9 +88,12 @@ func (b *Barrier) report(ctx context.Context, _ mesh.Node, waited time.Duration)
 			return err
 		}
 		r.Member, r.Have, r.Shares = members.Self(s.Store()).Key, s.Store().Frontier(), map[wire.NodeID][]string{}
+		r.Recovering = b.Recovering(s)
 		for _, p := range s.Peers() {
 			r.Meeting = r.Meeting || !p.Link.Met()
-			r.Shares[p.ID] = []string{}
+			if r.Shares[p.ID] = []string{}; p.Link.Paused() {
+				r.Paused = append(r.Paused, p.ID)
+			}
 			for _, t := range p.Link.Shared() {
 				r.Shares[p.ID] = append(r.Shares[p.ID], t.Name())
 			}
@@ -140,6 +147,9 @@ func (b *Barrier) Wait(ctx context.Context) (api.Waited, error) {
 	var last survey
 	for passes := 0; ; {
 		now, err := b.survey(ctx, began)
+		if err == nil {
+			err = now.recovered()
+		}
 		if err == nil && (passes == passesMax || passes > 0 && now.same(last)) {
 			return now.waited, nil
 		}
@@ -157,6 +167,17 @@ func (b *Barrier) Wait(ctx context.Context) (api.Waited, error) {
 		case <-ctx.Done():
 			return api.Waited{}, fmt.Errorf("not in sync after %s: %w", time.Since(began).Round(100*time.Millisecond), missing)
 		case <-time.After(pollTime):
+		}
+	}
+}
+
+// AwaitLinks gives the links that are being made a moment, and names the members
+// and peers that are then out of reach.
+func (b *Barrier) AwaitLinks(ctx context.Context) (unreached []string) {
+	for began := time.Now(); ; time.Sleep(pollTime) {
+		s, err := b.survey(ctx, began)
+		if err == nil || ctx.Err() != nil || time.Since(began) > graceTime+answerTime {
+			return s.waited.Unreached
 		}
 	}
 }
@@ -182,11 +203,17 @@ func (b *Barrier) survey(ctx context.Context, began time.Time) (s survey, err er
 	if err := s.settled(); err != nil {
 		return s, err
 	}
+	flowing := s.flowing()
 	for _, r := range replies {
-		s.waited.Members = append(s.waited.Members, r.Name)
+		if flowing[r.ID] {
+			s.waited.Members = append(s.waited.Members, r.Name)
+		} else {
+			s.waited.Held = append(s.waited.Held, r.Name)
+		}
 		registry = slices.DeleteFunc(registry, func(m members.Member) bool { return m.Key == r.Answer.Member })
 	}
 	slices.Sort(s.waited.Members)
+	slices.Sort(s.waited.Held)
 	for _, m := range registry {
 		s.waited.Unreached = append(s.waited.Unreached, m.Name)
 	}
@@ -196,11 +223,16 @@ func (b *Barrier) survey(ctx context.Context, began time.Time) (s survey, err er
 		}
 	}
 	// A node that has just started may not know who is about to dial it.
-	if len(s.waited.Unreached) > 0 && time.Since(began) < graceTime || len(replies) == 1 && b.core.Uptime() < graceTime {
+	if time.Since(began) < graceTime && b.mayDialIn(ctx, s.waited.Unreached, registry) || len(replies) == 1 && b.core.Uptime() < graceTime {
 		b.peers.Kick()
 		return s, fmt.Errorf("waiting for links to be made (%s)", strings.Join(s.waited.Unreached, ", "))
 	}
 	return s, nil
+}
+
+// mayDialIn reports whether any of the unreached may be running.
+func (b *Barrier) mayDialIn(ctx context.Context, unreached []string, missing []members.Member) bool {
+	return len(unreached) > len(missing) || slices.ContainsFunc(missing, func(m members.Member) bool { return !b.peers.StillStopped(ctx, m.Key) })
 }
 
 // spread waits until each node has what a survey found for it. It fails if the

@@ -43,6 +43,29 @@ func (s survey) settled() error {
 	return nil
 }
 
+// flowing has the nodes that this one reaches by links that are not paused.
+func (s survey) flowing() map[wire.NodeID]bool {
+	reports, found := s.reports(), map[wire.NodeID]bool{s.replies[0].ID: true}
+	for todo := []wire.NodeID{s.replies[0].ID}; len(todo) > 0; todo = todo[1:] {
+		for id := range reports[todo[0]].Shares {
+			if !found[id] && !slices.Contains(reports[todo[0]].Paused, id) {
+				found[id], todo = true, append(todo, id)
+			}
+		}
+	}
+	return found
+}
+
+// recovered fails while a node is looking for writes that its triggers missed.
+func (s survey) recovered() error {
+	for _, r := range s.replies {
+		if r.Answer.Recovering != "" {
+			return fmt.Errorf("node %q is still recovering table %q, whose triggers were lost", r.Name, r.Answer.Recovering)
+		}
+	}
+	return nil
+}
+
 func (s survey) sameLinks(other survey) bool {
 	return maps.EqualFunc(s.reports(), other.reports(), func(a, b *report) bool { return maps.EqualFunc(a.Shares, b.Shares, slices.Equal) })
 }

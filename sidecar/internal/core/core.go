@@ -41,7 +41,7 @@ type Core struct {
 
 	opts    Options
 	config  atomic.Pointer[config.Config]
-	held    atomic.Pointer[func(peer string) bool]
+	holds   Holds
 	started time.Time
 	opened  chan struct{}
 

@@ -66,6 +66,7 @@ func (p *Peer) Close(reason error) { p.end(reason) }
 // Reasons for which a connection ends.
 var (
 	ErrDuplicate = errors.New("the two nodes have another link")
+	ErrSpare     = errors.New("the link is no longer wanted")
 	ErrSelf      = errors.New("the address is this node's own")
 	errNoAnswer  = errors.New("the other end does not answer Hellos")
 	errClosed    = errors.New("the other end closed the connection")
@@ -179,9 +180,7 @@ func (p *Peer) converse(received <-chan []byte) error {
 		if work.Up {
 			p.ID = link.Peer()
 			s.post(func() { s.up(p) })
-			if s.core.Mesh.Attach(p.ID, p); p.dial.Up != nil {
-				p.dial.Up(p)
-			}
+			s.core.Mesh.Attach(p.ID, p)
 		} else if p.Dialled && link.Looped() {
 			return ErrSelf
 		} else if p.ID == 0 && s.Now() > answerBy {
@@ -208,7 +207,7 @@ func (p *Peer) deliver(messages []wire.Envelope) {
 			}
 		case *wire.Greeting:
 			if p.dial.Accept != nil {
-				if err := p.dial.Accept(body); err != nil {
+				if err := p.dial.Accept(p.ID, body); err != nil {
 					p.end(err)
 					return true
 				}
@@ -249,7 +248,7 @@ func (s *Session) down(p *Peer, reason error) {
 	s.core.ending(s)
 	s.Down(p.Link)
 	s.peers = slices.DeleteFunc(s.peers, func(other *Peer) bool { return other == p })
-	if !errors.Is(reason, context.Canceled) && !slices.ContainsFunc(s.peers, func(other *Peer) bool { return other.ID == p.ID }) {
+	if !errors.Is(reason, context.Canceled) && reason != ErrSpare && !slices.ContainsFunc(s.peers, func(other *Peer) bool { return other.ID == p.ID }) {
 		s.core.Logger.Warn("lost the link to a peer", "peer", p.Name(), "address", p.Address, "cause", reason)
 	}
 }

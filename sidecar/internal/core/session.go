@@ -13,6 +13,7 @@ import (
 	"github.com/rowcast/rowcast/sidecar/config"
 	"github.com/rowcast/rowcast/sidecar/internal/database"
 	"github.com/rowcast/rowcast/sidecar/internal/replica"
+	"github.com/rowcast/rowcast/sidecar/internal/store"
 	"github.com/rowcast/rowcast/sidecar/internal/wire"
 )
 
@@ -39,7 +40,8 @@ type Session struct {
 	jobs  []*job
 	peers []*Peer
 	// followed is the options whose tolerances the replica has.
-	followed *config.Config
+	followed       *config.Config
+	followedTables []*store.Table
 }
 
 // Context ends with the session.

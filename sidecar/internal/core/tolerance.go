@@ -11,7 +11,7 @@ import (
 // followTolerances tells the replica of options that have changed since its last step.
 func (s *Session) followTolerances() {
 	cfg := s.core.config.Load()
-	if cfg == s.followed {
+	if cfg == s.followed && slices.Equal(s.Store().Tables(), s.followedTables) {
 		return
 	}
 	lazy := map[string]wire.Tolerance{}
@@ -20,7 +20,14 @@ func (s *Session) followTolerances() {
 			lazy[cfg.SharedTable(name)] = Tolerance(*cfg, name)
 		}
 	}
-	s.followed = cfg
+	for _, t := range s.UserTables() {
+		if name, held := t.Def().Name, s.core.holds.Table; held != nil && held(name, t.Name()) {
+			lazy[t.Name()] = wire.Tolerance{}
+		} else if cfg.Table(name).Strategy == config.StrategyLazy { // perhaps by a shared setting
+			lazy[t.Name()] = Tolerance(*cfg, name)
+		}
+	}
+	s.followed, s.followedTables = cfg, s.Store().Tables()
 	s.Tolerate(lazy)
 }
 

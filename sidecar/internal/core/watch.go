@@ -50,22 +50,27 @@ func (c *Core) Neighbours() []*Peer {
 // Dial is what Serve knows of a connection that this node made.
 type Dial struct {
 	Address string
-	// Up is told when the neighbour has answered.
-	Up func(*Peer)
 	// Accept may refuse whoever has answered, before any table is named to it.
-	Accept func(*wire.Greeting) error
+	Accept func(wire.NodeID, *wire.Greeting) error
 }
 
-// HoldLinks makes links carry none of the user's rows for as long as held, which
-// is given the neighbour's name, says so. Call it again whenever its answers change.
-func (c *Core) HoldLinks(held func(peer string) bool) {
-	c.held.Store(&held)
+// Holds say what does not replicate just now.
+type Holds struct {
+	// Link keeps the user's rows off the link to a peer, both ways.
+	Link func(peer string) bool
+	// Table has a table's changes held back from this node, given its two names.
+	Table func(local, shared string) bool
+}
+
+// Hold comes before Run.
+func (c *Core) Hold(h Holds) { c.holds = h }
+
+// ReviewHolds must follow a change in the answers of the Holds.
+func (c *Core) ReviewHolds() {
 	if s, _ := c.current(); s != nil {
-		s.post(s.ReviewHolds)
+		s.post(func() {
+			s.followed = nil
+			s.ReviewPauses()
+		})
 	}
-}
-
-func (c *Core) holdsLink(peer string) bool {
-	held := c.held.Load()
-	return held != nil && (*held)(peer)
 }

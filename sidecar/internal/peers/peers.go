@@ -1,46 +1,38 @@
-// Package peers makes a node's connections: it takes calls, and keeps dialling
-// the addresses that it is given.
+// Package peers makes a node's connections: it takes calls, and dials the peers
+// that are named, found, or chosen for the overlay.
 package peers
 
 import (
 	"context"
 	"errors"
 	"maps"
-	"math/rand/v2"
+	"net"
 	"slices"
-	"strings"
 	"sync"
 	"time"
 
 	"github.com/rowcast/rowcast/scsp/transport"
 	"github.com/rowcast/rowcast/sidecar/internal/core"
+	"github.com/rowcast/rowcast/sidecar/internal/discovery"
+	"github.com/rowcast/rowcast/sidecar/internal/members"
 	"github.com/rowcast/rowcast/sidecar/internal/wire"
-)
-
-const (
-	redialMin = 50 * time.Millisecond
-	// RedialSoon is the longest wait while a peer has only just gone. After
-	// redialPatience it grows to redialLate.
-	RedialSoon     = 1500 * time.Millisecond
-	redialPatience = 5 * time.Minute
-	redialLate     = 15 * time.Second
 )
 
 // Peers is safe for concurrent use.
 type Peers struct {
+	// Latency, if set before Run, estimates the round trip between two nodes. It
+	// then chooses one link of the overlay.
+	Latency func(a, b wire.NodeID) (estimate time.Duration, known bool)
+
 	core     *core.Core
 	endpoint *transport.Endpoint
+	roster   *members.Roster
+	changed  chan struct{}
 
 	mu      sync.Mutex
 	dialers map[string]*dialer
-	changed chan struct{}
-}
-
-// dialer keeps one address connected. Peers.mu guards what changes.
-type dialer struct {
-	Target
-	stop context.CancelFunc // nil until it runs
-	kick chan struct{}
+	// unresolved are the names that stand for no address yet.
+	unresolved []discovery.Source
 }
 
 // Target is an address that the node dials, and how that stands.
@@ -50,32 +42,11 @@ type Target struct {
 	Peer wire.NodeID
 	Name string
 	Err  error
-	// Tried is when the last attempt that is over began.
-	Tried time.Time
 }
 
 // New returns the connections of a core, for Run to run.
-func New(c *core.Core, endpoint *transport.Endpoint) *Peers {
-	return &Peers{core: c, endpoint: endpoint, dialers: map[string]*dialer{}, changed: make(chan struct{}, 1)}
-}
-
-// Dial sets the addresses to keep connected, and hangs up on the others.
-func (p *Peers) Dial(addresses []string) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	for address, d := range p.dialers {
-		if !slices.Contains(addresses, address) {
-			if delete(p.dialers, address); d.stop != nil {
-				d.stop()
-			}
-		}
-	}
-	for _, address := range addresses {
-		if p.dialers[address] == nil {
-			p.dialers[address] = &dialer{Target: Target{Address: address}, kick: make(chan struct{}, 1)}
-		}
-	}
-	signal(p.changed)
+func New(c *core.Core, endpoint *transport.Endpoint, roster *members.Roster) *Peers {
+	return &Peers{core: c, endpoint: endpoint, roster: roster, dialers: map[string]*dialer{}, changed: make(chan struct{}, 1)}
 }
 
 func signal(c chan struct{}) {
@@ -85,16 +56,36 @@ func signal(c chan struct{}) {
 	}
 }
 
-// Targets lists the addresses that the node dials, but for its own.
+// Targets lists the named peers that the node dials, but for its own address. A
+// name with several addresses has done its job once one answers.
 func (p *Peers) Targets() (targets []Target) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	for _, address := range slices.Sorted(maps.Keys(p.dialers)) {
-		if d := p.dialers[address]; !errors.Is(d.Err, core.ErrSelf) {
+	answered := map[string]bool{}
+	for _, d := range p.dialers {
+		answered[d.source] = answered[d.source] || p.core.Mesh.Linked(d.Peer)
+	}
+	for _, id := range slices.Sorted(maps.Keys(p.dialers)) {
+		if d := p.dialers[id]; d.named() && !errors.Is(d.Err, core.ErrSelf) && (p.core.Mesh.Linked(d.Peer) || !answered[d.source]) {
 			targets = append(targets, d.Target)
 		}
 	}
+	for _, s := range p.unresolved {
+		targets = append(targets, Target{Address: s.Name, Err: s.Err})
+	}
 	return targets
+}
+
+// Untried reports whether a node that is missing has yet to be dialled since a time.
+func (p *Peers) Untried(since time.Time) bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, d := range p.dialers {
+		if !d.reachable && !errors.Is(d.Err, core.ErrSelf) && !p.core.Mesh.Linked(d.Peer) && d.tried.Before(since) {
+			return true
+		}
+	}
+	return slices.ContainsFunc(p.unresolved, func(s discovery.Source) bool { return s.Err == nil })
 }
 
 // Kick cuts every back-off short.
@@ -105,6 +96,9 @@ func (p *Peers) Kick() {
 		signal(d.kick)
 	}
 }
+
+// steerPause gathers the changes of a busy moment into one choice.
+const steerPause = 100 * time.Millisecond
 
 // Run connects until ctx ends.
 func (p *Peers) Run(ctx context.Context) {
@@ -119,93 +113,66 @@ func (p *Peers) Run(ctx context.Context) {
 			workers.Go(func() { _ = p.core.Serve(ctx, conn, core.Dial{}) }) // the core logs the end of a link
 		}
 	})
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-p.changed:
-		}
-		p.mu.Lock()
-		for _, d := range p.dialers {
-			if d.stop == nil {
-				var dialCtx context.Context
-				dialCtx, d.stop = context.WithCancel(ctx)
-				workers.Go(func() { p.keep(dialCtx, d) })
-			}
-		}
-		p.mu.Unlock()
-	}
-}
-
-func (p *Peers) keep(ctx context.Context, d *dialer) {
-	if strings.HasPrefix(d.Address, "udp://") {
-		p.core.Logger.Warn("UDP links are authenticated but not encrypted: anyone on the path can read the rows", "address", d.Address)
-	}
-	var logged string
-	delay, lost := redialMin, time.Now()
-	for p.awaitNeed(ctx, d) {
-		began := time.Now()
-		linked, err := p.attempt(ctx, d)
-		p.mu.Lock()
-		d.Err, d.Tried = err, began
-		p.mu.Unlock()
-		if errors.Is(err, core.ErrSelf) || ctx.Err() != nil {
-			return
-		}
-		if linked && time.Since(began) > RedialSoon {
-			delay, lost, logged = redialMin, time.Now(), ""
-		} else if !linked && cause(err) != logged {
-			logged = cause(err)
-			p.core.Logger.Warn("cannot reach a peer; rowcast will keep trying", "address", d.Address, "error", err)
-		}
-		select {
-		case <-ctx.Done():
-		case <-d.kick:
-		case <-time.After(delay/2 + rand.N(delay/2)):
-		}
-		if delay = min(2*delay, redialLate); time.Since(lost) < redialPatience {
-			delay = min(delay, RedialSoon)
+	if p.core.Config().MDNS {
+		stop, err := discovery.Announce(p.endpoint.Addr().(*net.TCPAddr))
+		defer stop()
+		if err != nil {
+			p.core.Logger.Warn("other nodes cannot find this one by multicast DNS", "error", err)
 		}
 	}
-}
-
-// cause is the end of an error's text, which does not have the port of each attempt.
-func cause(err error) string {
-	text := err.Error()
-	return text[strings.LastIndex(text, ":")+1:]
-}
-
-// awaitNeed waits until the database is open and there is no link to whoever
-// answered at the address last, as there is if that node has dialled this one.
-func (p *Peers) awaitNeed(ctx context.Context, d *dialer) bool {
+	finder := discovery.New(func() { signal(p.changed) })
+	defer finder.Wait()
+	s := steering{Peers: p, resting: map[string]string{}, refused: map[wire.NodeID]time.Time{}}
 	for ctx.Err() == nil {
-		changed := p.core.Changed()
-		if p.core.Err() == nil && !p.core.Mesh.Linked(d.Peer) {
-			return true
+		options, roster := p.core.Changed(), p.roster.Changed()
+		wants, again := s.choose(finder.Follow(ctx, p.names()))
+		p.dial(ctx, &workers, wants)
+		select {
+		case <-ctx.Done():
+		case <-time.After(steerPause):
 		}
 		select {
 		case <-ctx.Done():
-		case <-changed:
+		case <-options:
+		case <-roster:
+		case <-p.changed:
+		case <-time.After(again):
 		}
 	}
-	return false
 }
 
-func (p *Peers) attempt(ctx context.Context, d *dialer) (linked bool, err error) {
-	conn, err := p.endpoint.Dial(ctx, d.Address)
-	if err != nil {
-		return false, err
+func (p *Peers) names() (names []string) {
+	cfg := p.core.Config()
+	for _, group := range cfg.ServerGroups() {
+		names = append(names, group.Peers...)
 	}
-	var peer *core.Peer
-	err = p.core.Serve(ctx, conn, core.Dial{Address: d.Address, Up: func(up *core.Peer) {
-		p.mu.Lock()
-		defer p.mu.Unlock()
-		peer, d.Peer, d.Err = up, up.ID, nil
-	}})
-	if peer != nil {
-		p.mu.Lock()
-		defer p.mu.Unlock()
-		d.Name = peer.Name()
+	if cfg.MDNS {
+		names = append(names, discovery.LAN)
 	}
-	return peer != nil, err
+	return names
+}
+
+// dial sets what to keep connected, and hangs up on the rest.
+func (p *Peers) dial(ctx context.Context, workers *sync.WaitGroup, wants map[string]want) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for id, d := range p.dialers {
+		if _, ok := wants[id]; !ok {
+			d.stop(core.ErrSpare)
+			delete(p.dialers, id)
+		}
+	}
+	for id, w := range wants {
+		d := p.dialers[id]
+		if d == nil {
+			ctx, stop := context.WithCancelCause(ctx)
+			d = &dialer{Target: Target{Address: w.addresses[0]}, stop: stop, kick: make(chan struct{}, 1)}
+			p.dialers[id] = d
+			workers.Go(func() { p.keep(ctx, d) })
+		} else if w.peer != d.peer || !slices.Equal(w.addresses, d.addresses) {
+			d.failures = 0
+			signal(d.kick)
+		}
+		d.want = w
+	}
 }

@@ -13,8 +13,8 @@ func (r *Replica) pauses(l *Link) bool {
 	return r.opts.Paused != nil && l.greeting != nil && r.opts.Paused(l.greeting.Name)
 }
 
-// ReviewHolds must follow a change in the answers of Options.Paused.
-func (r *Replica) ReviewHolds() {
+// ReviewPauses must follow a change in the answers of Options.Paused.
+func (r *Replica) ReviewPauses() {
 	if slices.ContainsFunc(r.links, func(l *Link) bool { return l.paused != r.pauses(l) }) {
 		r.catalog.digest++ // so that the refresh finds the catalog changed
 		r.stale = true

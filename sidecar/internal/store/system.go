@@ -26,6 +26,30 @@ func itemOf(row dbadapter.Row) Item {
 // SettingsTable is the table Settings. Items can read it even before the first Refresh.
 func (s *Store) SettingsTable() *Table { return s.known[settingsNumber] }
 
+// SettingsUnder reads the items of SettingsTable whose keys start with prefix, by the rest of the key.
+func (s *Store) SettingsUnder(prefix string) (map[string]string, error) {
+	items, err := s.AllItems(s.SettingsTable())
+	found := map[string]string{}
+	for _, item := range items {
+		if key, ok := strings.CutPrefix(item.Key, prefix); ok {
+			found[key] = string(item.Value)
+		}
+	}
+	return found, err
+}
+
+// AllItems reads a system table that is small enough to be read whole.
+func (s *Store) AllItems(t *Table) (all []Item, err error) {
+	for cursor, more := "", true; more; more = cursor != "" {
+		var items []Item
+		if items, cursor, err = s.Items(t, cursor); err != nil {
+			return nil, err
+		}
+		all = append(all, items...)
+	}
+	return all, nil
+}
+
 // PutItems writes to a system table. The write replicates like any other.
 func (s *Store) PutItems(t *Table, items []Item) error {
 	if s.InPieces() {

@@ -1,0 +1,192 @@
+package members
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"net/http"
+	"os"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/zeebo/xxh3"
+
+	"github.com/rowcast/rowcast/sidecar/config"
+	"github.com/rowcast/rowcast/sidecar/internal/core"
+	"github.com/rowcast/rowcast/sidecar/internal/discovery"
+	"github.com/rowcast/rowcast/sidecar/internal/web"
+)
+
+// addressesMax bounds the addresses that a node collects from its neighbours.
+const addressesMax = 4
+
+func fingerprint(text string) string { return strconv.FormatUint(xxh3.HashString(text), 36) }
+
+func thisHost() string {
+	name, _ := os.Hostname() // machines without one are taken for the same
+	return fingerprint(name)
+}
+
+func place(cfg config.Config) string {
+	if path, err := filepath.Abs(cfg.DB); err == nil && !strings.Contains(cfg.DB, "://") {
+		return fingerprint(path)
+	}
+	return fingerprint(cfg.RedactedDB())
+}
+
+// entry completes this node's entry from its options. r.mu is held.
+func (r *Roster) entry(m Member) Member {
+	cfg := r.core.Config()
+	m.Listen, m.Fixed, m.Groups, m.Host = r.listener.String(), cfg.Topology == config.TopologyFixed, nil, ""
+	for _, g := range cfg.ServerGroups() {
+		m.Groups = append(m.Groups, strings.ToLower(g.Name))
+	}
+	switch {
+	case cfg.Advertise == config.Off:
+		m.Addresses = nil
+	case cfg.Advertise != "":
+		m.Addresses = []string{cfg.Advertise}
+	case r.listener.IP.IsUnspecified():
+		m.Addresses = r.seenAt
+	default:
+		m.Addresses = []string{m.Listen}
+	}
+	if slices.ContainsFunc(m.Addresses, discovery.IsLoopback) {
+		m.Host = r.host
+	}
+	return m
+}
+
+// noteSeenAt takes a neighbour's word for where this node is. r.mu is held.
+func (r *Roster) noteSeenAt(s sighting) {
+	address, port := s.Dialled, strconv.Itoa(r.listener.Port)
+	if address == "" {
+		address = net.JoinHostPort(s.From, port)
+	}
+	if discovery.IsLoopback(address) {
+		address = net.JoinHostPort("127.0.0.1", port)
+	}
+	if s != (sighting{}) && !slices.Contains(r.seenAt, address) {
+		r.seenAt = append([]string{address}, r.seenAt[:min(len(r.seenAt), addressesMax-1)]...)
+		r.describeSelf()
+	}
+}
+
+// Addresses lists where this node may dial a member, the best first.
+func (r *Roster) Addresses(m Member) (addresses []string) {
+	for _, address := range m.Addresses {
+		if !discovery.IsLoopback(address) {
+			if r.core.Config().Secret != "" {
+				addresses = append(addresses, address)
+			}
+		} else if m.Host == r.host {
+			addresses = slices.Insert(addresses, 0, address)
+		}
+	}
+	return addresses
+}
+
+// Register writes this node's entry, if the registry does not have it as it is,
+// and retires the entry of its former name. It comes before Run.
+func (r *Roster) Register(ctx context.Context) error {
+	return r.core.Do(ctx, func(s *core.Session) error {
+		registry, err := List(s.Store())
+		if err != nil {
+			return err
+		}
+		self, writes := Self(s.Store()), []Member{}
+		self.Place = place(r.core.Config())
+		i := slices.IndexFunc(registry, func(m Member) bool { return m.Key == self.Key })
+		for _, m := range registry {
+			// If that was a copy's original after all, it registers again.
+			if m.Retired = true; i < 0 && m.database() == self.database() && m.Place == self.Place {
+				writes = append(writes, m)
+			}
+		}
+		r.mu.Lock()
+		if i >= 0 && registry[i].Listen == r.listener.String() {
+			r.seenAt = registry[i].Addresses
+		}
+		r.registry, r.self.Key, r.self.Member = registry, self.Key, self
+		r.describeSelf()
+		self, r.written = r.self.Member, r.self.Member
+		r.mu.Unlock()
+		if i < 0 || !registry[i].equal(self) {
+			writes = append(writes, self)
+		}
+		return put(s.Store(), writes...)
+	})
+}
+
+// readRegistry is for core.Watch.
+func (r *Roster) readRegistry(s *core.Session) error {
+	registry, err := List(s.Store())
+	if err == nil {
+		self := Self(s.Store())
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		// The database that has been opened again may be another.
+		r.registry, r.self.Key, r.self.Member.Key, r.self.Member.Name = registry, self.Key, self.Key, self.Name
+		r.describeSelf()
+		r.announce()
+	}
+	return err
+}
+
+// stayRegistered writes the entry when it changes, or has been retired. It does
+// not when a clone has overwritten it, or the two would never stop.
+func (r *Roster) stayRegistered(ctx context.Context) {
+	for ctx.Err() == nil {
+		r.mu.Lock()
+		self, changed := r.self.Member, r.changed
+		due := !self.equal(r.written) || !slices.ContainsFunc(r.registry, func(m Member) bool { return m.Key == self.Key })
+		r.mu.Unlock()
+		var retry <-chan time.Time
+		if due && r.core.Do(ctx, func(s *core.Session) error { return r.write(s, self) }) != nil {
+			retry = time.After(time.Second)
+		}
+		select {
+		case <-ctx.Done():
+		case <-changed:
+		case <-retry:
+		}
+	}
+}
+
+func (r *Roster) write(s *core.Session, self Member) error {
+	registry, err := List(s.Store())
+	if err == nil && !slices.ContainsFunc(registry, self.equal) {
+		err = put(s.Store(), self)
+	}
+	if err == nil {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		r.written = self
+	}
+	return err
+}
+
+// Remove retires the member with a name or a key, so that nothing waits for it.
+func (r *Roster) Remove(ctx context.Context, name string) (key string, err error) {
+	named := slices.DeleteFunc(r.Nodes(), func(n Node) bool { return n.Name != name && n.Key != name })
+	gone := slices.DeleteFunc(slices.Clone(named), func(n Node) bool { return n.Reachable })
+	switch {
+	case len(named) == 0:
+		return "", web.Refuse(http.StatusNotFound, fmt.Errorf("there is no member %q; rowcast members lists them", name))
+	case len(gone) == 0:
+		return "", web.Refuse(http.StatusConflict, fmt.Errorf("member %q is running, and would join again at once; stop it first", name))
+	case len(gone) > 1:
+		return "", web.Refuse(http.StatusConflict, fmt.Errorf("%d members are named %q; give the ID of one, such as %q", len(gone), name, gone[0].Key))
+	}
+	retired := gone[0].Member
+	retired.Retired = true
+	return retired.Key, r.core.Do(ctx, func(s *core.Session) error {
+		if err := put(s.Store(), retired); err != nil {
+			return err
+		}
+		return r.readRegistry(s)
+	})
+}
