@@ -81,6 +81,11 @@ func (a *access) hazards() (hazards []string) {
 		}
 		hazards = append(hazards, fmt.Sprintf("%s; run: CREATE UNIQUE INDEX ON %s (%s);", harm, qualify(a.Schema, a.Name), names("", a.key)))
 	}
+	for _, x := range a.Indexes {
+		if x.On == a.OID && (x.Unique || x.Exclusion) && a.indexed(x) == nil {
+			hazards = append(hazards, fmt.Sprintf("second unique index %s: if rows from two nodes clash in it, the earlier is deleted everywhere and kept in the conflict log; write such values on one node", x.Name))
+		}
+	}
 	if a.Partitioned {
 		hazards = append(hazards, "each partition that is added, detached or dropped makes rowcast compare the whole table; create partitions ahead, in batches")
 	}

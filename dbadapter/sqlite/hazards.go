@@ -3,6 +3,7 @@ package sqlite
 import (
 	"context"
 	"fmt"
+	"slices"
 
 	"github.com/rowcast/rowcast/dbadapter"
 )
@@ -26,6 +27,12 @@ func (d *DB) Hazards(_ context.Context, t *dbadapter.Table) (hazards []string, e
 	err = d.readSchema(func() error {
 		if has(tokenize(d.catalog.definition(t.Name)), "ON", "CONFLICT", "REPLACE") {
 			hazards = append(hazards, "ON CONFLICT REPLACE deletes rows without firing triggers, so other nodes log each as a conflict; delete such rows outright, or set PRAGMA recursive_triggers in the application")
+		}
+		for _, o := range d.catalog.on(t.Name, "index") {
+			// Those on whole columns and every row are in the description, for anyone to see.
+			if has(tokenize(o.sql), "CREATE", "UNIQUE") && !slices.ContainsFunc(t.Indexes, func(x dbadapter.Index) bool { return x.Name == o.name }) {
+				hazards = append(hazards, fmt.Sprintf("second unique index %s: if rows from two nodes clash in it, the earlier is deleted everywhere and kept in the conflict log; write such values on one node", o.name))
+			}
 		}
 		for _, o := range d.catalog.on(t.Name, "trigger") {
 			tokens := tokenize(o.sql)

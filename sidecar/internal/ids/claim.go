@@ -4,9 +4,9 @@ import (
 	"cmp"
 	"encoding/json"
 	"fmt"
+	"maps"
 	"math/rand/v2"
 	"slices"
-	"strings"
 
 	"github.com/rowcast/rowcast/sidecar/config"
 	"github.com/rowcast/rowcast/sidecar/internal/members"
@@ -31,20 +31,18 @@ type claim struct {
 // readClaims finds this node's claim, which is zero if it has none, and those of the other members.
 func readClaims(s *store.Store) (mine claim, others []claim, err error) {
 	registry, err := members.List(s)
-	self := members.Self(s).Key
-	for cursor, more := "", err == nil; more; more = cursor != "" {
-		var items []store.Item
-		items, cursor, err = s.Items(s.Table(store.Settings), cursor)
-		for _, item := range items {
-			member, isClaim := strings.CutPrefix(item.Key, keyPrefix)
-			c := claim{Member: member}
-			switch {
-			case !isClaim || json.Unmarshal(item.Value, &c) != nil:
-			case member == self:
-				mine = c
-			case slices.ContainsFunc(registry, func(m members.Member) bool { return m.Key == member }):
-				others = append(others, c)
-			}
+	if err != nil {
+		return mine, nil, err
+	}
+	claims, err := s.SettingsUnder(keyPrefix)
+	for _, member := range slices.Sorted(maps.Keys(claims)) {
+		c := claim{Member: member}
+		switch {
+		case json.Unmarshal([]byte(claims[member]), &c) != nil:
+		case member == members.Self(s).Key:
+			mine = c
+		case slices.ContainsFunc(registry, func(m members.Member) bool { return m.Key == member }):
+			others = append(others, c)
 		}
 	}
 	return mine, others, err
