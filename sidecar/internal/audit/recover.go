@@ -101,7 +101,7 @@ func (a *Auditor) Run(ctx context.Context) {
 // nextRecovery waits for a table to need one. It returns nil while all that do are backing off.
 func (a *Auditor) nextRecovery(ctx context.Context) (r *recovery, err error) {
 	err = a.core.Await(ctx, func(s *core.Session) (needed bool, _ error) {
-		for _, t := range s.Store().Tables() {
+		for _, t := range s.Store().Unsettled() {
 			if !t.Suspect() {
 				continue
 			}

@@ -195,8 +195,8 @@ func (r *Replica) share(l *Link) {
 
 // settle ends the first copy of tables in which the node has all that a peer with a complete copy has.
 func (r *Replica) settle(l *Link) {
-	for _, t := range l.shared {
-		if heard := l.heard[t.Name()]; len(t.Owed()) > 0 && heard.CoversAll(l.catalog.Owed[t.Name()]) {
+	for _, t := range r.store.Unsettled() {
+		if heard := l.heard[t.Name()]; len(t.Owed()) > 0 && l.byName[t.Name()] == t && heard.CoversAll(l.catalog.Owed[t.Name()]) {
 			r.store.Settle(t, heard)
 		}
 	}

@@ -68,7 +68,7 @@ func (r *Replica) Readiness() Readiness {
 	switch {
 	case r.store.Copying():
 		return Copying
-	case !r.whole() || slices.ContainsFunc(r.store.Tables(), (*store.Table).Waiting):
+	case !r.whole() || slices.ContainsFunc(r.store.Unsettled(), (*store.Table).Waiting):
 		return CatchingUp
 	}
 	return Ready

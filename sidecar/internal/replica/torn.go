@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"maps"
 	"slices"
 	"time"
 
@@ -21,11 +22,11 @@ type tornWait struct {
 }
 
 // whole reports whether no cut or transfer is here in part.
-func (r *Replica) whole() bool { return !slices.ContainsFunc(r.store.Tables(), (*store.Table).Torn) }
+func (r *Replica) whole() bool { return !slices.ContainsFunc(r.store.Unsettled(), (*store.Table).Torn) }
 
 // awaited is what the torn tables lack.
 func (r *Replica) awaited() (f version.Frontier) {
-	for _, t := range r.store.Tables() {
+	for _, t := range r.store.Unsettled() {
 		if t.Torn() {
 			if f == nil {
 				f = version.Frontier{}
@@ -51,7 +52,8 @@ func (l *Link) lacksOf(f version.Frontier) version.Frontier {
 }
 
 func (r *Replica) watchTorn() {
-	for _, t := range r.store.Tables() {
+	maps.DeleteFunc(r.torn, func(t *store.Table, _ *tornWait) bool { return !t.Torn() })
+	for _, t := range r.store.Unsettled() {
 		progress, hopeless := r.prospects(t)
 		if !hopeless {
 			delete(r.torn, t)

@@ -118,7 +118,7 @@ func (w *work) withhold(f foundRows) foundRows {
 
 // logRead is told that a drain has reached the end of the log.
 func (s *Store) logRead() {
-	for _, t := range s.tables {
+	for _, t := range s.Unsettled() {
 		if t.state.Loss.Unread && t.def != nil {
 			s.saveTable(t, func(state *tableState) { state.Loss.Unread = false })
 		}

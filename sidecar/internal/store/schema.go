@@ -75,7 +75,7 @@ func (s *Store) Refresh() (unfinished bool, err error) {
 		}
 	}
 	slices.SortFunc(tables, func(a, b *Table) int { return strings.Compare(a.Name(), b.Name()) })
-	s.tables, s.byName = tables, make(map[string]*Table, len(tables))
+	s.tables, s.byName, s.unsettledKnown = tables, make(map[string]*Table, len(tables)), false
 	for _, t := range tables {
 		s.byName[t.Name()] = t
 	}

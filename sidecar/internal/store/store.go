@@ -96,6 +96,9 @@ type Store struct {
 	tables  []*Table          // those that replicate, by name
 	byName  map[string]*Table
 	skipped []Skipped
+	// unsettled is what Unsettled returns, while unsettledKnown.
+	unsettled      []*Table
+	unsettledKnown bool
 	// userTables counts the database's tables, whether or not they replicate.
 	userTables int
 	// appeared has each of them, with the vectors of the time when it was created,
@@ -238,6 +241,7 @@ func (s *Store) saveNode(node nodeState) {
 // saveTable changes a table's state outside any work, for the next flush.
 func (s *Store) saveTable(t *Table, edit func(*tableState)) {
 	edit(&t.state)
+	s.reviewUnsettled(t)
 	s.pending[prefix(keyTable, t.number())] = encodeState(t.state)
 }
 
@@ -306,7 +310,7 @@ func (s *Store) Frontier() version.Frontier {
 
 // Copying reports whether a first copy is incomplete.
 func (s *Store) Copying() bool {
-	return s.node.Joining || slices.ContainsFunc(s.tables, func(t *Table) bool { return len(t.state.Owed) > 0 })
+	return s.node.Joining || slices.ContainsFunc(s.Unsettled(), func(t *Table) bool { return len(t.state.Owed) > 0 })
 }
 
 // Expect is told what a peer has or is owed of a table. If this node has never

@@ -26,7 +26,8 @@ type Table struct {
 	// lastOwn is this node's latest cut of the table since the Store was opened.
 	lastOwn version.Dot
 	// unsavedWeight is the journal's growth since state was last stored.
-	unsavedWeight int
+	unsavedWeight   int
+	listedUnsettled bool // see Store.Unsettled
 	// unkeyed counts rows with NULL in the key; recount says that it is stale.
 	unkeyed int64
 	recount bool

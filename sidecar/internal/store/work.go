@@ -207,6 +207,7 @@ func (w *work) finish() {
 		for origin, seq := range d.advance {
 			t.vector.Add(version.Dot{Origin: origin, Seq: seq})
 		}
+		s.reviewUnsettled(t)
 		if t.unsavedWeight += d.weight; d.save {
 			t.unsavedWeight = 0
 		}

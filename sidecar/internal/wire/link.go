@@ -23,7 +23,7 @@ const (
 	// A message is cut into blocks, each of which is one CSA record. That bounds
 	// what a claim of compressed size can make the receiver allocate.
 	blockBytesMax = 1 << 20
-	// MessageBytesMax bounds a message, and so a row.
+	// MessageBytesMax bounds a message. The store's limits keep a sender below it.
 	MessageBytesMax = 1 << 30
 	// compressBytesMin is the size below which compression costs more than it saves.
 	compressBytesMin = 512
