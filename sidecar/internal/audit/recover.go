@@ -341,7 +341,7 @@ func (r *recovery) remedy(d difference, sameColumns bool) remedy {
 	case !own.Exists() || own.Trace == store.Intact:
 		return leave
 	case !theirs.Exists():
-		if own.Version.IsBaseline() {
+		if own.Version.IsBaseline() && theirs.Withheld == 0 {
 			return write
 		}
 		return leave
