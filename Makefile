@@ -3,7 +3,7 @@ STATICCHECK ?= $(GO) run honnef.co/go/tools/cmd/staticcheck@v0.8.2
 # For example: make test TESTFLAGS='-race -run Conflict'
 TESTFLAGS ?=
 
-.PHONY: build demo test soak sim-large cases-full lint postgres clean
+.PHONY: build demo test fifty soak sim-large cases-full lint postgres clean
 
 build:
 	$(GO) build -o bin/rowcast ./cmd/rowcast
@@ -23,7 +23,11 @@ sim-large:
 
 # The cases that go test scales down, at their full size and one at a time.
 cases-full: postgres
-	ROWCAST_FULL=1 $(GO) test ./e2e -v -timeout 2h -parallel 1 -run 'TestCase(2[3-7]|3[01])|TestFaultAPeer' -patience 10m
+	ROWCAST_FULL=1 $(GO) test ./e2e -v -timeout 2h -parallel 1 -run 'TestCase(2[3-7]|3[01])|TestFaultAPeer|TestLimitOfARow' -patience 10m
+
+# Fifty real nodes that know one seed. It reports the memory and idle CPU of each.
+fifty: build
+	$(GO) test ./e2e -v -count 1 -run TestOverlayOutlivesItsSeed -overlay-nodes 50 -program $(CURDIR)/bin/rowcast
 
 lint:
 	@unformatted=$$(gofmt -l .) && test -z "$$unformatted" || { echo "Run gofmt -w on:" $$unformatted >&2; exit 1; }

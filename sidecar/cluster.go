@@ -2,6 +2,7 @@ package sidecar
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net/http"
 	"slices"
@@ -41,7 +42,7 @@ func (n *Node) opening(st *store.Store) error {
 	if err := n.settings.Read(st); err != nil {
 		return err
 	}
-	return n.windows.Read(st)
+	return errors.Join(n.roster.Read(st), n.windows.Read(st))
 }
 
 func (n *Node) serveCluster() {

@@ -238,13 +238,15 @@ func (b *Barrier) mayDialIn(ctx context.Context, unreached []string, missing []m
 // spread waits until each node has what a survey found for it. It fails if the
 // links change meanwhile, and keeps missing up to date.
 func (b *Barrier) spread(ctx context.Context, began time.Time, s survey, missing *error) error {
-	targets := s.targets()
+	targets, flowing := s.targets(), s.flowing()
 	for {
 		lacks, errs := make([]string, len(s.replies)), make([]error, len(s.replies))
 		askCtx, cancel := context.WithTimeout(ctx, answerTime)
 		var calls sync.WaitGroup
 		for i, r := range s.replies {
-			calls.Go(func() { lacks[i], errs[i] = askCover.Call(askCtx, b.core.Mesh, r.ID, targets[r.ID]) })
+			if flowing[r.ID] {
+				calls.Go(func() { lacks[i], errs[i] = askCover.Call(askCtx, b.core.Mesh, r.ID, targets[r.ID]) })
+			}
 		}
 		calls.Wait()
 		cancel()

@@ -1,6 +1,7 @@
 package discovery
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -79,7 +80,7 @@ func browse(ctx context.Context) (addresses []string, err error) {
 	entries := make(chan *mdns.ServiceEntry, answersMax)
 	for lan := range lanAddresses() {
 		query := &mdns.QueryParam{Service: service, Timeout: browseTime, Interface: lan, Entries: entries, DisableIPv6: true, Logger: quiet}
-		err = errors.Join(err, mdns.QueryContext(ctx, query))
+		err = cmp.Or(mdns.QueryContext(ctx, query), err)
 	}
 	for range len(entries) {
 		// Other services' announcements arrive too.
@@ -87,8 +88,11 @@ func browse(ctx context.Context) (addresses []string, err error) {
 			addresses = append(addresses, net.JoinHostPort(e.AddrV4.String(), strconv.Itoa(e.Port)))
 		}
 	}
-	if len(addresses) == 0 {
-		return nil, errors.Join(errNobody, err)
+	switch {
+	case len(addresses) > 0:
+		return addresses, nil
+	case err != nil:
+		return nil, fmt.Errorf("ask the LAN: %w; the machine needs a default route, or one to 224.0.0.251", err)
 	}
-	return addresses, nil
+	return nil, errNobody
 }

@@ -66,7 +66,7 @@ func (r *Roster) Describe(ctx context.Context) []api.Member {
 	for i, n := range nodes {
 		described[i] = api.Member{
 			ID: n.Key, Name: n.Name, Engine: n.Engine, Version: n.Release, Addresses: append([]string{}, n.Addresses...), Groups: append([]string{}, n.Groups...),
-			Self: n.Self, State: n.State, Reachable: n.Reachable, LastSeen: n.Seen.UTC(), Neighbours: []string{}, LagSeconds: n.Away.Seconds(),
+			Self: n.Self, State: n.State, Reachable: n.Reachable, LastSeen: n.Seen.UTC(), Neighbours: []string{},
 		}
 		for _, other := range nodes {
 			if slices.Contains(n.Links, other.ID) {
@@ -76,22 +76,29 @@ func (r *Roster) Describe(ctx context.Context) []api.Member {
 	}
 	measuring, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	_ = r.core.Peek(measuring, func(s *core.Session) { // the status says when the database does not answer
+	_ = r.core.Peek(measuring, func(s *core.Session) { // if the database is busy, the last measure stands
 		own := holdingOf(s).Have
-		for i, n := range nodes {
+		for _, n := range nodes {
 			if !n.Self {
-				r.measure(s, own, n, &described[i])
+				r.measure(s, own, n)
 			}
 		}
 	})
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for i, n := range nodes {
+		if lag := r.lags[n.Key]; !n.Self {
+			described[i].LagSeconds, described[i].LagRows = max(n.Away, lag.Time).Seconds(), lag.Rows
+		}
+	}
 	return described
 }
 
 // measure finds how far a member is behind. One that has said nothing lacks everything.
-func (r *Roster) measure(s *core.Session, own version.Frontier, n Node, m *api.Member) {
+func (r *Roster) measure(s *core.Session, own version.Frontier, n Node) {
 	r.mu.Lock()
+	defer r.mu.Unlock()
 	said := r.holdings[n.Key].Have
-	r.mu.Unlock()
 	have := version.Frontier{}
 	have.Merge(said)
 	for _, p := range s.Peers() {
@@ -110,7 +117,7 @@ func (r *Roster) measure(s *core.Session, own version.Frontier, n Node, m *api.M
 			lag.Time = s.Now() // what it lacks is older than this run
 		}
 	}
-	m.LagSeconds, m.LagRows = max(m.LagSeconds, lag.Time.Seconds()), lag.Rows
+	r.lags[n.Key] = lag
 }
 
 // Problems says what is wrong with the membership, and whether this node is cut off.

@@ -17,6 +17,7 @@ import (
 	"github.com/rowcast/rowcast/sidecar/config"
 	"github.com/rowcast/rowcast/sidecar/internal/core"
 	"github.com/rowcast/rowcast/sidecar/internal/discovery"
+	"github.com/rowcast/rowcast/sidecar/internal/store"
 	"github.com/rowcast/rowcast/sidecar/internal/web"
 )
 
@@ -35,6 +36,12 @@ func place(cfg config.Config) string {
 		return fingerprint(path)
 	}
 	return fingerprint(cfg.RedactedDB())
+}
+
+func (r *Roster) identity(s *store.Store) Member {
+	self := Self(s)
+	self.Place = place(r.core.Config())
+	return self
 }
 
 // entry completes this node's entry from its options. r.mu is held.
@@ -97,8 +104,7 @@ func (r *Roster) Register(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		self, writes := Self(s.Store()), []Member{}
-		self.Place = place(r.core.Config())
+		self, writes := r.identity(s.Store()), []Member{}
 		i := slices.IndexFunc(registry, func(m Member) bool { return m.Key == self.Key })
 		for _, m := range registry {
 			// If that was a copy's original after all, it registers again.
@@ -110,7 +116,7 @@ func (r *Roster) Register(ctx context.Context) error {
 		if i >= 0 && registry[i].Listen == r.listener.String() {
 			r.seenAt = registry[i].Addresses
 		}
-		r.registry, r.self.Key, r.self.Member = registry, self.Key, self
+		r.registry, r.identified = registry, self
 		r.describeSelf()
 		self, r.written = r.self.Member, r.self.Member
 		r.mu.Unlock()
@@ -121,15 +127,15 @@ func (r *Roster) Register(ctx context.Context) error {
 	})
 }
 
-// readRegistry is for core.Watch.
-func (r *Roster) readRegistry(s *core.Session) error {
-	registry, err := List(s.Store())
+// Read takes in a store's registry.
+func (r *Roster) Read(s *store.Store) error {
+	registry, err := List(s)
 	if err == nil {
-		self := Self(s.Store())
+		self := r.identity(s)
 		r.mu.Lock()
 		defer r.mu.Unlock()
 		// The database that has been opened again may be another.
-		r.registry, r.self.Key, r.self.Member.Key, r.self.Member.Name = registry, self.Key, self.Key, self.Name
+		r.registry, r.identified = registry, self
 		r.describeSelf()
 		r.announce()
 	}
@@ -187,6 +193,6 @@ func (r *Roster) Remove(ctx context.Context, name string) (key string, err error
 		if err := put(s.Store(), retired); err != nil {
 			return err
 		}
-		return r.readRegistry(s)
+		return r.Read(s.Store())
 	})
 }

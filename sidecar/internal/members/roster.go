@@ -12,6 +12,7 @@ import (
 
 	"github.com/rowcast/rowcast/sidecar/api"
 	"github.com/rowcast/rowcast/sidecar/internal/core"
+	"github.com/rowcast/rowcast/sidecar/internal/replica"
 	"github.com/rowcast/rowcast/sidecar/internal/store"
 	"github.com/rowcast/rowcast/sidecar/internal/wire"
 )
@@ -48,17 +49,19 @@ type Roster struct {
 	listener *net.TCPAddr
 	host     string
 
-	mu       sync.Mutex
-	self     presence
-	others   map[wire.NodeID]*heard
-	registry []Member
-	written  Member   // this node's entry, as it last wrote it
-	seenAt   []string // this node's addresses, as neighbours see them
-	keeps    []wire.NodeID
-	joining  joining
-	stopping bool
-	holdings map[string]holding // by key
-	changed  chan struct{}
+	mu         sync.Mutex
+	self       presence
+	others     map[wire.NodeID]*heard
+	registry   []Member
+	identified Member   // the part of this node's entry that no option changes
+	written    Member   // this node's entry, as it last wrote it
+	seenAt     []string // this node's addresses, as neighbours see them
+	keeps      []wire.NodeID
+	joining    joining
+	stopping   bool
+	holdings   map[string]holding     // by key
+	lags       map[string]replica.Lag // as last measured, by key
+	changed    chan struct{}
 }
 
 // joining is how far a node has come since it started, or was cut off for too long.
@@ -69,7 +72,7 @@ type joining struct {
 
 // New returns the roster of a node that listens at an address.
 func New(c *core.Core, listener *net.TCPAddr) *Roster {
-	r := &Roster{core: c, listener: listener, host: thisHost(), others: map[wire.NodeID]*heard{}, holdings: map[string]holding{}, changed: make(chan struct{})}
+	r := &Roster{core: c, listener: listener, host: thisHost(), others: map[wire.NodeID]*heard{}, holdings: map[string]holding{}, lags: map[string]replica.Lag{}, changed: make(chan struct{})}
 	askGossip.Handle(c.Mesh, r.hear)
 	askHolding.Handle(c.Mesh, r.holding)
 	return r
@@ -91,7 +94,7 @@ func (r *Roster) announce() {
 func (r *Roster) Run(ctx context.Context) {
 	var workers sync.WaitGroup
 	defer workers.Wait()
-	workers.Go(func() { r.core.Watch(ctx, store.Members, r.readRegistry) })
+	workers.Go(func() { r.core.Watch(ctx, store.Members, func(s *core.Session) error { return r.Read(s.Store()) }) })
 	workers.Go(func() { r.stayRegistered(ctx) })
 	workers.Go(func() { r.watch(ctx) })
 	telling := map[*core.Peer]context.CancelFunc{}
@@ -146,7 +149,8 @@ func (r *Roster) align(ctx context.Context, p *core.Peer) {
 // describeSelf brings this node's presence up to date. r.mu is held.
 func (r *Roster) describeSelf() {
 	now := r.self
-	now.ID, now.Member, now.Links, now.Keeps = r.core.Mesh.Self().ID, r.entry(now.Member), nil, r.keeps
+	now.ID, now.Member, now.Links, now.Keeps = r.core.Mesh.Self().ID, r.entry(r.identified), nil, r.keeps
+	now.Key = now.Member.Key
 	for _, p := range r.core.Neighbours() {
 		now.Links = append(now.Links, p.ID)
 	}

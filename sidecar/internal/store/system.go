@@ -26,6 +26,9 @@ func itemOf(row dbadapter.Row) Item {
 // SettingsTable is the table Settings. Items can read it even before the first Refresh.
 func (s *Store) SettingsTable() *Table { return s.known[settingsNumber] }
 
+// MembersTable is the table Members, likewise.
+func (s *Store) MembersTable() *Table { return s.known[membersNumber] }
+
 // SettingsUnder reads the items of SettingsTable whose keys start with prefix, by the rest of the key.
 func (s *Store) SettingsUnder(prefix string) (map[string]string, error) {
 	items, err := s.AllItems(s.SettingsTable())
