@@ -94,7 +94,7 @@ func (c *Core) newSession(ctx context.Context, db database.Database, st *store.S
 		groups = append(groups, strings.ToLower(g.Name))
 	}
 	s.Replica = replica.New(st, replica.Options{
-		ID: s.ID, Release: release.Version(), Groups: groups, GroupsOf: c.groupsOf, Paused: c.holds.Link, Settings: c.settings,
+		ID: s.ID, Release: release.Version(), Joins: c.openMode(true) == database.Create, Groups: groups, GroupsOf: c.groupsOf, Paused: c.holds.Link, Settings: c.settings,
 		Now: time.Now, Random: rand.Uint64, Logger: c.Logger,
 	})
 	return s

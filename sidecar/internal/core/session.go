@@ -131,9 +131,6 @@ func (s *Session) step() (deadline time.Duration, err error) {
 
 func (s *Session) publish() {
 	state := api.CopyState(s.Readiness())
-	if s.Store().Bare() && !s.Met() && s.core.openMode(true) == database.Create {
-		state = api.CopyWaiting
-	}
 	if old := s.copy.Load(); old == nil || *old != state {
 		s.copy.Store(&state)
 		s.core.update(func() {})

@@ -20,7 +20,7 @@ type catalog struct {
 	epoch  uint64
 	tables []wire.TableInfo
 	digest uint64
-	// unfinished says that a lock keeps some table out for now.
+	// unfinished says that tables are missing for now: locked, or yet to be created.
 	unfinished bool
 }
 
@@ -65,7 +65,8 @@ func (r *Replica) refreshStore() error {
 	r.drain.schedule(r.now)
 	r.recount.schedule(r.now)
 	r.parked = parkedCursor{waiting: true}
-	if !r.rebuildCatalog(unfinished) {
+	r.told = r.told || slices.ContainsFunc(r.links, func(l *Link) bool { return l.Met() && !l.catalog.Unfinished })
+	if !r.rebuildCatalog(unfinished || r.awaitsTables()) {
 		return nil
 	}
 	// The tail may have cuts of a table that has since started afresh, and lacks new baselines.
@@ -84,6 +85,9 @@ func (r *Replica) refreshStore() error {
 	}
 	return nil
 }
+
+// awaitsTables reports whether the node has no tables, and has yet to learn the cluster's.
+func (r *Replica) awaitsTables() bool { return r.opts.Joins && r.store.Bare() && !r.told }
 
 // rebuildCatalog reports whether the tables have changed.
 func (r *Replica) rebuildCatalog(unfinished bool) bool {
@@ -127,11 +131,11 @@ func (r *Replica) sendCatalog(l *Link) {
 
 // cataloged starts over with a peer, which has dropped what it was sent and had not applied.
 func (r *Replica) cataloged(l *Link, c *wire.Catalog) {
-	l.catalog, l.heard, l.sent, r.met = c, version.Frontier{}, version.Frontier{}, true
+	l.catalog, l.heard, l.sent = c, version.Frontier{}, version.Frontier{}
 	l.heard.Merge(c.Have)
 	l.sent.Merge(c.Have)
 	r.share(l)
-	if r.store.Bare() && len(c.Tables) > 0 {
+	if r.store.Bare() && !c.Unfinished {
 		r.Notice(dbadapter.News{Schema: true})
 	}
 }

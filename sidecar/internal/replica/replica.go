@@ -27,6 +27,8 @@ import (
 type Options struct {
 	ID      wire.NodeID
 	Release string
+	// Joins says that the node names peers, and so expects tables if it has none.
+	Joins bool
 	// Groups are the server groups that the node is in, and GroupsOf gives those
 	// that have the table with a local name.
 	Groups   []string
@@ -105,7 +107,7 @@ type Replica struct {
 	parked    parkedCursor
 	torn      map[*store.Table]*tornWait
 
-	met      bool     // a neighbour's catalog has been heard
+	told     bool     // a neighbour's finished catalog has been acted on
 	adoption []string // what could not be carried when the tables were created
 	stats    Stats
 }

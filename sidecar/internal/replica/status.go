@@ -59,13 +59,16 @@ type Readiness string
 // The states of a copy.
 const (
 	Ready      Readiness = "ready"
-	Copying    Readiness = "copying"     // its first copy is incomplete
-	CatchingUp Readiness = "catching up" // it has part of what came in pieces
+	Waiting    Readiness = "waiting for a peer" // it has no tables yet
+	Copying    Readiness = "copying"            // its first copy is incomplete
+	CatchingUp Readiness = "catching up"        // it has part of what came in pieces
 )
 
 // Readiness says whether the local copy is fit to read.
 func (r *Replica) Readiness() Readiness {
 	switch {
+	case r.awaitsTables():
+		return Waiting
 	case r.store.Copying():
 		return Copying
 	case !r.whole() || slices.ContainsFunc(r.store.Unsettled(), (*store.Table).Waiting):
@@ -73,9 +76,6 @@ func (r *Replica) Readiness() Readiness {
 	}
 	return Ready
 }
-
-// Met reports whether any neighbour has told its tables since the replica started.
-func (r *Replica) Met() bool { return r.met }
 
 // NotCarried is what was left out when this replica created the cluster's tables.
 func (r *Replica) NotCarried() []string { return r.adoption }
