@@ -19,7 +19,9 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/barrier"
 	"github.com/rowcast/rowcast/sidecar/internal/conflicts"
 	"github.com/rowcast/rowcast/sidecar/internal/core"
+	"github.com/rowcast/rowcast/sidecar/internal/current"
 	"github.com/rowcast/rowcast/sidecar/internal/ids"
+	"github.com/rowcast/rowcast/sidecar/internal/locks"
 	"github.com/rowcast/rowcast/sidecar/internal/members"
 	"github.com/rowcast/rowcast/sidecar/internal/metrics"
 	"github.com/rowcast/rowcast/sidecar/internal/peers"
@@ -60,6 +62,8 @@ type Node struct {
 	settings *settings.Settings
 	windows  *windows.Windows
 	barrier  *barrier.Barrier
+	current  *current.Service
+	locks    *locks.Service
 	auditor  *audit.Auditor
 	ids      *ids.Strider
 	jobs     *schedule.Scheduler
@@ -139,6 +143,7 @@ func (n *Node) assemble() {
 	n.jobs.Add(n.auditor.Job())
 	n.jobs.Add(upkeep.Job(n.core))
 	n.serveStatus()
+	n.serveFreshness()
 	n.serveCluster()
 	n.serveMonitoring()
 	conflicts.Routes(n.web, n.core)
@@ -162,6 +167,8 @@ func (n *Node) startServices(ctx context.Context) {
 	n.workers.Go(func() { n.jobs.Run(ctx) })
 	n.workers.Go(func() { n.auditor.Run(ctx) })
 	n.workers.Go(func() { n.reportProgress(ctx) })
+	n.workers.Go(func() { n.current.Run(ctx) })
+	n.workers.Go(func() { n.locks.Run(ctx) })
 	n.ids.Begin(ctx)
 	n.workers.Go(func() { n.ids.Run(ctx) })
 }

@@ -67,6 +67,7 @@ func (n *Node) Status(ctx context.Context) api.Status {
 		status.Problems = append(status.Problems, err.Error())
 	}
 	status.Problems = append(status.Problems, n.ids.Problems()...)
+	n.describeFreshness(ctx, &status)
 	n.describeTargets(&status)
 	n.describeRecentFailure(&status)
 	n.describeCluster(ctx, &status)

@@ -23,8 +23,11 @@ func main() {
 	context.AfterFunc(ctx, stop) // a second signal ends the program at once
 	cmd, err := rootCommand().ExecuteContextC(ctx)
 	var failed failure
+	var code exitCode
 	switch {
 	case err == nil:
+	case errors.As(err, &code):
+		os.Exit(int(code))
 	case errors.As(err, &failed):
 		if failed.error != errReported {
 			fmt.Fprintln(os.Stderr, "rowcast:", err)
@@ -54,6 +57,9 @@ Run one beside each database. The application keeps its driver, its SQL and its 
 		runCommand(),
 		statusCommand(),
 		waitCommand(),
+		tokenCommand(),
+		lockCommand(),
+		homeCommand(),
 		verifyCommand(),
 		membersCommand(),
 		configCommand(),
@@ -83,7 +89,7 @@ var errReported = errors.New("failed")
 func action(run func(cmd *cobra.Command, args []string) error) func(*cobra.Command, []string) error {
 	return func(cmd *cobra.Command, args []string) error {
 		err := run(cmd, args)
-		if err == nil || errors.As(err, &usageError{}) {
+		if err == nil || errors.As(err, new(exitCode)) || errors.As(err, &usageError{}) {
 			return err
 		}
 		return failure{err}

@@ -91,9 +91,9 @@ func seconds(s float64) time.Duration {
 }
 
 func tableRows(tables []api.Table) [][]string {
-	rows := [][]string{{"TABLE", "KEY", "CONFLICTS", "PARKED"}}
+	rows := [][]string{{"TABLE", "KEY", "CONFLICTS", "PARKED", "FLAGS"}}
 	for _, t := range tables {
-		rows = append(rows, []string{t.Name, strings.Join(t.Key, ", "), strconv.Itoa(t.Conflicts), strconv.Itoa(t.Parked)})
+		rows = append(rows, []string{t.Name, strings.Join(t.Key, ", "), strconv.Itoa(t.Conflicts), strconv.Itoa(t.Parked), tableFlags(t)})
 	}
 	return rows
 }

@@ -16,6 +16,7 @@ import (
 func waitCommand() *cobra.Command {
 	var o output
 	var timeout time.Duration
+	var token string
 	cmd := asking(&cobra.Command{
 		Use:   "wait",
 		Short: "Wait until this node and every reachable member hold each other's writes",
@@ -26,6 +27,9 @@ of them had committed when the wait began. Members that cannot be reached are na
 		if timeout <= 0 {
 			return usageError{errors.New("--timeout must be above zero")}
 		}
+		if cmd.Flags().Changed("token") {
+			return waitForToken(cmd, node, o, token, timeout)
+		}
 		waited, err := node.Wait(cmd.Context(), timeout)
 		if err != nil {
 			return err
@@ -33,6 +37,7 @@ of them had committed when the wait began. Members that cannot be reached are na
 		return show(cmd, o, waited, printWaited)
 	})
 	cmd.Flags().DurationVar(&timeout, "timeout", time.Minute, "fail after this long")
+	cmd.Flags().StringVar(&token, "token", "", "wait only for the writes behind a `TOKEN` from rowcast token")
 	o.addFlag(cmd)
 	return cmd
 }

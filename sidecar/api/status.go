@@ -103,6 +103,8 @@ type Table struct {
 	Unkeyed int64 `json:"unkeyed"`
 	// Mismatches say how neighbours' copies of the table differ.
 	Mismatches []string `json:"mismatches,omitempty"`
+	Freshness
+	Locks
 }
 
 // Skip is a table that cannot replicate.

@@ -74,6 +74,8 @@ func (e *Error) Error() string { return e.Message }
 // Is relates the refusal to the package's errors.
 func (e *Error) Is(target error) bool {
 	return target == ErrToken && e.StatusCode == http.StatusUnauthorized ||
+		target == ErrLocked && e.StatusCode == http.StatusConflict ||
+		target == ErrLeaseLost && e.StatusCode == http.StatusGone ||
 		target == ErrNotFound && e.StatusCode == http.StatusNotFound ||
 		target == ErrUnavailable && e.StatusCode == http.StatusServiceUnavailable
 }

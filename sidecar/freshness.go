@@ -1,0 +1,60 @@
+package sidecar
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/rowcast/rowcast/sidecar/api"
+	"github.com/rowcast/rowcast/sidecar/internal/core"
+	"github.com/rowcast/rowcast/sidecar/internal/current"
+	"github.com/rowcast/rowcast/sidecar/internal/handles"
+	"github.com/rowcast/rowcast/sidecar/internal/locks"
+)
+
+func (n *Node) serveFreshness() {
+	n.current = current.New(n.core, n.unmetPeers)
+	n.locks = locks.New(n.core, n.current, n.unmetPeers)
+	handles.New(n.core, n.current, n.locks).Routes(n.web)
+}
+
+// unmetPeers lists the peers in the options that have not answered since the node started.
+func (n *Node) unmetPeers() (addresses []string) {
+	named := map[string]bool{}
+	for _, group := range n.core.Config().ServerGroups() {
+		for _, address := range group.Peers {
+			named[address] = true
+		}
+	}
+	for _, t := range n.peers.Targets() {
+		if t.Peer == 0 && named[t.Address] {
+			addresses = append(addresses, t.Address)
+		}
+	}
+	return addresses
+}
+
+// describeFreshness gives each table its four flags.
+func (n *Node) describeFreshness(ctx context.Context, status *api.Status) {
+	held := n.locks.Status(ctx)
+	ctx, cancel := context.WithTimeout(ctx, statusPatience)
+	defer cancel()
+	_ = n.core.Peek(ctx, func(s *core.Session) { // a failure is among the problems already
+		for i := range status.Tables {
+			table := &status.Tables[i]
+			t, err := s.FindTable(table.Name)
+			if err != nil || t.Def() == nil {
+				continue
+			}
+			table.Freshness, table.Locks = n.current.Flags(s, t), held[t.Name()]
+			tolerance := core.Tolerance(n.core.Config(), table.Name)
+			if table.OutOfTouch && tolerance.Bounded() {
+				status.Problems = append(status.Problems, fmt.Sprintf("this node cannot vouch for the tolerance of table %s until it reaches every member", table.Name))
+			}
+			for column := range n.core.Config().Table(table.Name).Tolerate.Drift {
+				if t.Def().Column(column) < 0 {
+					status.Problems = append(status.Problems, fmt.Sprintf("table %s has no column %s, so every change counts as drift; mend tolerate.drift", table.Name, column))
+				}
+			}
+		}
+	})
+}
