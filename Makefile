@@ -27,7 +27,7 @@ cases-full: postgres
 
 # Fifty real nodes that know one seed. It reports the memory and idle CPU of each.
 fifty: build
-	$(GO) test ./e2e -v -count 1 -run TestOverlayOutlivesItsSeed -overlay-nodes 50 -program $(CURDIR)/bin/rowcast
+	$(GO) test ./e2e -v -count 1 -run TestOverlayOutlivesItsSeed -overlay-nodes 50 -overlay-idle 10s -program $(CURDIR)/bin/rowcast
 
 lint:
 	@unformatted=$$(gofmt -l .) && test -z "$$unformatted" || { echo "Run gofmt -w on:" $$unformatted >&2; exit 1; }

@@ -81,11 +81,13 @@ func TestCase24_ALongReaderAndAFrozenCopy(t *testing.T) {
 		t.Fatalf("the reader saw %d rows and then %d, so it held no transaction", before, after)
 	}
 	check(t, reader.Rollback())
+	onA.stop()
 	onB.stop()
 	b.stop()
 
 	// More than a sender has on its way at once.
 	a.exec("WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 80) INSERT INTO bulk SELECT i, randomblob(1e6) FROM n")
+	onA = commitSteadily(a, 2e6, insertOneRow, nil)
 	c := newSite(t, "c", sqlite)
 	proxy := link(c, a)
 	proxy.SetDelay(20 * time.Millisecond)

@@ -11,7 +11,7 @@ import (
 
 func TestLimitOfARow(t *testing.T) {
 	t.Parallel()
-	for _, first := range []lab.Engine{sqlite, postgres} {
+	for _, first := range sized([]lab.Engine{sqlite}, []lab.Engine{sqlite, postgres}) {
 		t.Run(string(first), func(t *testing.T) {
 			a, b := pair(t, first, map[lab.Engine]lab.Engine{sqlite: postgres, postgres: sqlite}[first], tableT)
 			text := map[lab.Engine]string{sqlite: "hex(zeroblob(%d / 2))", postgres: "repeat('0', %d)"}[first]

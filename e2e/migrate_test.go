@@ -139,12 +139,23 @@ func migrate(s *site, sidecarDown, first bool) {
 // The line is a, relay, c. The relay is migrated last, so new columns must pass through a node that lacks them.
 func TestMigrationsOneNodeAtATime(t *testing.T) {
 	enginePairs(t, func(t *testing.T, first, second lab.Engine) {
-		for _, state := range []string{"up", "down"} {
-			t.Run(state, func(t *testing.T) {
-				migrateLine(t, newSite(t, "a", first), newSite(t, "relay", second), newSite(t, "c", first), state == "down")
-			})
-		}
+		// So each engine is migrated first and last, with its sidecar up and with it down.
+		sidecarDown := first != second
+		migrateLine(t, newSite(t, "a", first), newSite(t, "relay", second), newSite(t, "c", first), sidecarDown)
 	})
+}
+
+func TestMigrationOfAKeyWithWritesBeforeTheSidecarSeesIt(t *testing.T) {
+	t.Parallel()
+	a, b := pair(t, postgres, sqlite, tableT)
+	a.fill(1, 50)
+	settle(a)
+	a.stop()
+	a.exec("UPDATE t SET v = 'before' WHERE id = 1")
+	a.exec("ALTER TABLE t RENAME COLUMN id TO num")
+	a.exec("UPDATE t SET v = 'after' WHERE num = 2; DELETE FROM t WHERE num = 3; INSERT INTO t VALUES (0, 'new')")
+	a.start()
+	awaitRows(t, b, "SELECT * FROM t WHERE id <= 3 ORDER BY id", "0|new", "1|before", "2|after")
 }
 
 func migrateLine(t *testing.T, a, relay, c *site, sidecarDown bool) {
