@@ -11,8 +11,8 @@ const (
 	ModeUrgent Mode = "urgent"
 	// ModeStrong is ModeUrgent under a shared lock.
 	ModeStrong Mode = "strong"
-	// Writing is ModeUrgent under an exclusive lock.
-	Writing Mode = "write"
+	// ModeWrite is ModeUrgent under an exclusive lock.
+	ModeWrite Mode = "write"
 )
 
 // Freshness is how a node's copy of a table stands.
