@@ -12,7 +12,10 @@ import (
 	"github.com/rowcast/rowcast/sidecar/api"
 )
 
-var overlaySize = flag.Int("overlay-nodes", 11, "how many nodes name one seed")
+var (
+	overlaySize = flag.Int("overlay-nodes", 10, "how many nodes name one seed; ten give it too many links")
+	overlayIdle = flag.Duration("overlay-idle", 0, "report what each of those costs while idle for so long")
+)
 
 var autoTopology = []string{"--topology", "auto"}
 
@@ -160,13 +163,13 @@ func TestOverlayOutlivesItsSeed(t *testing.T) {
 	sites[0].restart()
 	sites[1].restart()
 	converge("without it")
-	if testing.Verbose() {
+	if *overlayIdle > 0 {
 		reportIdleCost(t, sites)
 	}
 }
 
 func reportIdleCost(t *testing.T, sites []*site) {
-	const idle = 10 * time.Second
+	idle := *overlayIdle
 	before := make([]time.Duration, len(sites))
 	for i, s := range sites {
 		before[i] = s.Usage().CPU
