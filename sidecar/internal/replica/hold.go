@@ -111,9 +111,12 @@ func (r *Replica) gained(l *Link, d *cut.Delta, incomplete bool) {
 }
 
 // confirm tells the peer that this node has what the peer says that it has too.
+// It answers only news, or two lazy nodes would answer each other for ever.
 func (l *Link) confirm(have version.Frontier) {
 	for name, h := range l.holds {
-		l.untold.Add(name, h.untold.Meet(have[name]).Dots()...)
+		for _, dot := range have[name].Beyond(l.heard[name]) {
+			l.untold.Add(name, version.Dot{Origin: dot.Origin, Seq: min(dot.Seq, h.untold[dot.Origin])})
+		}
 	}
 }
 

@@ -199,6 +199,7 @@ func common(a, b []string) (both []string) {
 
 // hear takes what the peer has gained.
 func (r *Replica) hear(l *Link, have version.Frontier) {
+	l.confirm(have)
 	l.heard.Merge(have)
 	for name := range have {
 		if t := l.byName[name]; t != nil {
@@ -206,7 +207,6 @@ func (r *Replica) hear(l *Link, have version.Frontier) {
 		}
 	}
 	l.sent.Merge(have)
-	l.confirm(have)
 	for name, v := range have {
 		if t := l.byName[name]; t != nil {
 			l.ahead.Add(name, v.Beyond(t.Vector())...)
