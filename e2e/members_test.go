@@ -116,6 +116,20 @@ func TestMembersKeepTheirNamesApart(t *testing.T) {
 	awaitMembers(a, "a online", "bee online", "c online")
 }
 
+func TestMembersRestartWithoutGrowingTheLedger(t *testing.T) {
+	t.Parallel()
+	a, b := pair(t, sqlite, sqlite, tableT)
+	const count = "SELECT count(*) FROM _rowcast_ledger"
+	b.restart()
+	settle(a)
+	before := a.rows(count)
+	for range 3 {
+		b.restart()
+		settle(a)
+	}
+	wantRows(t, a, count, before...)
+}
+
 // awaitOverlay waits until the sites are all online, and none has many links.
 func awaitOverlay(sites []*site) {
 	const linksMax = 8
