@@ -82,15 +82,19 @@ func TestLazyTableInEachMode(t *testing.T) {
 	_, err := lazy.reader().Tolerate(patient(t), "stock", api.Tolerance{Versions: 2})
 	check(t, err)
 	awaitRows(t, lazy, "SELECT n FROM stock", "12")
+	// The first lock writes to the cluster's settings, which must not undo the change.
+	wantStock(t, lazy, api.ModeStrong, 12)
+	add(3)
+	awaitRows(t, lazy, "SELECT n FROM stock", "15")
 
 	// The link that fails is not one of the lazy node's.
 	cut(a, b)
 	awaitFlags(t, lazy, api.Freshness{OutOfTouch: true})
 	wantText(t, wantCode(t, lazy, "/v1/tables/stock/rows/1", http.StatusServiceUnavailable), "lost touch with a")
-	if read := wantStock(t, lazy, api.ModeUrgent, 12); !slices.Equal(read.Unreached, []string{"a"}) {
+	if read := wantStock(t, lazy, api.ModeUrgent, 15); !slices.Equal(read.Unreached, []string{"a"}) {
 		t.Errorf("unreached: %q", read.Unreached)
 	}
-	eventually(t, func() error { return unless(wantStock(t, a, api.ModeQuasi, 12).OutOfTouch, "a is in touch") })
+	eventually(t, func() error { return unless(wantStock(t, a, api.ModeQuasi, 15).OutOfTouch, "a is in touch") })
 	add(1)
 	token := strings.TrimSpace(a.cli("token"))
 	if result := lazy.try("wait", "--token", token, "--timeout", "100ms"); result.Code != 1 {
@@ -99,7 +103,7 @@ func TestLazyTableInEachMode(t *testing.T) {
 	heal(a, b)
 	lazy.cli("wait", "--token", token)
 	awaitFlags(t, lazy, api.Freshness{})
-	wantStock(t, lazy, api.ModeQuasi, 13)
+	wantStock(t, lazy, api.ModeQuasi, 16)
 }
 
 func TestQuasiHandleSeesOneVersion(t *testing.T) {

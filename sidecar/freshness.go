@@ -14,7 +14,7 @@ import (
 func (n *Node) serveFreshness() {
 	n.current = current.New(n.core, n.unmetPeers)
 	n.locks = locks.New(n.core, n.current, n.unmetPeers)
-	handles.New(n.core, n.current, n.locks).Routes(n.web)
+	handles.New(n.core, n.current, n.locks, n.settings).Routes(n.web)
 }
 
 // unmetPeers lists the peers in the options that have not answered since the node started.

@@ -15,23 +15,25 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/cut"
 	"github.com/rowcast/rowcast/sidecar/internal/locks"
 	"github.com/rowcast/rowcast/sidecar/internal/replica"
+	"github.com/rowcast/rowcast/sidecar/internal/settings"
 	"github.com/rowcast/rowcast/sidecar/internal/store"
 	"github.com/rowcast/rowcast/sidecar/internal/web"
 )
 
 // Service is one node's handles.
 type Service struct {
-	core    *core.Core
-	current *current.Service
-	locks   *locks.Service
+	core     *core.Core
+	current  *current.Service
+	locks    *locks.Service
+	settings *settings.Settings
 
 	mu   sync.Mutex
 	open map[string]*handle
 }
 
 // New returns a service with no handles.
-func New(c *core.Core, v *current.Service, l *locks.Service) *Service {
-	return &Service{core: c, current: v, locks: l, open: map[string]*handle{}}
+func New(c *core.Core, v *current.Service, l *locks.Service, s *settings.Settings) *Service {
+	return &Service{core: c, current: v, locks: l, settings: s, open: map[string]*handle{}}
 }
 
 // find is for Core.Do.

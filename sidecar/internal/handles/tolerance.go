@@ -2,6 +2,7 @@ package handles
 
 import (
 	"context"
+	"fmt"
 	"maps"
 	"math"
 	"net/http"
@@ -28,17 +29,20 @@ func (h *Service) serveTolerance(ctx context.Context, r *http.Request) (api.Tole
 				return badRequest("table %q has no column %q", t.Def().Name, column)
 			}
 		}
-		cfg := h.core.Config()
-		settings := cfg.Table(t.Def().Name)
-		if settings.Strategy != config.StrategyPush && settings.Strategy != config.StrategyLazy {
-			return badRequest("table %q has the strategy %s, which only its options can change", t.Def().Name, settings.Strategy)
+		name := t.Def().Name
+		if strategy := h.core.Config().Table(name).Strategy; strategy != config.StrategyPush && strategy != config.StrategyLazy {
+			return badRequest("table %q has the strategy %s, which only its options can change", name, strategy)
 		}
-		settings.Strategy, settings.Tolerate = answer.Strategy, bounds
-		tables := map[string]config.Table{}
-		maps.Copy(tables, cfg.Tables)
-		maps.DeleteFunc(tables, func(name string, _ config.Table) bool { return cfg.SharedTable(name) == t.Name() })
-		tables[t.Def().Name], cfg.Tables = settings, tables
-		h.core.Reconfigure(cfg)
+		h.settings.Amend(func(own *config.Config) {
+			table, tables := own.Table(name), map[string]config.Table{}
+			table.Strategy, table.Tolerate = answer.Strategy, bounds
+			maps.Copy(tables, own.Tables)
+			maps.DeleteFunc(tables, func(other string, _ config.Table) bool { return own.SharedTable(other) == t.Name() })
+			tables[name], own.Tables = table, tables
+		})
+		if now := h.core.Config().Table(name); now.Strategy != answer.Strategy || now.Tolerate.Versions != bounds.Versions || now.Tolerate.Delay != bounds.Delay || !maps.Equal(now.Tolerate.Drift, bounds.Drift) {
+			return web.Refuse(http.StatusConflict, fmt.Errorf("a setting of the cluster's also bounds table %q here; rowcast config shows it", name))
+		}
 		return nil
 	})
 }

@@ -59,6 +59,14 @@ func (s *Settings) apply() {
 	}
 }
 
+// Amend changes the node's own options, until the next Reload.
+func (s *Settings) Amend(change func(own *config.Config)) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	change(&s.own)
+	s.apply()
+}
+
 // Reload replaces the node's own options, and lists those that take a restart.
 func (s *Settings) Reload(next config.Config) (kept []string, err error) {
 	s.mu.Lock()
