@@ -83,126 +83,6 @@ paths:
         "503": {$ref: "#/components/responses/Refusal", description: "The time ran out. The error says what is missing."}
         default: {$ref: "#/components/responses/Refusal"}
 
-  /v1/tables/{table}/rows/{key}:
-    get:
-      summary: Read one row in a mode
-      parameters:
-        - {name: table, in: path, required: true, schema: {type: string}}
-        - {name: key, in: path, required: true, schema: {type: string}, description: "The values of a composite key are parted by slashes."}
-        - {name: mode, in: query, schema: {type: string}, description: "quasi (the default), urgent or strong."}
-        - {name: handle, in: query, schema: {type: string}, description: "Read through this handle instead."}
-        - {name: wait, in: query, schema: {type: string}, description: "How long to wait for the lock. The default is not at all."}
-        - {name: missing, in: query, schema: {type: string}, description: "allow or refuse, if an earlier holder's writes are out of reach."}
-        - {name: timeout, in: query, schema: {type: string}, description: "How long to wait for data. The default is 10s."}
-      responses:
-        "200":
-          description: The row.
-          content: {application/json: {schema: {$ref: "#/components/schemas/Read"}}}
-        "404": {$ref: "#/components/responses/Refusal", description: "No such row or table."}
-        "409": {$ref: "#/components/responses/Refusal", description: "Another holds the lock."}
-        "410": {$ref: "#/components/responses/Refusal", description: "The handle is gone."}
-        "503": {$ref: "#/components/responses/Refusal", description: "The mode cannot be met. The error says why."}
-        default: {$ref: "#/components/responses/Refusal"}
-
-  /v1/tables/{table}/open:
-    post:
-      summary: Open a table in a mode
-      parameters:
-        - {name: table, in: path, required: true, schema: {type: string}}
-        - {name: mode, in: query, schema: {type: string}, description: "quasi (the default), urgent, strong or write."}
-        - {name: key, in: query, schema: {type: array, items: {type: string}}, description: "Lock one row, with one value for each key column."}
-        - {name: lease, in: query, schema: {type: string}, description: "From 100ms to the default of 10s."}
-        - {name: wait, in: query, schema: {type: string}, description: "How long to wait for the lock. The default is not at all."}
-        - {name: missing, in: query, schema: {type: string}, description: "allow or refuse, if an earlier holder's writes are out of reach."}
-        - {name: timeout, in: query, schema: {type: string}, description: "How long to wait for data. The default is 10s."}
-      responses:
-        "200":
-          description: The local table meets the mode.
-          content: {application/json: {schema: {$ref: "#/components/schemas/Handle"}}}
-        "409": {$ref: "#/components/responses/Refusal", description: "Another holds the lock."}
-        "503": {$ref: "#/components/responses/Refusal", description: "The mode cannot be met. The error says why."}
-        default: {$ref: "#/components/responses/Refusal"}
-
-  /v1/handles/{handle}/renew:
-    post:
-      summary: Renew a handle
-      parameters:
-        - {name: handle, in: path, required: true, schema: {type: string}}
-      responses:
-        "200":
-          description: It is renewed.
-          content: {application/json: {schema: {$ref: "#/components/schemas/Handle"}}}
-        "404": {$ref: "#/components/responses/Refusal", description: "The handle was closed, or has expired."}
-        "410": {$ref: "#/components/responses/Refusal", description: "The lease is lost."}
-        default: {$ref: "#/components/responses/Refusal"}
-
-  /v1/handles/{handle}:
-    delete:
-      summary: Close a handle
-      parameters:
-        - {name: handle, in: path, required: true, schema: {type: string}}
-      responses:
-        "200":
-          description: It is closed.
-          content: {application/json: {schema: {$ref: "#/components/schemas/Closed"}}}
-        "404": {$ref: "#/components/responses/Refusal", description: "The handle was closed, or has expired."}
-        default: {$ref: "#/components/responses/Refusal"}
-
-  /v1/token:
-    post:
-      summary: Get a token for the writes committed here
-      parameters:
-        - {name: table, in: query, schema: {type: array, items: {type: string}}, description: "Only these tables."}
-        - {name: timeout, in: query, schema: {type: string}, description: "How long to wait for data. The default is 10s."}
-      responses:
-        "200":
-          description: The token.
-          content: {application/json: {schema: {$ref: "#/components/schemas/Token"}}}
-        default: {$ref: "#/components/responses/Refusal"}
-
-  /v1/token/wait:
-    post:
-      summary: Wait until this node has the writes behind a token
-      parameters:
-        - {name: token, in: query, schema: {type: string}, description: "From another node."}
-        - {name: timeout, in: query, schema: {type: string}, description: "How long to wait for data. The default is 10s."}
-      responses:
-        "200":
-          description: It has.
-          content: {application/json: {schema: {$ref: "#/components/schemas/Token"}}}
-        "400": {$ref: "#/components/responses/Refusal", description: "That is not a token."}
-        "503": {$ref: "#/components/responses/Refusal", description: "The time ran out."}
-        default: {$ref: "#/components/responses/Refusal"}
-
-  /v1/tables/{table}/home:
-    put:
-      summary: Move the granting of a table's locks
-      parameters:
-        - {name: table, in: path, required: true, schema: {type: string}}
-        - {name: node, in: query, schema: {type: string}, description: "The new home."}
-        - {name: force, in: query, schema: {type: boolean}, description: "Do not wait for an old home that cannot be reached."}
-        - {name: timeout, in: query, schema: {type: string}, description: "How long to wait for data. The default is 10s."}
-      responses:
-        "200":
-          description: The move has begun.
-          content: {application/json: {schema: {$ref: "#/components/schemas/Locks"}}}
-        default: {$ref: "#/components/responses/Refusal"}
-
-  /v1/tables/{table}/tolerance:
-    put:
-      summary: Replace this node's tolerance for a table
-      parameters:
-        - {name: table, in: path, required: true, schema: {type: string}}
-        - {name: versions, in: query, schema: {type: integer}}
-        - {name: delay, in: query, schema: {type: string}, description: "Such as 30s."}
-        - {name: drift, in: query, schema: {type: array, items: {type: string}}, description: "Such as price:2% or price:0.5."}
-        - {name: timeout, in: query, schema: {type: string}, description: "How long to wait for data. The default is 10s."}
-      responses:
-        "200":
-          description: It is in force. With no bound the table is pushed.
-          content: {application/json: {schema: {$ref: "#/components/schemas/Tolerance"}}}
-        default: {$ref: "#/components/responses/Refusal"}
-
   /v1/conflicts:
     get:
       summary: List the losing rows and the parked ones
@@ -368,6 +248,122 @@ paths:
         "404": {$ref: "#/components/responses/Refusal", description: "There is no such job."}
         default: {$ref: "#/components/responses/Refusal"}
 
+  /v1/tables/{table}/rows/{key}:
+    get:
+      summary: Read one row, with a path segment for each column of its key
+      parameters:
+        - {name: table, in: path, required: true, schema: {type: string}}
+        - {name: key, in: path, required: true, schema: {type: string}}
+        - {name: mode, in: query, schema: {type: string}, description: "quasi, which is the default, urgent or strong."}
+        - {name: handle, in: query, schema: {type: string}, description: "Read through this open handle."}
+        - {name: wait, in: query, schema: {type: string}, description: "How long to wait for a lock. The default is not to."}
+        - {name: missing, in: query, schema: {type: string}, description: "allow or refuse: whether to go on if an earlier holder's writes are out of reach."}
+        - {name: timeout, in: query, schema: {type: string}, description: "How long to wait, such as 30s. The default is 10s."}
+      responses:
+        "200":
+          description: The row, and how fresh it is.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Read"}}}
+        "404": {$ref: "#/components/responses/Refusal", description: "There is no such table or row."}
+        "409": {$ref: "#/components/responses/Refusal", description: "It is locked."}
+        "503": {$ref: "#/components/responses/Refusal", description: "The mode cannot be met."}
+        default: {$ref: "#/components/responses/Refusal"}
+
+  /v1/tables/{table}/open:
+    post:
+      summary: Open a table in a mode
+      parameters:
+        - {name: table, in: path, required: true, schema: {type: string}}
+        - {name: mode, in: query, schema: {type: string}, description: "quasi, which is the default, urgent, strong or write."}
+        - {name: key, in: query, schema: {type: array, items: {type: string}}, description: "Lock only the row with this key."}
+        - {name: lease, in: query, schema: {type: string}, description: "How long the handle holds unless it is renewed."}
+        - {name: wait, in: query, schema: {type: string}, description: "How long to wait for a lock. The default is not to."}
+        - {name: missing, in: query, schema: {type: string}, description: "allow or refuse: whether to go on if an earlier holder's writes are out of reach."}
+        - {name: timeout, in: query, schema: {type: string}, description: "How long to wait, such as 30s. The default is 10s."}
+      responses:
+        "200":
+          description: The local table meets the mode.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Handle"}}}
+        "404": {$ref: "#/components/responses/Refusal", description: "There is no such table or row."}
+        "409": {$ref: "#/components/responses/Refusal", description: "It is locked."}
+        "503": {$ref: "#/components/responses/Refusal", description: "The mode cannot be met."}
+        default: {$ref: "#/components/responses/Refusal"}
+
+  /v1/handles/{handle}/renew:
+    post:
+      summary: Renew a handle's lease
+      parameters:
+        - {name: handle, in: path, required: true, schema: {type: string}}
+      responses:
+        "200":
+          description: The handle.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Handle"}}}
+        default: {$ref: "#/components/responses/Refusal"}
+
+  /v1/handles/{handle}:
+    delete:
+      summary: Close a handle
+      parameters:
+        - {name: handle, in: path, required: true, schema: {type: string}}
+      responses:
+        "200":
+          description: It is closed.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Closed"}}}
+        default: {$ref: "#/components/responses/Refusal"}
+
+  /v1/token:
+    post:
+      summary: Get a token that stands for the writes so far
+      parameters:
+        - {name: table, in: query, schema: {type: array, items: {type: string}}, description: "Only these tables."}
+        - {name: timeout, in: query, schema: {type: string}, description: "How long to wait, such as 30s. The default is 10s."}
+      responses:
+        "200":
+          description: The token.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Token"}}}
+        default: {$ref: "#/components/responses/Refusal"}
+
+  /v1/token/wait:
+    post:
+      summary: Wait until this node holds a token's writes
+      parameters:
+        - {name: token, in: query, schema: {type: string}, description: "A token from any node."}
+        - {name: timeout, in: query, schema: {type: string}, description: "How long to wait, such as 30s. The default is 10s."}
+      responses:
+        "200":
+          description: It does.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Token"}}}
+        "400": {$ref: "#/components/responses/Refusal", description: "That is no token."}
+        default: {$ref: "#/components/responses/Refusal"}
+
+  /v1/tables/{table}/home:
+    put:
+      summary: Move a table's home
+      parameters:
+        - {name: table, in: path, required: true, schema: {type: string}}
+        - {name: node, in: query, schema: {type: string}, description: "The new home."}
+        - {name: force, in: query, schema: {type: boolean}, description: "Move it though the old home cannot be asked."}
+        - {name: timeout, in: query, schema: {type: string}, description: "How long to wait, such as 30s. The default is 10s."}
+      responses:
+        "200":
+          description: The new home.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Locks"}}}
+        default: {$ref: "#/components/responses/Refusal"}
+
+  /v1/tables/{table}/tolerance:
+    put:
+      summary: Change how stale this node's copy may be
+      parameters:
+        - {name: table, in: path, required: true, schema: {type: string}}
+        - {name: versions, in: query, schema: {type: integer}, description: "How many versions it may lag."}
+        - {name: delay, in: query, schema: {type: string}, description: "How long it may lag."}
+        - {name: drift, in: query, schema: {type: array, items: {type: string}}, description: "How far a column's number may be off."}
+        - {name: timeout, in: query, schema: {type: string}, description: "How long to wait, such as 30s. The default is 10s."}
+      responses:
+        "200":
+          description: The tolerance in force.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Tolerance"}}}
+        default: {$ref: "#/components/responses/Refusal"}
+
 components:
   securitySchemes:
     token: {type: http, scheme: bearer, description: "The node's http_token."}
@@ -393,6 +389,12 @@ components:
         parked: {type: integer}
         orphans: {type: integer}
         problems: {type: array, items: {type: string}}
+
+    Closed:
+      type: object
+      required: [moved]
+      properties:
+        moved: {type: boolean, description: "`moved` says that other nodes' changes had to be let into the table while a quasi handle was open."}
 
     Conflict:
       description: "A row that lost, and the row that it lost to."
@@ -437,6 +439,21 @@ components:
       properties:
         error: {type: string}
 
+    Handle:
+      type: object
+      required: [handle, table, mode, changed, exceeded, unreached, lease_seconds]
+      properties:
+        handle: {type: string}
+        table: {type: string}
+        mode: {type: string, examples: [quasi, urgent, strong, write]}
+        changed: {type: boolean, description: "`changed` says that a newer version is known to exist."}
+        exceeded: {type: boolean, description: "`exceeded` says that the tolerance is broken, and the changes are on their way."}
+        out_of_touch: {type: boolean, description: "`out_of_touch` says that the node cannot tell."}
+        unreached: {type: array, items: {type: string}, description: "`unreached` are the members whose latest writes may be missing."}
+        out_of_reach: {type: array, items: {type: string}, description: "`out_of_reach` are earlier holders of the lock whose writes may be missing."}
+        lease_seconds: {type: number, description: "`lease_seconds` is for how long the handle holds unless it is renewed, from before the answer was sent."}
+        fencing_token: {type: integer, description: "`fencing_token` is the lock's fencing token: greater than that of every earlier lock on the table."}
+
     Link:
       description: "A connection to a neighbour, or a named peer that there is none to."
       type: object
@@ -456,6 +473,15 @@ components:
         rtt_seconds: {type: number}
         resends: {type: integer}
         traffic: {type: object, additionalProperties: {$ref: "#/components/schemas/Traffic"}, description: "`traffic` is by SCSP message type: hello, ca, csus, csu_request and csu_reply."}
+
+    Locks:
+      description: "How a table's locks stand at its home."
+      type: object
+      required: [write_locked, read_locks]
+      properties:
+        home: {type: string, description: "`home` is the node that grants them, once one has been chosen."}
+        write_locked: {type: boolean, description: "`write_locked` and `read_locks` take in locks on rows. They are unset if the home does not answer."}
+        read_locks: {type: integer}
 
     Member:
       description: "A node of the cluster."
@@ -514,6 +540,19 @@ components:
       properties:
         rows: {type: integer}
         total: {type: integer}
+
+    Read:
+      type: object
+      required: [row, table, mode, changed, exceeded, unreached]
+      properties:
+        row: {$ref: "#/components/schemas/Row"}
+        table: {type: string}
+        mode: {type: string, examples: [quasi, urgent, strong, write]}
+        changed: {type: boolean, description: "`changed` says that a newer version is known to exist."}
+        exceeded: {type: boolean, description: "`exceeded` says that the tolerance is broken, and the changes are on their way."}
+        out_of_touch: {type: boolean, description: "`out_of_touch` says that the node cannot tell."}
+        unreached: {type: array, items: {type: string}, description: "`unreached` are the members whose latest writes may be missing."}
+        out_of_reach: {type: array, items: {type: string}, description: "`out_of_reach` are earlier holders of the lock whose writes may be missing."}
 
     Removed:
       type: object
@@ -592,10 +631,11 @@ components:
     Table:
       description: "A table that replicates."
       type: object
-      required: [name, key, conflicts, parked, unkeyed, changed, exceeded, write_locked, read_locks]
+      required: [name, key, strategy, conflicts, parked, unkeyed, changed, exceeded, write_locked, read_locks]
       properties:
         name: {type: string}
         key: {type: array, items: {type: string}}
+        strategy: {type: string}
         conflicts: {type: integer}
         parked: {type: integer}
         unkeyed: {type: integer, description: "`unkeyed` counts the rows that do not replicate, having NULL in their key."}
@@ -606,6 +646,21 @@ components:
         home: {type: string, description: "`home` is the node that grants them, once one has been chosen."}
         write_locked: {type: boolean, description: "`write_locked` and `read_locks` take in locks on rows. They are unset if the home does not answer."}
         read_locks: {type: integer}
+
+    Token:
+      type: object
+      required: [token]
+      properties:
+        token: {type: string}
+
+    Tolerance:
+      type: object
+      required: [strategy]
+      properties:
+        strategy: {type: string}
+        versions: {type: integer}
+        delay_seconds: {type: number}
+        drift: {type: object, additionalProperties: {type: string}, description: "`drift` has amounts such as \"0.5\" and \"2%\", by column."}
 
     Traffic:
       description: "Counts the packets of one type."
@@ -642,57 +697,6 @@ components:
         parked: {type: integer}
         orphans: {type: integer}
 
-    Read:
-      type: object
-      required: [changed, exceeded, mode, row, table, unreached]
-      properties:
-        row: {$ref: "#/components/schemas/Row"}
-        table: {type: string}
-        mode: {type: string}
-        changed: {type: boolean}
-        exceeded: {type: boolean}
-        out_of_touch: {type: boolean}
-        unreached: {type: array, items: {type: string}}
-        out_of_reach: {type: array, items: {type: string}}
-    Handle:
-      type: object
-      required: [changed, exceeded, handle, lease_seconds, mode, table, unreached]
-      properties:
-        handle: {type: string}
-        table: {type: string}
-        mode: {type: string}
-        changed: {type: boolean}
-        exceeded: {type: boolean}
-        out_of_touch: {type: boolean}
-        unreached: {type: array, items: {type: string}}
-        out_of_reach: {type: array, items: {type: string}}
-        lease_seconds: {type: number}
-        fencing_token: {type: integer}
-    Closed:
-      type: object
-      required: [moved]
-      properties:
-        moved: {type: boolean}
-    Locks:
-      type: object
-      required: [read_locks, write_locked]
-      properties:
-        home: {type: string}
-        write_locked: {type: boolean}
-        read_locks: {type: integer}
-    Token:
-      type: object
-      required: [token]
-      properties:
-        token: {type: string}
-    Tolerance:
-      type: object
-      required: [strategy]
-      properties:
-        strategy: {type: string}
-        versions: {type: integer}
-        delay_seconds: {type: number}
-        drift: {type: object, additionalProperties: {type: string}}
     Waited:
       type: object
       required: [members, unreached]

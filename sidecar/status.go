@@ -68,6 +68,9 @@ func (n *Node) Status(ctx context.Context) api.Status {
 	}
 	status.Problems = append(status.Problems, n.ids.Problems()...)
 	n.describeFreshness(ctx, &status)
+	for i, t := range status.Tables {
+		status.Tables[i].Strategy = n.core.Config().Table(t.Name).Strategy
+	}
 	n.describeTargets(&status)
 	n.describeRecentFailure(&status)
 	n.describeCluster(ctx, &status)

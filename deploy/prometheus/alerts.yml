@@ -65,6 +65,12 @@ groups:
         annotations:
           summary: "The last {{ $labels.schedule }} on {{ $labels.instance }} failed. rowcast status says why."
 
+      - alert: RowcastAuditDiffers
+        expr: rowcast_audit_differing_rows > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "The last audit on {{ $labels.instance }} found rows that differ. rowcast verify --repair mends them."
+
       - alert: RowcastResendsHigh
         expr: |
           rate(rowcast_resends_total[5m])

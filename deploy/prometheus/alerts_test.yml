@@ -120,6 +120,18 @@ tests:
           - exp_labels: {severity: warning, instance: "a", schedule: "audit"}
             exp_annotations: {summary: "The last audit on a failed. rowcast status says why."}
 
+  - name: an audit that finds differences
+    interval: 1m
+    input_series:
+      - {series: 'rowcast_audit_differing_rows{instance="a"}', values: 0 0 3 3}
+    alert_rule_test:
+      - {alertname: RowcastAuditDiffers, eval_time: 1m, exp_alerts: []}
+      - alertname: RowcastAuditDiffers
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: "a"}
+            exp_annotations: {summary: "The last audit on a found rows that differ. rowcast verify --repair mends them."}
+
   - name: a lossy link beside a good one
     interval: 1m
     input_series:

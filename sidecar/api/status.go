@@ -97,6 +97,7 @@ type Traffic struct {
 type Table struct {
 	Name      string   `json:"name"`
 	Key       []string `json:"key"`
+	Strategy  string   `json:"strategy"`
 	Conflicts int      `json:"conflicts"`
 	Parked    int      `json:"parked"`
 	// Unkeyed counts the rows that do not replicate, having NULL in their key.

@@ -45,6 +45,10 @@ func gaugesOf(s api.Status) gauges {
 			g.set("schedule_failed", "1 if the job's latest run failed.", truth(job.Error != ""), of)
 		}
 	}
+	if audit := s.LastAudit; audit != nil {
+		g.set("audit_timestamp_seconds", "When the last audit ended.", float64(audit.Time.Unix()), nil)
+		g.set("audit_differing_rows", "Rows that the last audit left different.", float64(audit.Differing), nil)
+	}
 	return g
 }
 

@@ -61,7 +61,7 @@ function showTables(s, advice = new Map()) {
   const tally = (tone, n) => n > 0 ? pill(tone, number(n)) : html("span", { class: "note" }, "0");
   show("tables", s.tables.length === 0 ? note("No table replicates yet.") : grid(s.tables, {
     Name: (t) => html("b", { title: `${t.name} (${t.key.join(", ")})` }, t.name),
-    Strategy: (t) => t.strategy ?? "push",
+    Strategy: (t) => t.strategy,
     Advice: advice.size > 0 && ((t) => advice.get(t.name)),
     Flags: flagsOf,
     Conflicts: (t) => tally("warn", t.conflicts),
