@@ -74,6 +74,7 @@ func (n *Node) Status(ctx context.Context) api.Status {
 	n.describeTargets(&status)
 	n.describeRecentFailure(&status)
 	n.describeCluster(ctx, &status)
+	status.Problems = append([]string{}, status.Problems...) // a list in JSON, even if empty
 	return status
 }
 

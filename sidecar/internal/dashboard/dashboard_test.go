@@ -104,7 +104,6 @@ func crowd(rows int64) api.Status {
 		LastAudit: &api.Audit{Time: time.Now().Add(-5 * time.Hour), Differing: 3},
 	}
 	s.Tables[1].Changed, s.Tables[1].Exceeded, s.Tables[1].WriteLocked, s.Tables[0].ReadLocks = true, true, true, 2
-	s.Tables[1].Changed, s.Tables[1].Exceeded, s.Tables[1].WriteLocked, s.Tables[0].ReadLocks = true, true, true, 2
 	name := func(i int) string { return fmt.Sprint("shop-", i%50+1) }
 	for i := range 50 {
 		s.Members = append(s.Members, api.Member{

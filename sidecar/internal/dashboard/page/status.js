@@ -18,7 +18,7 @@ function showFigures(s) {
   show("figures",
     figure("Members online", `${online} of ${s.members.length}`, online < s.members.length && "warn"),
     figure("Worst lag", now.lag === 0 ? "none" : duration(now.lag), now.lag >= slowSeconds && "warn"),
-    figure("Rows per second", Number.isNaN(rate) ? "–" : number(rate)),
+    figure("Rows/s", Number.isNaN(rate) ? "–" : number(rate)),
     figure("Backlog", number(s.backlog)),
     figure("Conflicts", number(s.conflicts), s.conflicts > 0 && "warn"),
     figure("Parked rows", number(s.parked), s.parked > 0 && "bad"));

@@ -39,7 +39,7 @@ function drawLinks({ places, crowded }, links) {
     if (!a.member.reachable || !b.member.reachable || !(names(a, b) || names(b, a))) return;
     const other = a.member.self ? b.member : b.member.self ? a.member : null;
     const standby = other && !links.some((link) => link.node === other.name && link.carries && !link.held);
-    const bend = crowded ? 0.25 : 0.5;
+    const bend = crowded ? 0.42 - 0.12 * Math.hypot(a.x - b.x, a.y - b.y) / Math.hypot(a.x, a.y) : 0.5;
     drawn[other ? "push" : "unshift"](svg("path", {
       class: `link ${other ? "own" : ""} ${standby ? "standby" : ""}`, "data-ends": `${i} ${j}`,
       d: `M${a.x} ${a.y}Q${(a.x + b.x) * bend} ${(a.y + b.y) * bend} ${b.x} ${b.y}`,
@@ -50,7 +50,7 @@ function drawLinks({ places, crowded }, links) {
 
 function radialLabel({ member: m, angle }, { size, narrow }) {
   const side = Math.cos(angle) < -1e-9 ? -1 : 1, degrees = angle * 180 / Math.PI + (side < 0 ? 180 : 0);
-  const lag = !narrow && (isSlow(m) || !m.reachable) ? ` ${duration(Math.round(lagOf(m)))}` : "";
+  const lag = !narrow && (isSlow(m) || !m.reachable) && lagOf(m) < Infinity ? ` · ${duration(Math.round(lagOf(m)))}` : "";
   return svg("text", { transform: `rotate(${degrees})`, x: side * (size + 6), dy: ".35em", "text-anchor": side < 0 ? "end" : "start" },
     shorten(m.name, narrow || lag ? 10 : 14) + lag);
 }
