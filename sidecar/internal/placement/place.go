@@ -21,7 +21,36 @@ type Site struct {
 // their indexes, best first. It cuts the space into cells of edge D/(8·∛k), where D
 // is the mean distance between sites. A zone is a cell and its neighbours. Each
 // copy goes to the middle of the zone with most demand, which is then removed.
-func Place(sites []Site, k int) (chosen []int) {
+func Place(sites []Site, k int) []int { return densestZones(sites, k, k) }
+
+// Refined takes twice as many zones as Place, and keeps the k that lower the mean
+// latency most. So it serves a far region before a second zone next door.
+func Refined(sites []Site, k int) []int { return greedy(sites, densestZones(sites, k, 2*k), k) }
+
+// greedy gives each copy to the candidate that lowers the mean latency most.
+func greedy(sites []Site, candidates []int, k int) (chosen []int) {
+	nearest := slices.Repeat([]float64{math.Inf(1)}, len(sites))
+	for range min(k, len(candidates)) {
+		best, least := 0, math.Inf(1)
+		for _, c := range candidates {
+			sum := 0.0
+			for i := range sites {
+				sum += sites[i].Demand * min(nearest[i], distance(&sites[i].Point, &sites[c].Point))
+			}
+			if sum < least && !slices.Contains(chosen, c) {
+				best, least = c, sum
+			}
+		}
+		for i := range sites {
+			nearest[i] = min(nearest[i], distance(&sites[i].Point, &sites[best].Point))
+		}
+		chosen = append(chosen, best)
+	}
+	return chosen
+}
+
+// densestZones returns a host for each of so many zones, in the grid for k copies.
+func densestZones(sites []Site, k, zones int) (chosen []int) {
 	if k <= 0 || len(sites) == 0 {
 		return nil
 	}
@@ -30,7 +59,7 @@ func Place(sites []Site, k int) (chosen []int) {
 		cells[i].zoneDemand = cells.zoneDemand(i)
 	}
 	var middle Point
-	for len(chosen) < k {
+	for len(chosen) < zones {
 		// Once no demand is left, the other copies go beside the last.
 		if zone := cells.densest(); cells[zone].zoneDemand > 0 {
 			middle = cells.take(zone)

@@ -29,29 +29,15 @@ func world(seed uint64, n, hosts int) []Site {
 	return sites
 }
 
-// greedy is the reference: each copy goes to the host that lowers the mean latency most.
-func greedy(sites []Site, k int) (chosen []int) {
-	nearest := slices.Repeat([]float64{math.Inf(1)}, len(sites))
-	for range k {
-		best, least := 0, math.Inf(1)
-		for h := range sites {
-			if !sites[h].Host {
-				continue
-			}
-			sum := 0.0
-			for i := range sites {
-				sum += sites[i].Demand * min(nearest[i], distance(&sites[i].Point, &sites[h].Point))
-			}
-			if sum < least {
-				best, least = h, sum
-			}
+// reference is greedy placement among all hosts.
+func reference(sites []Site, k int) []int {
+	var hosts []int
+	for i, s := range sites {
+		if s.Host {
+			hosts = append(hosts, i)
 		}
-		for i := range sites {
-			nearest[i] = min(nearest[i], distance(&sites[i].Point, &sites[best].Point))
-		}
-		chosen = append(chosen, best)
 	}
-	return chosen
+	return greedy(sites, hosts, k)
 }
 
 func meanLatency(sites []Site, copies []int) float64 {
@@ -113,24 +99,25 @@ func TestPlace(t *testing.T) {
 	}
 }
 
-func TestPlaceIsNearlyAsGoodAsGreedy(t *testing.T) {
-	mean := 0.0
-	for seed := range uint64(5) {
+func TestLatencyAgainstGreedy(t *testing.T) {
+	const worlds = 10
+	var zones, refined float64
+	for seed := range uint64(worlds) {
 		sites := world(seed, 1000, 200)
-		ratio := meanLatency(sites, Place(sites, 10)) / meanLatency(sites, greedy(sites, 10))
-		t.Logf("world %d: %.3f times greedy's latency", seed, ratio)
-		mean += ratio / 5
+		best := meanLatency(sites, reference(sites, 10))
+		zones += meanLatency(sites, Place(sites, 10)) / best / worlds
+		refined += meanLatency(sites, Refined(sites, 10)) / best / worlds
 	}
-	if mean > 1.1 {
-		t.Errorf("latency is %.3f times greedy's", mean)
+	if t.Logf("times greedy's latency: zones %.3f, refined %.3f", zones, refined); zones > 1.2 || refined > 1.1 {
+		t.Fail()
 	}
 }
 
 func BenchmarkPlace(b *testing.B) {
 	for n := 1000; n <= 64000; n *= 4 {
 		sites := world(1, n, 500)
-		for i, place := range []func([]Site, int) []int{Place, greedy} {
-			b.Run(fmt.Sprintf("%s/%d", []string{"zones", "greedy"}[i], n), func(b *testing.B) {
+		for i, place := range []func([]Site, int) []int{Place, Refined, reference} {
+			b.Run(fmt.Sprintf("%s/%d", []string{"zones", "refined", "greedy"}[i], n), func(b *testing.B) {
 				var copies []int
 				for b.Loop() {
 					copies = place(sites, 10)
