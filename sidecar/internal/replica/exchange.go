@@ -6,7 +6,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"maps"
+	"slices"
 	"time"
 
 	"github.com/rowcast/rowcast/dbadapter"
@@ -57,8 +57,8 @@ func (r *Replica) stepExchange(l *Link, c *comparison) (err error) {
 		return nil
 	}
 	switch {
-	case c.offering && !maps.Equal(c.seeds, c.table.Terms().Seeds):
-		// The taker would take the new baseline's rows for ones that it has erased.
+	case c.offering && slices.ContainsFunc(c.table.Terms().Seeds.Beyond(c.seeds), func(d version.Dot) bool { return !l.heard[c.table.Name()].Covers(d) }):
+		// The taker would take a third node's baseline rows for ones that it has erased.
 		r.spoil(l)
 		return nil
 	case len(c.solicited) > 0 && c.session.Backlog() < r.opts.Limits.WindowBytes:

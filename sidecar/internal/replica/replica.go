@@ -104,6 +104,7 @@ type Replica struct {
 	stale     bool
 	lastDrain time.Duration
 	lastFlush time.Duration
+	scattered bool // the last drain was
 	parked    parkedCursor
 	torn      map[*store.Table]*tornWait
 
@@ -193,7 +194,7 @@ func (r *Replica) Step(now time.Duration) (deadline time.Duration, err error) {
 // Due is when Step is next due. Use of the store between steps may bring it forward.
 func (r *Replica) Due() time.Duration {
 	if r.store.Unflushed() > 0 {
-		r.flush.schedule(r.lastFlush + flushInterval)
+		r.flush.schedule(r.lastFlush + r.flushPause())
 	}
 	for _, c := range []*chore{&r.refresh, &r.drain, &r.flush, &r.sync, &r.recount, &r.retry} {
 		if c.wanted && (!r.stale || c == &r.refresh) {
@@ -262,38 +263,6 @@ func (r *Replica) Recover(err error) bool {
 	return errors.Is(err, dbadapter.ErrBusy)
 }
 
-// drainPauseMax bounds how long a drain waits for the neighbours to make room.
-const drainPauseMax = time.Second
-
-func (r *Replica) drainLog() {
-	if !r.drain.wanted {
-		return
-	}
-	// The log is the cheapest place for a backlog. What falls off the tail must
-	// be read a second time, so wait a little if every neighbour is far behind.
-	if resume := r.lastDrain + drainPauseMax; r.now < resume && r.allBehind() {
-		r.drain.at = resume
-		return
-	}
-	if r.drain.delay == 0 {
-		r.drain.at = r.now
-	}
-	r.run(&r.drain, func() error {
-		if r.store.Unflushed() > unflushedMax {
-			if err := r.store.Flush(dbadapter.Lazy); err != nil {
-				return err
-			}
-		}
-		r.lastDrain = r.now
-		err := r.store.Drain()
-		if r.store.InPieces() {
-			r.drain.schedule(r.now)
-		}
-		r.recount.schedule(r.now + time.Second)
-		return err
-	})
-}
-
 // committed is told of every change to the store's vectors.
 func (r *Replica) committed(c store.Commit) {
 	r.tail.add(c, r.awaited())
@@ -311,7 +280,7 @@ func (r *Replica) committed(c store.Commit) {
 
 func (r *Replica) keepHouse() {
 	if r.store.Unflushed() > 0 {
-		r.flush.schedule(r.lastFlush + flushInterval)
+		r.flush.schedule(r.lastFlush + r.flushPause())
 	}
 	r.run(&r.flush, func() error {
 		if r.store.Unflushed() > 0 {

@@ -2,6 +2,7 @@ package store
 
 import (
 	"cmp"
+	"encoding/binary"
 	"slices"
 
 	"github.com/zeebo/xxh3"
@@ -20,6 +21,7 @@ type change struct {
 	repeats int64
 	// stamp, if not zero, is the version's whatever it replaces.
 	stamp int64
+	order uint64 // see roughOrder
 }
 
 // backlog is a stretch of the log that has been read but not yet made into cuts.
@@ -111,10 +113,27 @@ func (s *Store) fold(log dbadapter.Log) []change {
 		} else if i, repeated := seen[c.Key]; repeated {
 			folded[i].Time, folded[i].repeats = version.Stamp(c.Time, folded[i].Time, 0), folded[i].repeats+1
 		} else {
-			seen[c.Key], folded = len(folded), append(folded, change{Change: c})
+			seen[c.Key], folded = len(folded), append(folded, change{Change: c, order: roughOrder(c.Key)})
 		}
 	}
+	// In the order of an index, both this node and its peers visit each of its pages once.
+	byKey := func(a, b change) int { return cmp.Or(cmp.Compare(a.Table, b.Table), cmp.Compare(a.order, b.order)) }
+	if !slices.IsSortedFunc(folded, byKey) {
+		slices.SortFunc(folded, byKey)
+	}
 	return folded
+}
+
+// roughOrder orders keys about as a database does, by the start of their first value.
+func roughOrder(key dbadapter.Key) uint64 {
+	var space [64]byte
+	first, _, _ := dbadapter.Row(append(space[:0], key...)).Next()
+	if first.Kind == dbadapter.Int {
+		return uint64(first.Int) ^ 1<<63
+	}
+	var start [8]byte
+	copy(start[:], first.Bytes)
+	return binary.BigEndian.Uint64(start[:])
 }
 
 // foundRows are changes to one table, with the row that each key has now.

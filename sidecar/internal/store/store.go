@@ -87,6 +87,8 @@ type Store struct {
 	// the ledger has it: a crash only repeats the cut, under a new origin.
 	OnCommit func(Commit)
 
+	clock, refreshed uint64
+
 	ctx  context.Context
 	db   dbadapter.Database
 	opts Options
@@ -141,6 +143,8 @@ type nodeState struct {
 // Stats count rows since the Store was opened.
 type Stats struct {
 	Drained, Applied, Conflicts, Parked, Purged int64
+	// Pages counts the pages of versions that changed.
+	Pages int64
 	// Retries counts transactions that gave way to the application.
 	Retries int64
 	// Trims counts generations dropped from journals, and GivenUp calls of GiveUp.
@@ -153,6 +157,7 @@ func (s *Stats) add(t Stats) {
 	s.Conflicts += t.Conflicts
 	s.Parked += t.Parked
 	s.Purged += t.Purged
+	s.Pages += t.Pages
 	s.Trims += t.Trims
 }
 

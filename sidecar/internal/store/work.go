@@ -176,6 +176,7 @@ func (w *work) seal() error {
 				continue
 			}
 			w.put(ledgerKey(keyPage, d.table.number(), name), p.encode())
+			w.stats.Pages++
 			if exists := p.present != 0; exists != p.stored {
 				d.state.Journal.Pages += step(exists)
 			}
@@ -201,9 +202,10 @@ func (w *work) seal() error {
 // finish makes a sealed work the Store's state, and announces it.
 func (w *work) finish() {
 	s := w.store
+	s.clock++
 	for _, d := range w.drafts {
 		t := d.table
-		t.state = d.state
+		t.state, t.changed = d.state, s.clock
 		for origin, seq := range d.advance {
 			t.vector.Add(version.Dot{Origin: origin, Seq: seq})
 		}
