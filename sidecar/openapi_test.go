@@ -77,7 +77,7 @@ func (named schemas) of(t reflect.Type) *schema {
 		return ref
 	case kind == reflect.Pointer:
 		return named.of(t.Elem())
-	case kind == reflect.Slice:
+	case kind == reflect.Slice, kind == reflect.Array:
 		return &schema{Type: "array", Items: named.of(t.Elem())}
 	case kind == reflect.Map:
 		return &schema{Type: "object", Values: named.of(t.Elem())}

@@ -23,8 +23,8 @@ func gaugesOf(s api.Status) gauges {
 	g.set("ready", "1 if the local copy is fit to read.", truth(s.Ready), nil)
 	g.set("database_up", "1 if the database is open.", truth(s.Copy != api.CopyUnavailable), nil)
 	g.set("problems", "Problems that the status lists.", float64(len(s.Problems)), nil)
-	// A node is always among its members, unless the database did not answer.
-	if len(s.Members) > 0 {
+	// The engine is known only if the database answered.
+	if s.Engine != "" {
 		g.set("backlog_rows", "Entries of the changes table that are yet to be drained.", float64(s.Backlog), nil)
 		g.set("cut_off", "1 if there are other members, and none can be reached.", truth(s.CutOff), nil)
 	}

@@ -50,7 +50,7 @@ func TestLag_ADeadPeerNeverReadsAsZero(t *testing.T) {
 
 func TestGauges_LeaveOutWhatIsNotKnown(t *testing.T) {
 	const want = "# HELP rowcast_database_up 1 if the database is open.\n# TYPE rowcast_database_up gauge\nrowcast_database_up 0\n"
-	g := gaugesOf(api.Status{Copy: api.CopyUnavailable})
+	g := gaugesOf(api.Status{Copy: api.CopyUnavailable, Members: []api.Member{{Self: true}}})
 	if err := testutil.GatherAndCompare(g, strings.NewReader(want), "rowcast_database_up", "rowcast_backlog_rows", "rowcast_cut_off"); err != nil {
 		t.Error(err)
 	}

@@ -6,8 +6,8 @@ const samples = [];
 function record(status) {
   const at = Date.now() / 1000, last = samples.at(-1);
   const lags = (members) => Math.max(0, ...members.filter((m) => !m.self).map(lagOf));
-  // Without members the status is incomplete, and its zeros mean nothing.
-  const known = status.members.length > 0;
+  // With no engine the database did not answer, and the zeros mean nothing.
+  const known = status.engine !== "";
   const continues = known && last?.known && at - last.at < 15;
   const rate = (field) => continues && status[field] >= last[field] ? (status[field] - last[field]) / (at - last.at) : NaN;
   samples.push({
