@@ -86,6 +86,17 @@ func (r *Record) Bytes() int { return recordOverhead + len(r.Key) + len(r.Row) }
 
 // Add appends a record to the section with its layout.
 func (d *Delta) Add(layout *Layout, r Record) {
+	s := d.section(layout)
+	s.Records = append(s.Records, r)
+}
+
+// Reserve makes room for n more records with a layout.
+func (d *Delta) Reserve(layout *Layout, n int) {
+	s := d.section(layout)
+	s.Records = slices.Grow(s.Records, n)
+}
+
+func (d *Delta) section(layout *Layout) *Section {
 	i := len(d.Sections) - 1
 	for i >= 0 && d.Sections[i].Layout.ID != layout.ID {
 		i--
@@ -93,7 +104,7 @@ func (d *Delta) Add(layout *Layout, r Record) {
 	if i < 0 {
 		i, d.Sections = len(d.Sections), append(d.Sections, Section{Layout: layout})
 	}
-	d.Sections[i].Records = append(d.Sections[i].Records, r)
+	return &d.Sections[i]
 }
 
 // Len counts the records.
@@ -185,6 +196,9 @@ func foldDeltas(parts []*Delta) Delta {
 		for _, d := range parts {
 			folded.Writes += d.Writes
 		}
+	}
+	if sections := parts[0].Sections; len(sections) == 1 {
+		folded.Reserve(sections[0].Layout, len(last))
 	}
 	for _, d := range parts {
 		for _, s := range d.Sections {

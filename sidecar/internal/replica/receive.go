@@ -67,6 +67,9 @@ func (l *Link) dropQueue() {
 	l.queue = nil
 }
 
+// foldPieces bounds the cuts that are applied as one, in pieces' worth.
+const foldPieces = 4
+
 // applyNext applies the cut at the head of a link's queue, and with it those
 // that follow, while they are small: a node that is behind then commits less often.
 func (r *Replica) applyNext(l *Link) error {
@@ -74,10 +77,10 @@ func (r *Replica) applyNext(l *Link) error {
 	if ready == 0 {
 		return nil
 	}
-	head := l.queue[0]
+	head, piece := l.queue[0], r.store.Limits().Piece
 	cuts, size := []*cut.Cut{head.Cut}, head.size
 	for _, q := range l.queue[1:ready] {
-		if head.Transfer || q.Transfer || size.Plus(q.size).Reaches(r.store.Limits().Piece) {
+		if head.Transfer || q.Transfer || size.Plus(q.size).Reaches(cut.Size{Rows: foldPieces * piece.Rows, Bytes: foldPieces * piece.Bytes}) {
 			break
 		}
 		cuts, size = append(cuts, q.Cut), size.Plus(q.size)

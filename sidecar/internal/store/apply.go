@@ -183,6 +183,9 @@ func (m *merge) saw(v version.Version) bool {
 func (m *merge) run(delta *cut.Delta) error {
 	for _, section := range delta.Sections {
 		in := m.table.intake(section.Layout)
+		if !m.retry && !m.incomplete {
+			m.relayed.Reserve(section.Layout, len(section.Records))
+		}
 		for records := range slices.Chunk(section.Records, m.store.opts.Limits.Chunk) {
 			arrivals, err := m.admit(in, records)
 			if err == nil {

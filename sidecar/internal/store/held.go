@@ -188,8 +188,8 @@ func (w *work) export(t *Table, entries []entry, delta *cut.Delta) error {
 	if err != nil {
 		return err
 	}
-	if len(delta.Sections) == 0 && len(entries) > 0 {
-		delta.Sections = []cut.Section{{Layout: t.layout, Records: make([]cut.Record, 0, len(entries))}}
+	if len(entries) > 0 {
+		delta.Reserve(t.layout, len(entries))
 	}
 	var widened, spare *cut.Layout
 	for i := range entries {
