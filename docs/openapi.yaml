@@ -236,6 +236,21 @@ paths:
           content: {application/json: {schema: {$ref: "#/components/schemas/Waited"}}}
         default: {$ref: "#/components/responses/Refusal"}
 
+  /v1/queries/{name}:
+    get:
+      summary: Get a named query's result, from the cache or from the node that declares it
+      parameters:
+        - {name: name, in: path, required: true, schema: {type: string}}
+        - {name: params, in: query, explode: true, description: "The query's own parameters.", schema: {type: object, additionalProperties: {type: string}}}
+      responses:
+        "200":
+          description: The result.
+          content: {application/json: {schema: {$ref: "#/components/schemas/QueryResult"}}}
+        "404": {$ref: "#/components/responses/Refusal", description: "No node that can be reached declares the query."}
+        "422": {$ref: "#/components/responses/Refusal", description: "The result is over the query's max_bytes."}
+        "504": {$ref: "#/components/responses/Refusal", description: "The query took longer than its timeout."}
+        default: {$ref: "#/components/responses/Refusal"}
+
   /v1/jobs/{job}:
     post:
       summary: Run a scheduled job now
@@ -553,6 +568,16 @@ components:
         out_of_touch: {type: boolean, description: "`out_of_touch` says that the node cannot tell."}
         unreached: {type: array, items: {type: string}, description: "`unreached` are the members whose latest writes may be missing."}
         out_of_reach: {type: array, items: {type: string}, description: "`out_of_reach` are earlier holders of the lock whose writes may be missing."}
+
+    QueryResult:
+      type: object
+      required: [columns, rows, node, source]
+      properties:
+        columns: {type: array, items: {type: string}}
+        rows: {type: array, items: {$ref: "#/components/schemas/Row"}}
+        node: {type: string, description: "The node that ran the query."}
+        source: {type: string, enum: [origin, cache, contained]}
+        uncached: {type: string, description: "Why the result may not be cached."}
 
     Removed:
       type: object

@@ -21,10 +21,12 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/core"
 	"github.com/rowcast/rowcast/sidecar/internal/current"
 	"github.com/rowcast/rowcast/sidecar/internal/ids"
+	"github.com/rowcast/rowcast/sidecar/internal/latency"
 	"github.com/rowcast/rowcast/sidecar/internal/locks"
 	"github.com/rowcast/rowcast/sidecar/internal/members"
 	"github.com/rowcast/rowcast/sidecar/internal/metrics"
 	"github.com/rowcast/rowcast/sidecar/internal/peers"
+	"github.com/rowcast/rowcast/sidecar/internal/queries"
 	"github.com/rowcast/rowcast/sidecar/internal/schedule"
 	"github.com/rowcast/rowcast/sidecar/internal/settings"
 	"github.com/rowcast/rowcast/sidecar/internal/upkeep"
@@ -67,6 +69,8 @@ type Node struct {
 	auditor  *audit.Auditor
 	ids      *ids.Strider
 	jobs     *schedule.Scheduler
+	latency  *latency.Map
+	queries  *queries.Service
 
 	stop      context.CancelFunc
 	workers   sync.WaitGroup
@@ -135,6 +139,9 @@ func (n *Node) assemble() {
 	n.roster = members.New(n.core, n.endpoint.Addr().(*net.TCPAddr))
 	n.windows = windows.New(n.core, n.roster)
 	n.peers = peers.New(n.core, n.endpoint, n.roster)
+	n.latency = latency.New(n.core)
+	n.peers.Latency = n.latency.Coarse
+	n.queries = queries.New(n.core, n.web)
 	n.barrier = barrier.New(n.core, n.peers)
 	n.ids = ids.New(n.core)
 	n.auditor = audit.New(n.core, n.barrier.AwaitLinks)
@@ -164,6 +171,8 @@ func (n *Node) startServices(ctx context.Context) {
 	n.workers.Go(func() { n.settings.Run(ctx) })
 	n.workers.Go(func() { n.windows.Run(ctx) })
 	n.workers.Go(func() { n.peers.Run(ctx) })
+	n.workers.Go(func() { n.latency.Run(ctx) })
+	n.workers.Go(func() { n.queries.Run(ctx) })
 	n.workers.Go(func() { n.jobs.Run(ctx) })
 	n.workers.Go(func() { n.auditor.Run(ctx) })
 	n.workers.Go(func() { n.reportProgress(ctx) })

@@ -69,6 +69,7 @@ func (c Config) check() error {
 		c.checkIDs(),
 		c.checkTables(),
 		c.checkGroups(),
+		c.checkQueries(),
 		c.Protocol.check(),
 	)
 }

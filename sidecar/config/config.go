@@ -78,6 +78,11 @@ type Config struct {
 	// Names is the rule that turns local names into the cluster's: "" or NamesSnakeCase.
 	Names string `yaml:"names"`
 
+	// Queries are those that this node runs, by name. Read one through Query.
+	Queries map[string]Query `yaml:"queries"`
+	// QueryCacheBytes bounds the results that this node caches. Zero means DefaultQueryCacheBytes.
+	QueryCacheBytes int `yaml:"query_cache_bytes"`
+
 	// IDs is "" or IDsStride. With strides, the node generates IDSlot, IDSlot+IDStride and so on.
 	IDs string `yaml:"ids"`
 	// IDSlot is from 1 to IDStride, and differs on every node. Zero leaves the choice to the node.

@@ -239,7 +239,7 @@ func setPath(v reflect.Value, path, text string) error {
 // Reloaded returns the options of a running node that has read next: all of next
 // but for what takes a restart. kept lists the keys of those that differ.
 func (c Config) Reloaded(next Config) (merged Config, kept []string, err error) {
-	live := slices.Concat(sharedKeys, []string{"peers", "topology", "advertise", "secret", "secret_file", "include", "exclude", "tables"})
+	live := slices.Concat(sharedKeys, []string{"peers", "topology", "advertise", "secret", "secret_file", "include", "exclude", "tables", "queries", "query_cache_bytes"})
 	sameGroup := func(a, b Group) bool { return a.Name == b.Name && slices.Equal(a.Tables, b.Tables) }
 	if slices.EqualFunc(c.Groups, next.Groups, sameGroup) {
 		live = append(live, "groups")

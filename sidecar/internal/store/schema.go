@@ -44,6 +44,8 @@ type found struct {
 // Until it has succeeded, nothing else may be called but Flush. It reports
 // unfinished if a lock kept it from some table, for a later call to take up.
 func (s *Store) Refresh() (unfinished bool, err error) {
+	s.clock++
+	s.refreshed = s.clock
 	defs, err := s.db.Describe(s.ctx)
 	if err != nil {
 		return false, err

@@ -14,6 +14,8 @@ import (
 type Table struct {
 	state  tableState
 	vector version.Vector
+	// changed is the Store's clock at the last work on the table.
+	changed uint64
 
 	def    *dbadapter.Table // nil while the table is gone or left out
 	layout *cut.Layout
