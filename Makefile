@@ -3,7 +3,7 @@ STATICCHECK ?= $(GO) run honnef.co/go/tools/cmd/staticcheck@v0.8.2
 # For example: make test TESTFLAGS='-race -run Conflict'
 TESTFLAGS ?=
 
-.PHONY: build demo test fifty soak sim-large cases-full lint postgres clean
+.PHONY: build demo test fifty soak sim-large cases-full dist dist-test compose-test lint postgres clean
 
 build:
 	$(GO) build -o bin/rowcast ./cmd/rowcast
@@ -28,6 +28,17 @@ cases-full: postgres
 # Fifty real nodes that know one seed. It reports the memory and idle CPU of each.
 fifty: build
 	$(GO) test ./e2e -v -count 1 -run TestOverlayOutlivesItsSeed -overlay-nodes 50 -overlay-idle 10s -program $(CURDIR)/bin/rowcast
+
+# A static program, a tarball, a .deb and checksums, in dist/. For example: make dist VERSION=v1.2.3
+dist:
+	GO=$(GO) deploy/package/dist.sh $(VERSION)
+
+dist-test: dist
+	GO=$(GO) deploy/package/test.sh
+
+# Runs docker-compose.yml on images made from Debian's packages. It needs Docker, and root the first time.
+compose-test: dist
+	deploy/compose/test.sh dist/rowcast
 
 lint:
 	@unformatted=$$(gofmt -l .) && test -z "$$unformatted" || { echo "Run gofmt -w on:" $$unformatted >&2; exit 1; }
