@@ -22,6 +22,7 @@ const pollSQL = `SELECT pg_current_snapshot()::text, EXISTS (` + entriesSQL + `)
 
 // fingerprintSQL changes with any catalog row that Describe reads: a row that
 // is rewritten gets a new xmin. Temporary tables come and go without news.
+// Views count too, as cached queries read through them.
 const fingerprintSQL = `
 	WITH r AS MATERIALIZED (
 		SELECT oid, xmin FROM pg_class WHERE oid >= 16384 AND relkind IN ('r', 'p', 'f') AND relpersistence <> 't')
@@ -35,6 +36,7 @@ const fingerprintSQL = `
 		UNION ALL SELECT xmin FROM pg_trigger WHERE oid >= 16384 AND NOT tgisinternal
 		UNION ALL SELECT xmin FROM pg_proc WHERE oid >= 16384 AND pronamespace = to_regnamespace('rowcast')
 		UNION ALL SELECT xmin FROM pg_namespace WHERE nspname !~ '^pg_'
+		UNION ALL SELECT w.xmin FROM pg_rewrite w JOIN pg_class v ON v.oid = w.ev_class WHERE w.oid >= 16384 AND v.relpersistence <> 't'
 		UNION ALL SELECT xmin FROM pg_enum
 		UNION ALL SELECT xmin FROM pg_auth_members) catalog`
 
