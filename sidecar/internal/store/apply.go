@@ -84,6 +84,9 @@ type merge struct {
 	retry       bool // the rows are parked ones, already at their version
 	refill      bool // or, with retry, ones that a rebuild has undone
 
+	// bases has what each of a cache's writes replaced there.
+	bases map[dbadapter.Key]version.Version
+
 	relayed   cut.Delta
 	clashes   []*arrival
 	conflicts []Conflict
@@ -230,7 +233,7 @@ func (m *merge) admit(in *intake, records []cut.Record) ([]arrival, error) {
 		a.at = places[i]
 		a.local, _ = a.at.get()
 		a.read = a.local.Erased || a.local.IsBaseline() && len(m.table.state.Seeds) == 0
-		if m.wary(a) || !a.read && (in.respelled || m.table.byCell || a.Version.IsBaseline() || !m.senderSaw(a.local.Version)) {
+		if m.wary(a) || !a.read && (in.respelled || in.behind || m.table.byCell || a.Version.IsBaseline() || !m.senderSaw(a.local.Version)) {
 			a.read, needy, keys = true, append(needy, a), append(keys, a.Key)
 		}
 	}
@@ -271,6 +274,7 @@ func (m *merge) judge(arrivals []arrival) error {
 		}
 		m.noteRelay(a)
 		m.noteUnlogged(a, local, verdict)
+		a.reissue = a.reissue || m.keepsLeftover(a, verdict)
 		switch byCell := m.table.byCell && a.old != nil && !a.local.parked && !a.Version.Erased && a.problem == nil; {
 		case byCell && a.Version != a.local.Version && !a.Version.IsBaseline():
 			m.joinCells(a, cells[a.Key])
@@ -299,7 +303,7 @@ func (m *merge) verdict(a *arrival, local Side) version.Verdict {
 	case a.Version.IsBaseline():
 		return version.Verdict{Conflict: !m.saw(a.Version)}
 	}
-	verdict := version.Judge(local.Version, a.Version, absent || m.senderSaw(local.Version))
+	verdict := version.Judge(local.Version, a.Version, absent || m.senderSaw(local.Version) || m.overwrote(a))
 	// A tombstone that would have beaten this row may be gone here and not
 	// elsewhere. The row stays, so it must beat that tombstone everywhere.
 	a.reissue = verdict.Replace && a.Version.Stamp <= m.staleFloor && !a.Version.Erased && (local.Version.IsBaseline() || local.Version.Erased)

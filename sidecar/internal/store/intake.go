@@ -20,6 +20,8 @@ type intake struct {
 	spareAt []int
 	// verbatim says that a row needs no change; exact, that it reads back the same.
 	verbatim, exact bool
+	// behind says that the sender has yet to add some of the table's columns.
+	behind bool
 	// respelled says that a value may come back from the other engine in another spelling.
 	respelled    bool
 	mine, theirs cut.Probe
@@ -49,6 +51,7 @@ func (t *Table) intake(layout *cut.Layout) *intake {
 		in.respelled = in.respelled || mine.Engine != theirs.Engine && (mine.Class != theirs.Class || hasSpellings(mine.Class))
 	}
 	in.verbatim = in.exact && in.complete() && slices.Equal(match, in.columns)
+	in.behind = in.hasEarlierShape()
 	var spare []cut.Column
 	for j, c := range layout.Columns {
 		if match[j] < 0 && !t.onceHad(c.Name) {

@@ -3,23 +3,83 @@ package store
 import (
 	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/rowcast/rowcast/dbadapter"
 )
 
-// A key column that goes from integer to text, or back, still names the same
-// rows, but spells their keys differently. Their versions move to the new keys:
-// starting afresh would bring deleted rows back.
+// A key column that changes its type still names the same rows, though it may spell
+// their keys differently. Their versions move to the new keys: starting afresh would
+// bring deleted rows back.
 
 func integerAndText(a, b dbadapter.Class) bool {
 	return a == dbadapter.ClassInteger && b == dbadapter.ClassText || a == dbadapter.ClassText && b == dbadapter.ClassInteger
 }
 
-// canRekey reports whether two identities differ in nothing else.
-func canRekey(before, now []field) bool {
-	return slices.EqualFunc(before, now, func(a, b field) bool {
-		return a == b || a.Name == b.Name && integerAndText(dbadapter.Class(a.Type), dbadapter.Class(b.Type))
+// canRekey reports whether a table's versions still serve under a new identity.
+func (s *Store) canRekey(t *Table, def *dbadapter.Table, identity []field) (bool, error) {
+	before, plain := t.state.Identity, true
+	if !slices.EqualFunc(before, identity, func(a, b field) bool { return a.Name == b.Name }) {
+		return false, nil
+	}
+	for i, now := range identity {
+		if now == before[i] || integerAndText(dbadapter.Class(before[i].Type), dbadapter.Class(now.Type)) {
+			continue
+		}
+		// A folded key no longer tells how its row spells it, nor does text tell how it became bytes.
+		if plain = false; !unfolded(before[i]) || (before[i].Type == string(dbadapter.ClassBlob)) != (now.Type == string(dbadapter.ClassBlob)) {
+			return false, nil
+		}
+	}
+	if plain {
+		return true, nil
+	}
+	return s.keysKeepTheirSpelling(t, def)
+}
+
+// unfolded reports whether a field of an identity is a class with no fold after it.
+func unfolded(f field) bool {
+	return !slices.ContainsFunc([]dbadapter.Fold{dbadapter.FoldASCII, dbadapter.FoldCase, dbadapter.FoldSpaces}, func(fold dbadapter.Fold) bool {
+		return strings.HasSuffix(f.Type, string(fold))
 	})
+}
+
+// keysKeepTheirSpelling reports whether def would store each key that has a version as
+// it is. Peers that have yet to migrate go on sending those keys.
+func (s *Store) keysKeepTheirSpelling(t *Table, def *dbadapter.Table) (kept bool, err error) {
+	start := prefix(keyPage, t.number())
+	kept = true
+	for from, to := start, prefixEnd(start); from < to && kept && err == nil; {
+		err = s.read(func(w *work) (err error) {
+			var pages []dbadapter.Entry
+			pages, from, err = w.scan(from, to, s.opts.Limits.Piece.Rows)
+			for _, e := range pages {
+				p := page{name: e.Key[prefixBytes:]}
+				if err := p.decode(e.Value); err != nil {
+					return damaged(t, err)
+				}
+				for index, old := range p.all {
+					key := p.keyAt(index)
+					stored, fits := asStored(def, key)
+					kept = kept && (stored == key || !fits && old.Erased)
+				}
+			}
+			return err
+		})
+	}
+	return kept, err
+}
+
+// asStored is the key of a row that def stores under a key's values, if it can.
+func asStored(def *dbadapter.Table, key dbadapter.Key) (_ dbadapter.Key, fits bool) {
+	values := key.Values(nil)
+	for i, c := range def.Key {
+		var err error
+		if values[i], err = dbadapter.Translate(values[i], &dbadapter.Column{}, &def.Columns[c], def.Engine); err != nil {
+			return "", false
+		}
+	}
+	return def.KeyOf(values), true
 }
 
 // conform spells a key as the table now does. One that is spelled so stays.

@@ -53,6 +53,14 @@ func (s *Store) Refresh() (unfinished bool, err error) {
 	s.userTables = len(defs)
 	s.noteTables(defs)
 	wanted := s.choose(defs)
+	unfilled, err := s.followRebuilds(defs, wanted)
+	if err != nil {
+		return false, err
+	}
+	for _, def := range unfilled {
+		wanted = slices.DeleteFunc(wanted, func(f found) bool { return f.def == def })
+		s.skipped = append(s.skipped, Skipped{def.Name, "it is empty, and has the name of a table that was just renamed; rowcast waits up to a minute for a rebuild to fill it"})
+	}
 	if err := s.recognize(wanted); err != nil {
 		return false, err
 	}
@@ -82,7 +90,7 @@ func (s *Store) Refresh() (unfinished bool, err error) {
 		s.byName[t.Name()] = t
 	}
 	s.copyBegan = nil
-	return unfinished, s.complete(wanted)
+	return unfinished || unfilled != nil, s.complete(wanted)
 }
 
 func (s *Store) userTablesKnown() []*Table {
@@ -200,6 +208,7 @@ func (s *Store) complete(wanted []found) error {
 				d.advance.Add(s.drawOrigin().Baseline())
 				d.state.Seeds = d.state.Seeds.Join(d.advance)
 			}
+			d.state.Partial = rows == 0 && f.settings.Cache
 		}
 		return nil
 	})

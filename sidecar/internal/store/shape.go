@@ -36,7 +36,9 @@ func (s *Store) reshape(f *found) (fresh bool, err error) {
 		if slices.Equal(identity, t.state.Identity) {
 			return false, nil
 		}
-		if canRekey(t.state.Identity, identity) {
+		if can, err := s.canRekey(t, f.def, identity); err != nil {
+			return false, err
+		} else if can {
 			s.saveTable(t, func(state *tableState) { state.Identity, state.Retyped, state.Rekeying = identity, true, true })
 			return false, nil
 		}

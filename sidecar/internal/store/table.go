@@ -41,15 +41,18 @@ type tableState struct {
 	Number uint32 `json:"number"`
 	Name   string `json:"name"` // in the cluster
 
-	// Identity is the key's columns and classes. If it changes, keys change
-	// their meaning, and the table starts afresh under a new Number.
+	// Aside is the last rename, which may prove to be the start of a rebuild.
+	Aside aside `json:"aside,omitzero"`
+
+	// Identity is the key's columns and classes. If keys change their
+	// meaning with it, the table starts afresh under a new Number.
 	Identity []field `json:"identity,omitempty"`
 	// Shapes are the table's last few lists of columns; the last is number Shape.
 	Shapes [][]field `json:"shapes,omitempty"`
 	Shape  uint8     `json:"shape,omitempty"`
 	// Absorbed is the last shape whose new columns were filled from the spills.
 	Absorbed uint8 `json:"absorbed,omitempty"`
-	// Retyped says that a key column has gone between integer and text, so that the
+	// Retyped says that a key column has changed its type, so that the
 	// log may have keys in the other form. Rekeying says that the ledger may too.
 	Retyped  bool `json:"retyped,omitempty"`
 	Rekeying bool `json:"rekeying,omitempty"`
@@ -65,6 +68,9 @@ type tableState struct {
 	// Unsent says that no peer is known to hold this node's latest write.
 	Unsent bool `json:"unsent,omitempty"`
 	Loss   Loss `json:"loss,omitzero"`
+	// Partial says that the table is a cache, and Shedding that it has yet to forget its full copy.
+	Partial  bool `json:"partial,omitempty"`
+	Shedding bool `json:"shedding,omitempty"`
 	// Primed says that every row has its cells.
 	Primed bool `json:"primed,omitempty"`
 
