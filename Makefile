@@ -3,7 +3,7 @@ STATICCHECK ?= $(GO) run honnef.co/go/tools/cmd/staticcheck@v0.8.2
 # For example: make test TESTFLAGS='-race -run Conflict'
 TESTFLAGS ?=
 
-.PHONY: build demo test fifty soak sim-large cases-full dist dist-test compose-test lint postgres clean
+.PHONY: build demo test fifty soak torture sim-large cases-full dist dist-test compose-test lint postgres clean
 
 build:
 	$(GO) build -o bin/rowcast ./cmd/rowcast
@@ -17,6 +17,10 @@ test: postgres
 # For example: make soak FIRST=50001 SEEDS=10000
 soak:
 	$(GO) test ./sidecar/internal/sim -v -timeout 0 -run 'TestSeeds$$' -first $(or $(FIRST),1) -seeds $(or $(SEEDS),50000)
+
+# For example: make torture SEED=7 DURATION=1m
+torture: postgres
+	$(GO) test ./e2e/torture -v -count 1 -timeout 0 -seed $(or $(SEED),1) -duration $(or $(DURATION),30m)
 
 sim-large:
 	$(GO) test ./sidecar/internal/sim -v -timeout 0 -run TestLarge -nodes 1000 -rows 1000000

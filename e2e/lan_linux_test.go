@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"fmt"
+	"os"
 	"os/exec"
 	"slices"
 	"strconv"
@@ -14,11 +15,19 @@ import (
 // lanHost is a network namespace. Its value is the arguments with which nsenter runs a command there.
 type lanHost []string
 
+func skipOutsideCI(t *testing.T, format string, args ...any) {
+	t.Helper()
+	if os.Getenv("CI") != "" {
+		t.Fatalf(format, args...)
+	}
+	t.Skipf(format, args...)
+}
+
 func newLANHost(t *testing.T) lanHost {
 	holder := exec.Command("sleep", "600")
 	holder.SysProcAttr = &syscall.SysProcAttr{Cloneflags: syscall.CLONE_NEWNET}
 	if err := holder.Start(); err != nil {
-		t.Skip("cannot make a network namespace:", err)
+		skipOutsideCI(t, "cannot make a network namespace: %v", err)
 	}
 	t.Cleanup(func() {
 		holder.Process.Kill()
@@ -29,7 +38,7 @@ func newLANHost(t *testing.T) lanHost {
 
 func (h lanHost) setUp(t *testing.T, script string) {
 	if output, err := exec.Command("nsenter", slices.Concat(h, []string{"sh", "-ec", script})...).CombinedOutput(); err != nil {
-		t.Skipf("cannot set up a network namespace: %v: %s", err, output)
+		skipOutsideCI(t, "cannot set up a network namespace: %v: %s", err, output)
 	}
 }
 
