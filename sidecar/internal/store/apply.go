@@ -84,9 +84,6 @@ type merge struct {
 	retry       bool // the rows are parked ones, already at their version
 	refill      bool // or, with retry, ones that a rebuild has undone
 
-	// bases has what each of a cache's writes replaced there.
-	bases map[dbadapter.Key]version.Version
-
 	relayed   cut.Delta
 	clashes   []*arrival
 	conflicts []Conflict
@@ -303,7 +300,7 @@ func (m *merge) verdict(a *arrival, local Side) version.Verdict {
 	case a.Version.IsBaseline():
 		return version.Verdict{Conflict: !m.saw(a.Version)}
 	}
-	verdict := version.Judge(local.Version, a.Version, absent || m.senderSaw(local.Version) || m.overwrote(a))
+	verdict := version.Judge(local.Version, a.Version, absent || m.senderSaw(local.Version))
 	// A tombstone that would have beaten this row may be gone here and not
 	// elsewhere. The row stays, so it must beat that tombstone everywhere.
 	a.reissue = verdict.Replace && a.Version.Stamp <= m.staleFloor && !a.Version.Erased && (local.Version.IsBaseline() || local.Version.Erased)
