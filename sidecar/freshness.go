@@ -5,16 +5,21 @@ import (
 	"fmt"
 
 	"github.com/rowcast/rowcast/sidecar/api"
+	"github.com/rowcast/rowcast/sidecar/internal/cache"
 	"github.com/rowcast/rowcast/sidecar/internal/core"
 	"github.com/rowcast/rowcast/sidecar/internal/current"
 	"github.com/rowcast/rowcast/sidecar/internal/handles"
 	"github.com/rowcast/rowcast/sidecar/internal/locks"
+	"github.com/rowcast/rowcast/sidecar/internal/web"
 )
 
 func (n *Node) serveFreshness() {
 	n.current = current.New(n.core, n.unmetPeers)
 	n.locks = locks.New(n.core, n.current, n.unmetPeers)
-	handles.New(n.core, n.current, n.locks, n.settings).Routes(n.web)
+	n.caches = cache.New(n.core, n.current)
+	n.current.HandOver, n.barrier.SyncCaches = n.caches.HandOver, n.caches.Sync
+	handles.New(n.core, n.current, n.locks, n.settings, n.caches).Routes(n.web)
+	web.JSON(n.web, "GET /v1/plan", n.servePlan)
 }
 
 // unmetPeers lists the peers in the options that have not answered since the node started.
@@ -35,6 +40,7 @@ func (n *Node) unmetPeers() (addresses []string) {
 
 // describeFreshness gives each table its four flags.
 func (n *Node) describeFreshness(ctx context.Context, status *api.Status) {
+	status.Problems = append(status.Problems, n.caches.Problems()...)
 	held := n.locks.Status(ctx)
 	ctx, cancel := context.WithTimeout(ctx, statusPatience)
 	defer cancel()

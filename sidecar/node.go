@@ -17,6 +17,7 @@ import (
 	"github.com/rowcast/rowcast/sidecar/config"
 	"github.com/rowcast/rowcast/sidecar/internal/audit"
 	"github.com/rowcast/rowcast/sidecar/internal/barrier"
+	"github.com/rowcast/rowcast/sidecar/internal/cache"
 	"github.com/rowcast/rowcast/sidecar/internal/conflicts"
 	"github.com/rowcast/rowcast/sidecar/internal/core"
 	"github.com/rowcast/rowcast/sidecar/internal/current"
@@ -66,6 +67,7 @@ type Node struct {
 	barrier  *barrier.Barrier
 	current  *current.Service
 	locks    *locks.Service
+	caches   *cache.Service
 	auditor  *audit.Auditor
 	ids      *ids.Strider
 	jobs     *schedule.Scheduler
@@ -178,6 +180,7 @@ func (n *Node) startServices(ctx context.Context) {
 	n.workers.Go(func() { n.reportProgress(ctx) })
 	n.workers.Go(func() { n.current.Run(ctx) })
 	n.workers.Go(func() { n.locks.Run(ctx) })
+	n.workers.Go(func() { n.caches.Run(ctx) })
 	n.ids.Begin(ctx)
 	n.workers.Go(func() { n.ids.Run(ctx) })
 }

@@ -67,6 +67,7 @@ Run one beside each database. The application keeps its driver, its SQL and its 
 		pauseCommand(),
 		resumeCommand(),
 		conflictsCommand(),
+		planCommand(),
 		benchCommand(),
 		doctorCommand(),
 		uninstallCommand(),

@@ -69,6 +69,7 @@ func (c Config) check() error {
 		c.checkIDs(),
 		c.checkTables(),
 		c.checkGroups(),
+		c.Planner.check(),
 		c.checkQueries(),
 		c.Protocol.check(),
 	)
@@ -141,7 +142,7 @@ func (c Config) checkTables() error {
 func (t Table) check(path string) error {
 	err := cmp.Or(
 		blame(path+".merge", oneOf(t.Merge, MergeRow, MergeColumn)),
-		blame(path+".strategy", oneOf(t.Strategy, StrategyPush, StrategyLazy, StrategyInvalidate)),
+		t.checkStrategy(path),
 		blame(path+".home", checkName(t.Home)),
 		blame(path+".max_rows", notNegative(t.MaxRows)),
 		blame(path+".tolerate.versions", notNegative(t.Tolerate.Versions)),

@@ -20,7 +20,11 @@ const (
 
 	StrategyPush       = "push"       // changes are sent at once
 	StrategyLazy       = "lazy"       // changes are held back within the tolerance
-	StrategyInvalidate = "invalidate" // rows are fetched when they are read
+	StrategyInvalidate = "invalidate" // rows are fetched when they are read, and dropped when they change
+	StrategyVerify     = "verify"     // fetched rows are checked at every read
+	StrategyTTL        = "ttl"        // fetched rows expire
+	StrategyNone       = "none"       // every read is forwarded
+	StrategyAuto       = "auto"       // the planner chooses
 
 	NamesSnakeCase = "snake_case" // InvoiceLine is invoice_line in the cluster
 	IDsStride      = "stride"     // each node generates ids of its own
@@ -98,6 +102,8 @@ type Config struct {
 	ConflictRetention time.Duration `yaml:"conflict_retention"`
 
 	Schedule Schedule `yaml:"schedule"`
+	// Planner is how strategies are scored.
+	Planner  Planner  `yaml:"planner"`
 	Protocol Protocol `yaml:"protocol"`
 	Log      Log      `yaml:"log"`
 
@@ -119,12 +125,17 @@ type Table struct {
 	Columns map[string]string `yaml:"columns"`
 	// Home is the node that grants the table's locks.
 	Home string `yaml:"home"`
-	// Strategy is StrategyPush, StrategyLazy or StrategyInvalidate.
+	// Strategy is StrategyPush, or another of the Strategy constants.
 	Strategy string `yaml:"strategy"`
 	// Tolerate is how stale this node's copy may be.
 	Tolerate Tolerance `yaml:"tolerate"`
 	// MaxRows bounds the rows that this node caches. Zero means no bound.
 	MaxRows int `yaml:"max_rows"`
+	// TTL is how long StrategyTTL trusts a row. With Revalidate it is then checked, and else dropped.
+	TTL        time.Duration `yaml:"ttl"`
+	Revalidate bool          `yaml:"revalidate"`
+	// Replicas is how many full copies there should be, of which this node may hold one.
+	Replicas int `yaml:"replicas"`
 }
 
 // Tolerance bounds how far a copy may lag. A zero field sets no bound.

@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"github.com/rowcast/rowcast/dbadapter"
-	"github.com/rowcast/rowcast/sidecar/config"
 	"github.com/rowcast/rowcast/sidecar/internal/core"
 	"github.com/rowcast/rowcast/sidecar/internal/cut"
 	"github.com/rowcast/rowcast/sidecar/internal/digest"
@@ -204,7 +203,7 @@ func (a *Auditor) close(id uint64) {
 }
 
 func (a *Auditor) isCache(t *store.Table) bool {
-	return a.core.Config().Table(t.Def().Name).Strategy == config.StrategyInvalidate
+	return t.Partial()
 }
 
 // sharers lists the neighbours with which a user's table replicates now.

@@ -58,6 +58,8 @@ const (
 type Barrier struct {
 	// Recovering gives report.Recovering, inside Core.Do. Set it before the node runs.
 	Recovering func(*core.Session) string
+	// SyncCaches brings the partial tables level with their full copies. Set it likewise.
+	SyncCaches func(context.Context) error
 
 	core  *core.Core
 	peers *peers.Peers
@@ -77,6 +79,9 @@ func (b *Barrier) report(ctx context.Context, _ mesh.Node, waited time.Duration)
 	began := b.core.Uptime() - waited
 	if r.Meeting = waited < graceTime && b.peers.Untried(time.Now().Add(-waited)); r.Meeting {
 		b.peers.Kick()
+	}
+	if err := b.SyncCaches(ctx); err != nil {
+		return r, err
 	}
 	err = b.core.Do(ctx, func(s *core.Session) error {
 		// A table that was created a moment ago is part of what has been written.

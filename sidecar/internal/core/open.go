@@ -111,6 +111,7 @@ func Settings(cfg config.Config, table string) store.TableSettings {
 		Column:  func(local string) string { return cfg.SharedColumn(table, local) },
 		Key:     t.Key,
 		ByCell:  t.Merge == config.MergeColumn,
+		Cache:   t.MayCache() && t.Strategy != config.StrategyAuto,
 	}
 }
 

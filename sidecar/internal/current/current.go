@@ -22,6 +22,10 @@ import (
 
 // Service is one node's part.
 type Service struct {
+	// HandOver sends a partial table's writes to a full copy, and returns a vector
+	// that covers them there. Set it before the node runs.
+	HandOver func(ctx context.Context, table string) (version.Vector, error)
+
 	core *core.Core
 	// unmet lists the named peers that have not answered since the node started.
 	unmet func() []string
@@ -81,16 +85,22 @@ func (v *Service) report(ctx context.Context, from mesh.Node, q question) (r rep
 	if from.ID == v.core.Mesh.Self().ID {
 		return r, nil // its own writes are in its table
 	}
+	partial := false
 	err = v.core.Do(ctx, func(s *core.Session) error {
 		if err := s.DrainAll(); err != nil {
 			return err
 		}
 		r.Member = members.Self(s.Store()).Key
-		if t := s.Store().Table(q.Table); t != nil && digestOf(t.Vector()) != q.Digest {
+		if t := s.Store().Table(q.Table); t != nil && t.Partial() {
+			partial = true
+		} else if t != nil && digestOf(t.Vector()) != q.Digest {
 			r.Vector = t.Vector().Join(nil)
 		}
 		return nil
 	})
+	if err == nil && partial {
+		r.Vector, err = v.HandOver(ctx, q.Table)
+	}
 	return r, err
 }
 
@@ -175,7 +185,7 @@ func (v *Service) Cover(ctx context.Context, table string, target version.Vector
 	defer cancel()
 	err = v.core.Await(waitCtx, func(s *core.Session) (bool, error) {
 		t := s.Store().Table(table)
-		if t == nil {
+		if t == nil || t.Partial() {
 			return false, fmt.Errorf("table %q no longer replicates here", table)
 		}
 		return s.Want(t, target) && whole(t), nil

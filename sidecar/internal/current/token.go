@@ -34,6 +34,11 @@ func (v *Service) Token(ctx context.Context, pick func(*core.Session) ([]*store.
 		if err != nil {
 			return err
 		}
+		for _, t := range tables {
+			if t.Partial() && len(t.Vector()) > 0 {
+				return fmt.Errorf("a token cannot stand for writes to table %q, which is a cache here; name the other tables, or read with mode=urgent", t.Def().Name)
+			}
+		}
 		raw := binary.BigEndian.AppendUint64([]byte{tokenFormat}, uint64(origin))
 		raw = pack.Count(raw, len(tables))
 		for i, t := range tables {
@@ -76,6 +81,9 @@ func (v *Service) AwaitToken(ctx context.Context, token string) error {
 			lacks = "is " + string(state)
 		}
 		for _, t := range s.UserTables() {
+			if t.Partial() && len(target[t.Name()]) > 0 {
+				return false, fmt.Errorf("the token has writes to table %q, which is a cache here; read it with mode=urgent", t.Def().Name)
+			}
 			if !s.Want(t, target[t.Name()]) {
 				lacks = fmt.Sprintf("lacks writes to table %q", t.Def().Name)
 			}

@@ -68,6 +68,9 @@ func (v *Service) toleranceOf(t *store.Table) wire.Tolerance {
 
 // Flags says how the copy of a user's table stands. It is for Core.Do and Core.Peek.
 func (v *Service) Flags(s *core.Session, t *store.Table) api.Freshness {
+	if t.Partial() {
+		return api.Freshness{}
+	}
 	staleness, tolerance := s.Staleness(t), v.toleranceOf(t)
 	flags := api.Freshness{Changed: staleness.Changed}
 	if tolerance.Bounded() {
@@ -96,7 +99,7 @@ func (v *Service) Quasi(ctx context.Context, find func(*core.Session) (*store.Ta
 			if _, err := v.Members(s); err != nil {
 				return false, err
 			}
-			if tolerance = v.toleranceOf(t); !tolerance.Bounded() || level {
+			if tolerance = v.toleranceOf(t); !tolerance.Bounded() || level || t.Partial() {
 				return true, use(s, t)
 			}
 			if !v.vouches(t.Name(), tolerance) {

@@ -12,7 +12,16 @@ import (
 
 // tableHazards are those that show in a table's description, whatever its engine.
 func tableHazards(cfg config.Config, t *dbadapter.Table, all []*dbadapter.Table) []string {
-	return slices.Concat(generatedIDs(cfg, t), uniqueIndexes(t), foreignKeys(t, all), foreignTypes(t))
+	return slices.Concat(cached(cfg, t), generatedIDs(cfg, t), uniqueIndexes(t), foreignKeys(t, all), foreignTypes(t))
+}
+
+func cached(cfg config.Config, t *dbadapter.Table) []string {
+	settings := cfg.Table(t.Name)
+	if !settings.MayCache() {
+		return nil
+	}
+	return []string{fmt.Sprintf("strategy %s: plain SQL on this node may see only part of the table, and its constraints and generated ids know only that part; "+
+		"read rows with GET /v1/tables/%s/rows/KEY, and give new rows their keys yourself", settings.Strategy, t.Name)}
 }
 
 func columnList(t *dbadapter.Table, columns []int) string {

@@ -7,9 +7,11 @@ import (
 	"fmt"
 	"net/http"
 	"sync"
+	"time"
 
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/sidecar/api"
+	"github.com/rowcast/rowcast/sidecar/internal/cache"
 	"github.com/rowcast/rowcast/sidecar/internal/core"
 	"github.com/rowcast/rowcast/sidecar/internal/current"
 	"github.com/rowcast/rowcast/sidecar/internal/cut"
@@ -26,14 +28,15 @@ type Service struct {
 	current  *current.Service
 	locks    *locks.Service
 	settings *settings.Settings
+	caches   *cache.Service
 
 	mu   sync.Mutex
 	open map[string]*handle
 }
 
 // New returns a service with no handles.
-func New(c *core.Core, v *current.Service, l *locks.Service, s *settings.Settings) *Service {
-	return &Service{core: c, current: v, locks: l, settings: s, open: map[string]*handle{}}
+func New(c *core.Core, v *current.Service, l *locks.Service, s *settings.Settings, caches *cache.Service) *Service {
+	return &Service{core: c, current: v, locks: l, settings: s, caches: caches, open: map[string]*handle{}}
 }
 
 // find is for Core.Do.
@@ -63,6 +66,9 @@ func (q request) keyIn(t *store.Table) (dbadapter.Key, error) {
 func (h *Service) meet(ctx context.Context, q request, use func(*core.Session, *store.Table) error) (view api.View, held *locks.Lease, err error) {
 	view = api.View{Mode: q.mode, Unreached: []string{}}
 	show := func(s *core.Session, t *store.Table) error {
+		if t.Partial() {
+			return errCached
+		}
 		if view.Table = t.Def().Name; q.mode == api.ModeQuasi {
 			view.Freshness = h.current.Flags(s, t)
 		}
@@ -97,6 +103,9 @@ func (h *Service) use(ctx context.Context, q request, use func(*core.Session, *s
 // refresh makes the table current, under a lock if the mode has one.
 func (h *Service) refresh(ctx context.Context, q request, view *api.View) (*locks.Lease, error) {
 	err := h.use(ctx, q, func(_ *core.Session, t *store.Table) (err error) {
+		if t.Partial() {
+			return errCached
+		}
 		q.lock.Table = t.Name()
 		q.lock.Row, err = q.keyIn(t)
 		return err
@@ -130,11 +139,15 @@ func explain(err error) error {
 	return err
 }
 
-// read answers with one row.
-func (h *Service) read(ctx context.Context, q request) (answer api.Read, err error) {
+// readFull answers with one row of a full copy.
+func (h *Service) readFull(ctx context.Context, q request) (answer api.Read, err error) {
 	var row api.Row
+	began := time.Now()
 	view, held, err := h.meet(ctx, q, func(s *core.Session, t *store.Table) (err error) {
-		row, err = localRow(s, t, q, nil)
+		if row, err = localRow(s, t, q, nil); err == nil {
+			key, _ := q.keyIn(t) // localRow has checked it
+			h.caches.NoteRead(t.Name(), key, row, time.Since(began), q.mode != api.ModeQuasi)
+		}
 		return err
 	})
 	if held != nil {
@@ -163,6 +176,9 @@ func found(q request, row api.Row, view api.View) (api.Read, error) {
 // localRow is where every read gets its row, which is nil if there is none. With
 // a pin, it is the row as it was pinned.
 func localRow(s *core.Session, t *store.Table, q request, pin *replica.Pin) (api.Row, error) {
+	if t.Partial() {
+		return nil, errCached
+	}
 	key, err := q.keyIn(t)
 	if err != nil {
 		return nil, err

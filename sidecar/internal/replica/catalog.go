@@ -10,6 +10,7 @@ import (
 	"github.com/zeebo/xxh3"
 
 	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/sidecar/internal/cut"
 	"github.com/rowcast/rowcast/sidecar/internal/store"
 	"github.com/rowcast/rowcast/sidecar/internal/version"
 	"github.com/rowcast/rowcast/sidecar/internal/wire"
@@ -95,7 +96,7 @@ func (r *Replica) rebuildCatalog(unfinished bool) bool {
 	digest := xxh3.New()
 	for _, t := range r.store.Tables() {
 		if def := t.Def(); !t.IsSystem() {
-			info := wire.TableInfo{Name: t.Name(), Groups: r.opts.GroupsOf(def.Name), Def: def, Columns: t.Layout().Encoded, Layout: t.Layout()}
+			info := wire.TableInfo{Name: t.Name(), Groups: r.opts.GroupsOf(def.Name), Def: def, Columns: t.Layout().Encoded, Layout: t.Layout(), Partial: t.Partial()}
 			tables = append(tables, info)
 			_ = json.NewEncoder(digest).Encode(info) // a hash cannot fail, nor can these types
 			fmt.Fprint(digest, def.Number)
@@ -169,7 +170,12 @@ func (r *Replica) share(l *Link) {
 		if how != "" {
 			l.mismatches = append(l.mismatches, Mismatch{mine.Name, how})
 		}
-		if keyed && !l.Paused() {
+		if cached := mine.Partial || info.Partial; cached && keyed && !l.Paused() {
+			l.shared = append(l.shared, t.Conflicts())
+			if mine.Partial {
+				r.store.Joined()
+			}
+		} else if keyed && !l.Paused() {
 			l.shared, l.infos[mine.Name] = append(l.shared, t, t.Conflicts()), info
 		}
 	}
@@ -183,6 +189,7 @@ func (r *Replica) share(l *Link) {
 		l.byName[t.Name()] = t
 		l.ahead.Add(t.Name(), l.heard[t.Name()].Beyond(t.Vector())...)
 		l.noteStale(t)
+		r.forgetDropped(t)
 		r.store.PeerHolds(t, l.heard[t.Name()])
 		r.store.Expect(t, l.heard[t.Name()].Join(l.catalog.Owed[t.Name()]))
 	}
@@ -195,6 +202,20 @@ func (r *Replica) share(l *Link) {
 			r.opts.Logger.Warn("a peer's schema differs: it "+m.How, "peer", l.greeting.Name, "table", m.Table)
 		}
 	}
+}
+
+// forgetDropped tells the store which columns the neighbours still have.
+func (r *Replica) forgetDropped(t *store.Table) {
+	if !t.IsDropping() {
+		return
+	}
+	var layouts []*cut.Layout
+	for _, l := range r.links {
+		if info := l.infos[t.Name()]; info != nil {
+			layouts = append(layouts, info.Layout)
+		}
+	}
+	r.store.ForgetDropped(t, layouts)
 }
 
 // settle ends the first copy of tables in which the node has all that a peer with a complete copy has.

@@ -84,6 +84,9 @@ type merge struct {
 	retry       bool // the rows are parked ones, already at their version
 	refill      bool // or, with retry, ones that a rebuild has undone
 
+	// bases has what each of a cache's writes replaced there.
+	bases map[dbadapter.Key]version.Version
+
 	relayed   cut.Delta
 	clashes   []*arrival
 	conflicts []Conflict
@@ -190,6 +193,9 @@ func (m *merge) run(delta *cut.Delta) error {
 			arrivals, err := m.admit(in, records)
 			if err == nil {
 				err = m.judge(arrivals)
+			}
+			if err == nil {
+				err = m.noteWithheld(arrivals)
 			}
 			if err == nil {
 				err = m.storeWinners(arrivals)
@@ -300,7 +306,7 @@ func (m *merge) verdict(a *arrival, local Side) version.Verdict {
 	case a.Version.IsBaseline():
 		return version.Verdict{Conflict: !m.saw(a.Version)}
 	}
-	verdict := version.Judge(local.Version, a.Version, absent || m.senderSaw(local.Version))
+	verdict := version.Judge(local.Version, a.Version, absent || m.senderSaw(local.Version) || m.overwrote(a))
 	// A tombstone that would have beaten this row may be gone here and not
 	// elsewhere. The row stays, so it must beat that tombstone everywhere.
 	a.reissue = verdict.Replace && a.Version.Stamp <= m.staleFloor && !a.Version.Erased && (local.Version.IsBaseline() || local.Version.Erased)

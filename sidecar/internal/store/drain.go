@@ -237,6 +237,9 @@ func (w *work) record(f foundRows) error {
 	}
 	d, dot := w.draft(t), w.ownDot(t, false)
 	w.markUnsent(d, dot)
+	if err := w.owe(f, places); err != nil {
+		return err
+	}
 	entries := make([]entry, len(keys))
 	for i, c := range f.changes {
 		old, existed := places[i].get()

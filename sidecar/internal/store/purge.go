@@ -48,7 +48,7 @@ func (s *Store) Purge(t *Table, stable version.Vector, horizon int64, cursor str
 func (s *Store) discard(t *Table) error {
 	for _, number := range []uint32{t.number(), t.conflicts.number()} {
 		// The state goes last, so that a crash leaves the rest to be found again.
-		for _, kind := range []byte{keyPage, keyJournal, keyParked, keySpill, keyCells, keyWithheld, keyDoubted, keyRow, keyVector, keyTable} {
+		for _, kind := range []byte{keyPage, keyJournal, keyParked, keySpill, keyCells, keyWithheld, keyDoubted, keyOutbox, keyRow, keyVector, keyTable} {
 			if err := s.discardRange(prefix(kind, number)); err != nil {
 				return err
 			}

@@ -208,6 +208,7 @@ func (s *Store) complete(wanted []found) error {
 				d.advance.Add(s.drawOrigin().Baseline())
 				d.state.Seeds = d.state.Seeds.Join(d.advance)
 			}
+			d.state.Partial = rows == 0 && f.settings.Cache
 		}
 		return nil
 	})

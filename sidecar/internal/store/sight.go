@@ -74,7 +74,7 @@ func (t *Table) sight(e entry, cells rowCells, probe cut.Probe) Sighting {
 			}
 		}
 		switch {
-		case e.IsBaseline() && len(t.state.Seeds) == 0, cells.contradict(values, t.layout):
+		case e.IsBaseline() && len(t.state.Seeds) == 0 && !t.state.Shedding, cells.contradict(values, t.layout):
 			s.Trace = Altered
 		case s.Trace == Intact && e.shape != t.state.Shape:
 			s.Trace = Unknown

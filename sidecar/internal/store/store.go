@@ -50,6 +50,8 @@ type TableSettings struct {
 	Column func(local string) string
 	Key    []string
 	ByCell bool // merge: column
+	// Cache makes a table partial from the start, if it is empty then.
+	Cache bool
 }
 
 // Limits bound the work of one call. A zero field takes its default.

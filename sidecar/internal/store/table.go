@@ -58,6 +58,8 @@ type tableState struct {
 	Rekeying bool `json:"rekeying,omitempty"`
 	// Oversize has the keys of the rows that are over RowBytesMax.
 	Oversize [][]byte `json:"oversize,omitempty"`
+	// Dropped names the columns that are gone here, while a neighbour may have them.
+	Dropped []string `json:"dropped,omitempty"`
 	// Formerly has the earlier names of renamed columns.
 	Formerly map[string][]string `json:"formerly,omitempty"`
 

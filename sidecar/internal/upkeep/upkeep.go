@@ -43,7 +43,9 @@ func Job(c *core.Core) schedule.Job {
 			}
 			h = holding{Member: members.Self(s.Store()).Key, Have: version.Frontier{}}
 			for _, t := range s.Store().Tables() {
-				h.Have[t.Name()] = t.Vector().Join(nil)
+				if !t.Partial() {
+					h.Have[t.Name()] = t.Vector().Join(nil)
+				}
 			}
 			return s.Store().Flush(dbadapter.Durable)
 		})
@@ -102,7 +104,7 @@ func findStable(ctx context.Context, c *core.Core) (stable version.Frontier, ses
 	coverCtx, cancel := context.WithTimeout(ctx, coverTime)
 	defer cancel()
 	_ = c.Await(coverCtx, func(s *core.Session) (bool, error) { // a table that still lags is left out below
-		return !slices.ContainsFunc(s.Store().Tables(), func(t *store.Table) bool { return !t.Vector().CoversAll(all[t.Name()]) }), nil
+		return !slices.ContainsFunc(s.Store().Tables(), func(t *store.Table) bool { return !t.Partial() && !t.Vector().CoversAll(all[t.Name()]) }), nil
 	})
 	err = c.Do(ctx, func(s *core.Session) error {
 		registry, err := members.List(s.Store())
@@ -161,8 +163,8 @@ func inPages(ctx context.Context, c *core.Core, table string, page func(s *core.
 func (done *tally) purge(ctx context.Context, c *core.Core, table string, stable version.Vector) error {
 	horizon := time.Now().Add(-c.Config().TombstoneHorizon).UnixMicro()
 	return inPages(ctx, c, table, func(s *core.Session, t *store.Table, cursor string) (string, error) {
-		if t.Suspect() {
-			return "", nil // its recovery needs the tombstones
+		if t.Suspect() || t.Partial() {
+			return "", nil // a recovery needs the tombstones, and a cache has only unsent ones
 		}
 		before := s.Store().Stats().Purged
 		next, err := s.Store().Purge(t, stable, horizon, cursor)

@@ -89,6 +89,8 @@ type TableInfo struct {
 	// Columns is Layout.Encoded: Def's columns under their names in the cluster.
 	Columns json.RawMessage `json:"columns"`
 	Layout  *cut.Layout     `json:"-"`
+	// Partial says that the sender only caches the table, so no link carries its rows.
+	Partial bool `json:"partial,omitempty"`
 }
 
 // Progress tells what the sender has gained since it last told, and how many

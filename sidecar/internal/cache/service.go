@@ -1,0 +1,183 @@
+// Package cache runs the tables of which a node holds only a part, serves the
+// caches of other nodes from its full copies, and moves a table between the two.
+// docs/strategies.md says what that promises.
+package cache
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/sidecar/api"
+	"github.com/rowcast/rowcast/sidecar/config"
+	"github.com/rowcast/rowcast/sidecar/internal/core"
+	"github.com/rowcast/rowcast/sidecar/internal/current"
+	"github.com/rowcast/rowcast/sidecar/internal/planner"
+	"github.com/rowcast/rowcast/sidecar/internal/store"
+	"github.com/rowcast/rowcast/sidecar/internal/version"
+)
+
+// Service is one node's part.
+type Service struct {
+	core    *core.Core
+	current *current.Service
+
+	// mu may be taken inside Core.Do, and so is never held around it. The maps
+	// go by a table's name in the cluster.
+	mu            sync.Mutex
+	tables        map[string]*table
+	subscriptions map[uint64]*subscription
+	traces        map[string]*planner.Trace
+}
+
+// New makes the node answer the caches of others.
+func New(c *core.Core, v *current.Service) *Service {
+	sv := &Service{core: c, current: v, tables: map[string]*table{}, subscriptions: map[uint64]*subscription{}, traces: map[string]*planner.Trace{}}
+	sv.serveCaches()
+	return sv
+}
+
+// Run looks after the tables that are cached or may be, until ctx ends.
+func (sv *Service) Run(ctx context.Context) {
+	var workers sync.WaitGroup
+	defer workers.Wait()
+	var session *core.Session
+	var known []*store.Table
+	for ctx.Err() == nil {
+		changed := sv.core.Changed()
+		_ = sv.core.Await(ctx, func(s *core.Session) (bool, error) { // it ends with the session
+			if s != session {
+				session = s
+				sv.observe(s)
+			}
+			// Every refresh makes a new list, and new options cause a refresh.
+			if now := s.Store().Tables(); len(known) == 0 || &now[0] != &known[0] {
+				known = now
+				sv.reconcile(s, &workers)
+			}
+			return false, nil
+		})
+		pause(ctx, changed, time.Second)
+	}
+}
+
+func pause(ctx context.Context, until <-chan struct{}, atMost time.Duration) {
+	select {
+	case <-ctx.Done():
+	case <-until:
+	case <-time.After(atMost):
+	}
+}
+
+// reconcile starts a worker for each table that needs one, and replaces those that are out of date.
+func (sv *Service) reconcile(s *core.Session, workers *sync.WaitGroup) {
+	sv.mu.Lock()
+	defer sv.mu.Unlock()
+	cfg, before := sv.core.Config(), sv.tables
+	sv.tables = map[string]*table{}
+	for _, t := range s.UserTables() {
+		settings, old := cfg.Table(t.Def().Name), before[t.Name()]
+		switch {
+		case !t.Partial() && !settings.MayCache():
+		case old != nil && old.session == s && old.stored == t && old.layout.ID == t.Layout().ID && sameSettings(old.settings, settings):
+			sv.tables[t.Name()] = old
+			delete(before, t.Name())
+		default:
+			c := newTable(sv, s, t, settings)
+			// Rows that were fetched for other columns may lack values.
+			c.outdated = old != nil && old.layout.ID != c.layout.ID
+			sv.tables[t.Name()] = c
+			workers.Go(c.run)
+		}
+	}
+	for _, old := range before {
+		old.stop()
+	}
+}
+
+func sameSettings(a, b config.Table) bool {
+	return a.Strategy == b.Strategy && a.MaxRows == b.MaxRows && a.TTL == b.TTL && a.Revalidate == b.Revalidate && a.Replicas == b.Replicas
+}
+
+func (sv *Service) table(name string) *table {
+	sv.mu.Lock()
+	defer sv.mu.Unlock()
+	return sv.tables[name]
+}
+
+func (sv *Service) groupsOf(t *store.Table) (names []string) {
+	for _, g := range sv.core.Config().ServerGroups() {
+		if g.Has(t.Def().Name) {
+			names = append(names, strings.ToLower(g.Name))
+		}
+	}
+	return names
+}
+
+// ErrChanged says that a table's strategy or columns changed during a call, which may be made again.
+var ErrChanged = errors.New("the table's strategy is changing; try again")
+
+// Read gives a row of a partial table, or nil if there is none. An urgent read
+// also names the members that were not reached.
+func (sv *Service) Read(ctx context.Context, table string, key dbadapter.Key, urgent bool) (row api.Row, unreached []string, err error) {
+	c := sv.table(table)
+	if c == nil {
+		return nil, nil, ErrChanged
+	}
+	began := time.Now()
+	got, err := c.read(ctx, key, urgent)
+	if err == nil {
+		sv.NoteRead(table, key, got.row, time.Since(began), got.asked)
+	}
+	return got.row, got.unreached, err
+}
+
+// HandOver sends the writes to a partial table to a full copy, and returns a vector that covers them there.
+func (sv *Service) HandOver(ctx context.Context, table string) (version.Vector, error) {
+	c := sv.table(table)
+	if c == nil {
+		return nil, ErrChanged
+	}
+	return c.handOver(ctx)
+}
+
+// Sync hands over the writes to every partial table, and checks what each holds.
+// It passes over those that no reachable node has in full.
+func (sv *Service) Sync(ctx context.Context) error {
+	var names []string
+	err := sv.core.Peek(ctx, func(s *core.Session) {
+		for _, t := range s.UserTables() {
+			if t.Partial() {
+				names = append(names, t.Name())
+			}
+		}
+	})
+	for i := 0; i < len(names) && err == nil; i++ {
+		c := sv.table(names[i])
+		if c == nil {
+			return ErrChanged
+		}
+		if err := c.sync(ctx); err != nil && !errors.Is(err, errNoCopy) {
+			return fmt.Errorf("the cache of table %q: %w", c.local, err)
+		}
+	}
+	return err
+}
+
+// Problems says which tables cannot follow their strategy, and why.
+func (sv *Service) Problems() (problems []string) {
+	sv.mu.Lock()
+	defer sv.mu.Unlock()
+	for _, c := range sv.tables {
+		if problem := c.problem.Load(); problem != nil {
+			problems = append(problems, fmt.Sprintf("table %s (strategy %s): %s", c.local, c.settings.Strategy, *problem))
+		}
+	}
+	slices.Sort(problems)
+	return problems
+}

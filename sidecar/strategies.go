@@ -1,0 +1,43 @@
+package sidecar
+
+import (
+	"fmt"
+	"io"
+	"maps"
+	"math"
+	"net/http"
+	"slices"
+	"strconv"
+
+	"github.com/rowcast/rowcast/sidecar/api"
+	"github.com/rowcast/rowcast/sidecar/config"
+	"github.com/rowcast/rowcast/sidecar/internal/cache"
+	"github.com/rowcast/rowcast/sidecar/internal/planner"
+	"github.com/rowcast/rowcast/sidecar/internal/web"
+)
+
+// servePlan takes what-if weights in place of the node's own.
+func (n *Node) servePlan(r *http.Request) (api.Plan, error) {
+	weights := cache.Weights(n.core.Config())
+	for name, weight := range map[string]*float64{"read_time": &weights.ReadTime, "stale": &weights.Stale, "bandwidth": &weights.Bandwidth} {
+		if text := r.URL.Query().Get(name); text != "" {
+			var err error
+			if *weight, err = strconv.ParseFloat(text, 64); err != nil || !(0 <= *weight && *weight <= math.MaxFloat32) {
+				return api.Plan{}, web.Refuse(http.StatusBadRequest, fmt.Errorf("%s=%q is not a weight; give a number from 0 up", name, text))
+			}
+		}
+	}
+	return n.caches.Plan(r.Context(), weights)
+}
+
+// PlanTrace scores the strategies on a trace file, which docs/strategies.md
+// describes. It needs no node, and takes each table to be pushed now.
+func PlanTrace(file io.Reader, weights api.Weights) (api.Plan, error) {
+	traces, err := planner.ReadTraces(file)
+	plan := api.Plan{Weights: weights, Tables: []api.TablePlan{}}
+	for _, table := range slices.Sorted(maps.Keys(traces)) {
+		in := planner.Situation{Events: traces[table], Model: planner.DefaultModel.Measured(traces[table]), Weights: planner.Weights(weights)}
+		plan.Tables = append(plan.Tables, cache.Describe(api.TablePlan{Table: table, Configured: config.StrategyPush}, in))
+	}
+	return plan, err
+}
