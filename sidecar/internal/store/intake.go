@@ -15,7 +15,7 @@ type intake struct {
 	// columns are the table's columns that the layout has, in the table's order,
 	// and sourceAt where each of them is in the layout.
 	columns, sourceAt []int
-	// spare is the layout's columns that the table has never had, and spareAt where they are.
+	// spare is the layout's columns that the table has yet to get, and spareAt where they are.
 	spare   *cut.Layout
 	spareAt []int
 	// verbatim says that a row needs no change; exact, that it reads back the same.
@@ -54,7 +54,7 @@ func (t *Table) intake(layout *cut.Layout) *intake {
 	in.behind = in.hasEarlierShape()
 	var spare []cut.Column
 	for j, c := range layout.Columns {
-		if match[j] < 0 && !t.onceHad(c.Name) {
+		if match[j] < 0 && !slices.Contains(t.state.Dropped, c.Name) {
 			spare, in.spareAt = append(spare, c), append(in.spareAt, j)
 		}
 	}
@@ -67,12 +67,6 @@ func (t *Table) intake(layout *cut.Layout) *intake {
 
 func hasSpellings(c dbadapter.Class) bool {
 	return c != dbadapter.ClassInteger && c != dbadapter.ClassText && c != dbadapter.ClassBlob
-}
-
-func (t *Table) onceHad(column string) bool {
-	return slices.ContainsFunc(t.state.Shapes, func(shape []field) bool {
-		return slices.ContainsFunc(shape, func(f field) bool { return f.Name == column })
-	})
 }
 
 func allColumns(t *Table) []int {

@@ -15,7 +15,7 @@ import (
 func (in *intake) hasEarlierShape() bool {
 	return !in.complete() && slices.ContainsFunc(in.table.state.Shapes, func(shape []field) bool {
 		return len(shape) == len(in.columns) && !slices.ContainsFunc(in.columns, func(c int) bool {
-			return !slices.ContainsFunc(shape, func(f field) bool { return f.Name == in.table.layout.Columns[c].Name })
+			return !hasField(shape, in.table.layout.Columns[c].Name)
 		})
 	})
 }

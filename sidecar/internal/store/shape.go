@@ -120,6 +120,7 @@ func (state *tableState) addShape(shape []field, renamed map[string]string) {
 	for _, earlier := range state.Shapes[max(len(state.Shapes)-shapesMax+1, 0):] {
 		shapes = append(shapes, rename(earlier))
 	}
+	state.Dropped = state.droppedAfter(shapes[len(shapes)-1], shape)
 	state.Shapes, state.Shape, state.Identity = append(shapes, shape), state.Shape+1, rename(state.Identity)
 	formerly := map[string][]string{}
 	for _, f := range shape {
