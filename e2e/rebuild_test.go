@@ -102,3 +102,44 @@ func TestMigrationLeavesNoValueOnOneNodeAlone(t *testing.T) {
 		wantEqual(t, "t", a, b)
 	})
 }
+
+func TestMigrationRolledBackAndRunAgain(t *testing.T) {
+	engines(t, func(t *testing.T, engine lab.Engine) {
+		a, b := pair(t, sqlite, engine, tableT)
+		const addColumn = "ALTER TABLE t ADD COLUMN c TEXT"
+		for _, statement := range []string{addColumn, "ALTER TABLE t DROP COLUMN c"} {
+			for _, s := range []*site{a, b} {
+				s.exec(statement)
+				settle(s)
+			}
+		}
+		a.exec(addColumn)
+		a.exec("INSERT INTO t VALUES (1, 'one', 'kept')")
+		settle(a)
+		b.exec(addColumn)
+		settle(b)
+		wantRowsOnAll([]*site{a, b}, "SELECT * FROM t", "1|one|kept")
+	})
+}
+
+// A delete that is still in the log when its table is rebuilt cannot be told from a row that the rebuild lost.
+func TestDeleteBeforeARebuildIsNotLostSilently(t *testing.T) {
+	t.Parallel()
+	a, b, far := newSite(t, "a", sqlite, tableT), newSite(t, "b", sqlite, tableT), newSite(t, "far", sqlite, tableT)
+	startLine(a, b, far)
+	b.fill(1, 20)
+	settle(b)
+	a.stop()
+	cut(b, far)
+	b.exec("UPDATE t SET v = 'meets the delete' WHERE id = 1")
+	far.exec("INSERT INTO t VALUES (0, 'earlier')")
+	tick()
+	a.exec("INSERT INTO t VALUES (0, 'later'); DELETE FROM t WHERE id <= 1")
+	(&migration{table: "t"}).run(a, rebuildAs("id INTEGER PRIMARY KEY, v TEXT"))
+	a.start()
+	settle(a)
+	heal(b, far)
+	settle(far, a)
+	wantRowsOnAll([]*site{a, b, far}, "SELECT * FROM t WHERE id <= 1", "1|meets the delete")
+	wantLosers(t, a, "v", "deleted", "earlier")
+}

@@ -30,6 +30,9 @@ type outcome struct {
 	items              map[int64]int64 // the receipt in each
 	losers             map[int64]bool  // by receipt
 	lostDeletes        map[int64]bool  // by item
+	// untimed has the items whose delete was read after its table's triggers were lost, as they
+	// are in a restored dump. Such a delete may lose to an earlier write.
+	untimed map[int64]bool
 }
 
 // judge demands equal tables, and accounts for every write so far.
@@ -50,7 +53,7 @@ func (c *cluster) judge() (err error) {
 		receipts: c.receipts(first),
 		balances: c.pairs(first, "SELECT id, balance FROM accounts"),
 		items:    c.pairs(first, "SELECT id, receipt FROM items"),
-		losers:   map[int64]bool{}, lostDeletes: map[int64]bool{},
+		losers:   map[int64]bool{}, lostDeletes: map[int64]bool{}, untimed: map[int64]bool{},
 	}
 	log, err := ask[api.Conflicts](c, first, "conflicts")
 	c.check(err)
@@ -62,6 +65,7 @@ func (c *cluster) judge() (err error) {
 			o.losers[receipt.Int] = true
 		} else if item, ok := conflict.Loser.Key.Get("id"); ok {
 			o.lostDeletes[item.Int] = true
+			o.untimed[item.Int] = o.untimed[item.Int] || conflict.Kind == "written while triggers were lost"
 		}
 	}
 	c.fates, err = o.account(c.history.all())
@@ -115,7 +119,7 @@ func (o outcome) fateOf(w *write, rivals []*write) (fate, error) {
 	notBefore := func(r *write) bool { return r.ended.Add(time.Millisecond).After(w.began) }
 	seen := slices.ContainsFunc(rivals, func(r *write) bool { return r.saw == w.receipt || w.deleted && r.saw == 0 && notBefore(r) })
 	switch {
-	case !slices.ContainsFunc(rivals, func(r *write) bool { return stands(r) && notBefore(r) }):
+	case !o.untimed[w.item] && !slices.ContainsFunc(rivals, func(r *write) bool { return stands(r) && notBefore(r) }):
 		return "", errors.New("lost to an earlier write")
 	case stands(w) && seen && !w.deleted:
 		return "", errors.New("was replaced, and has come back")

@@ -271,6 +271,16 @@ func (r *recovery) compare(ctx context.Context) error {
 	if unrestored && !slices.ContainsFunc(pairs, (*pair).sameColumns) {
 		return errOtherColumns
 	}
+	for cursor, more := "", !r.loss.Restoring; more; more = cursor != "" {
+		from := cursor
+		err := r.do(ctx, func(st *store.Store, t *store.Table) (err error) {
+			cursor, err = st.RecordWithheld(t, from)
+			return err
+		})
+		if err != nil {
+			return err
+		}
+	}
 	return nil
 }
 

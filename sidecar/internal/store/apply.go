@@ -195,6 +195,9 @@ func (m *merge) run(delta *cut.Delta) error {
 				err = m.judge(arrivals)
 			}
 			if err == nil {
+				err = m.noteWithheld(arrivals)
+			}
+			if err == nil {
 				err = m.storeWinners(arrivals)
 			}
 			if err != nil {

@@ -108,7 +108,7 @@ func (w *work) withhold(f foundRows) foundRows {
 	kept := foundRows{table: f.table}
 	for i, c := range f.changes {
 		if f.rows[i] == nil {
-			w.put(ledgerKey(keyWithheld, f.table.number(), c.Key), binary.AppendVarint(nil, c.Time))
+			w.put(ledgerKey(keyWithheld, f.table.number(), c.Key), append(binary.AppendVarint(nil, c.Time), c.Key...))
 		} else {
 			kept.changes, kept.rows = append(kept.changes, c), append(kept.rows, f.rows[i])
 		}
