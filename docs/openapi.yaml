@@ -71,6 +71,19 @@ paths:
           content: {application/json: {schema: {$ref: "#/components/schemas/Status"}}}
         default: {$ref: "#/components/responses/Refusal"}
 
+  /v1/plan:
+    get:
+      summary: Score the strategies on each table's recent reads and writes
+      parameters:
+        - {name: read_time, in: query, schema: {type: number}, description: "The cost of a millisecond of mean read time. The default is the node's."}
+        - {name: stale, in: query, schema: {type: number}, description: "The cost of one per cent of stale reads."}
+        - {name: bandwidth, in: query, schema: {type: number}, description: "The cost of a KiB a second."}
+      responses:
+        "200":
+          description: What rowcast plan --json prints.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Plan"}}}
+        default: {$ref: "#/components/responses/Refusal"}
+
   /v1/wait:
     post:
       summary: Wait until this node and every reachable member hold each other's writes
@@ -547,6 +560,45 @@ components:
       properties:
         all: {type: boolean}
         peers: {type: array, items: {type: string}}
+
+    Plan:
+      type: object
+      required: [weights, tables]
+      properties:
+        weights: {$ref: "#/components/schemas/Weights"}
+        tables: {type: array, items: {$ref: "#/components/schemas/TablePlan"}}
+
+    Weights:
+      type: object
+      required: [read_time, stale, bandwidth]
+      properties:
+        read_time: {type: number}
+        stale: {type: number}
+        bandwidth: {type: number}
+
+    TablePlan:
+      type: object
+      required: [table, configured, current, partial, best, reason, events, strategies]
+      properties:
+        table: {type: string}
+        configured: {type: string, description: "The strategy in the options."}
+        current: {type: string, description: "The strategy in force."}
+        partial: {type: boolean, description: "The node holds only some of the rows."}
+        best: {type: string}
+        reason: {type: string, description: "Whether a switch would pay."}
+        last_switch: {type: string, description: "Why auto last made one."}
+        events: {type: integer}
+        strategies: {type: array, items: {$ref: "#/components/schemas/Prediction"}, description: "The cheapest first."}
+
+    Prediction:
+      type: object
+      required: [strategy, read_seconds, stale_share, bytes_per_second, cost]
+      properties:
+        strategy: {type: string}
+        read_seconds: {type: number}
+        stale_share: {type: number}
+        bytes_per_second: {type: number}
+        cost: {type: number}
 
     Progress:
       description: "How far a copy has come. `total` is an estimate, or zero."

@@ -16,7 +16,7 @@ import (
 func (n *Node) serveFreshness() {
 	n.current = current.New(n.core, n.unmetPeers)
 	n.locks = locks.New(n.core, n.current, n.unmetPeers)
-	n.caches = cache.New(n.core, n.current)
+	n.caches = cache.New(n.core, n.current, n.roster)
 	n.current.HandOver, n.barrier.SyncCaches = n.caches.HandOver, n.caches.Sync
 	handles.New(n.core, n.current, n.locks, n.settings, n.caches).Routes(n.web)
 	web.JSON(n.web, "GET /v1/plan", n.servePlan)

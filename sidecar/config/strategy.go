@@ -57,6 +57,8 @@ func (t Table) checkStrategy(path string) error {
 		blame(path+".strategy", oneOf(t.Strategy, StrategyPush, StrategyLazy, StrategyInvalidate, StrategyVerify, StrategyTTL, StrategyNone, StrategyAuto)),
 		blame(path+".ttl", notNegative(t.TTL)),
 		blame(path+".replicas", notNegative(t.Replicas)),
+		refuse("max_rows", t.MaxRows > 0 && !t.MayCache(), "it takes a caching strategy, such as strategy: invalidate"),
+		refuse("tolerate", t.MayCache() && t.Tolerate.Versions+len(t.Tolerate.Drift) > 0 || t.MayCache() && t.Tolerate.Delay > 0, "it takes strategy: lazy; a cache is bounded with strategy: ttl"),
 		refuse("ttl", t.TTL != 0 && !expires, "it takes strategy: ttl or auto"),
 		refuse("revalidate", t.Revalidate && !expires, "it takes strategy: ttl or auto"),
 		refuse("replicas", t.Replicas != 0 && !t.MayCache(), "it takes a caching strategy, for the time when this node is not one of the replicas"),

@@ -260,12 +260,25 @@ func (a *Auditor) audit(ctx context.Context, tables []described, pace pace, plan
 			v.Problems = append(v.Problems, fmt.Sprintf("the foreign keys of table %s could not be checked: %v", t.def.Name, err))
 		}
 	}
-	if len(v.Members) == 1 && len(v.Problems) == 0 {
+	if len(v.Members) == 1 && len(v.Problems) == 0 && !a.besideCache(ctx, chosen) {
 		v.Problems = append(v.Problems, "there is nobody to compare with: no peer that shares a table can be reached")
 	}
 	slices.Sort(v.Members)
 	v.Members = slices.Compact(v.Members)
 	return v, ctx.Err()
+}
+
+// besideCache reports whether a neighbour has one of tables, but either end only
+// caches it. The link then carries its conflict log alone.
+func (a *Auditor) besideCache(ctx context.Context, tables []described) (found bool) {
+	_ = a.core.Peek(ctx, func(s *core.Session) { // with no database there is no neighbour
+		for _, p := range s.Peers() {
+			for _, t := range tables {
+				found = found || !p.Link.Shares(t.name) && p.Link.Shares(store.ConflictLog(t.name))
+			}
+		}
+	})
+	return found
 }
 
 // conclude gives the verdict, and keeps it for the status.

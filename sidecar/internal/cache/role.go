@@ -112,7 +112,7 @@ func (c *table) settle(ctx context.Context, partial bool) (*source, error) {
 			return nil, fmt.Errorf("this node keeps its full copy for now: %w", err)
 		}
 		return nil, errReview
-	case v.mayWiden():
+	case c.mayWiden(v):
 		return nil, cmp.Or(c.widen(ctx, v), errReview)
 	}
 	return c.nearest(ctx, v)
@@ -128,8 +128,16 @@ type survey struct {
 }
 
 // mayWiden reports whether a cache should become a full copy, and can tell what that must hold.
-func (v survey) mayWiden() bool {
-	return v.wantsFull && (v.everyone || slices.ContainsFunc(v.replies, func(r mesh.Reply[standing]) bool { return r.Answer.Serves }))
+// Where no link will be made for it, the rows must come from a neighbour.
+func (c *table) mayWiden(v survey) bool {
+	fixed, noCopy := c.core.Config().Topology == config.TopologyFixed, v.everyone
+	for _, r := range v.replies {
+		if r.Answer.Serves && (!fixed || c.core.Mesh.Linked(r.ID)) {
+			return v.wantsFull
+		}
+		noCopy = noCopy && !r.Answer.Full
+	}
+	return v.wantsFull && noCopy
 }
 
 func (c *table) survey(ctx context.Context) (v survey, err error) {
@@ -172,7 +180,7 @@ func (c *table) reconsider(ctx context.Context, _ *source) error {
 		return err
 	}
 	v, err := c.survey(ctx)
-	if err == nil && v.mayWiden() {
+	if err == nil && c.mayWiden(v) {
 		return errReview
 	}
 	return err
@@ -235,9 +243,6 @@ func (c *table) widen(ctx context.Context, v survey) error {
 		}
 		c.session.Notice(dbadapter.News{Schema: true})
 		c.core.Logger.Info("taking a full copy of a table", "table", c.local)
-		if !c.settings.MayCache() {
-			c.stop()
-		}
 		return nil
 	})
 }

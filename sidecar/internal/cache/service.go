@@ -17,6 +17,7 @@ import (
 	"github.com/rowcast/rowcast/sidecar/config"
 	"github.com/rowcast/rowcast/sidecar/internal/core"
 	"github.com/rowcast/rowcast/sidecar/internal/current"
+	"github.com/rowcast/rowcast/sidecar/internal/members"
 	"github.com/rowcast/rowcast/sidecar/internal/planner"
 	"github.com/rowcast/rowcast/sidecar/internal/store"
 	"github.com/rowcast/rowcast/sidecar/internal/version"
@@ -26,6 +27,7 @@ import (
 type Service struct {
 	core    *core.Core
 	current *current.Service
+	roster  *members.Roster
 
 	// mu may be taken inside Core.Do, and so is never held around it. The maps
 	// go by a table's name in the cluster.
@@ -36,8 +38,8 @@ type Service struct {
 }
 
 // New makes the node answer the caches of others.
-func New(c *core.Core, v *current.Service) *Service {
-	sv := &Service{core: c, current: v, tables: map[string]*table{}, subscriptions: map[uint64]*subscription{}, traces: map[string]*planner.Trace{}}
+func New(c *core.Core, v *current.Service, r *members.Roster) *Service {
+	sv := &Service{core: c, current: v, roster: r, tables: map[string]*table{}, subscriptions: map[uint64]*subscription{}, traces: map[string]*planner.Trace{}}
 	sv.serveCaches()
 	return sv
 }
@@ -57,8 +59,13 @@ func (sv *Service) Run(ctx context.Context) {
 			}
 			// Every refresh makes a new list, and new options cause a refresh.
 			if now := s.Store().Tables(); len(known) == 0 || &now[0] != &known[0] {
+				// The other members choose their links by what this one caches.
+				if sv.reconcile(s, &workers) {
+					if err := sv.roster.Read(s.Store()); err != nil {
+						return false, err
+					}
+				}
 				known = now
-				sv.reconcile(s, &workers)
 			}
 			return false, nil
 		})
@@ -75,7 +82,8 @@ func pause(ctx context.Context, until <-chan struct{}, atMost time.Duration) {
 }
 
 // reconcile starts a worker for each table that needs one, and replaces those that are out of date.
-func (sv *Service) reconcile(s *core.Session, workers *sync.WaitGroup) {
+// It reports whether any table has or had one.
+func (sv *Service) reconcile(s *core.Session, workers *sync.WaitGroup) bool {
 	sv.mu.Lock()
 	defer sv.mu.Unlock()
 	cfg, before := sv.core.Config(), sv.tables
@@ -98,6 +106,7 @@ func (sv *Service) reconcile(s *core.Session, workers *sync.WaitGroup) {
 	for _, old := range before {
 		old.stop()
 	}
+	return len(before)+len(sv.tables) > 0
 }
 
 func sameSettings(a, b config.Table) bool {

@@ -34,7 +34,9 @@ func (r *Roster) holding(ctx context.Context, _ mesh.Node, _ struct{}) (h holdin
 func holdingOf(s *core.Session) holding {
 	h := holding{Key: Self(s.Store()).Key, Have: version.Frontier{}}
 	for _, t := range s.UserTables() {
-		h.Have[t.Name()] = t.Vector().Join(nil)
+		if !t.Partial() {
+			h.Have[t.Name()] = t.Vector().Join(nil)
+		}
 	}
 	return h
 }
@@ -109,7 +111,7 @@ func (r *Roster) measure(s *core.Session, own version.Frontier, n Node) {
 	counts := func(table string) bool {
 		_, mine := own[table]
 		_, theirs := said[table]
-		return mine && (theirs || len(said) == 0)
+		return mine && (theirs || len(said) == 0) && !slices.Contains(n.Caches, table)
 	}
 	lag := s.Lag(s.Now(), have, counts)
 	for table, vector := range own {

@@ -29,6 +29,8 @@ type Member struct {
 	Addresses []string `json:"addresses,omitempty"`
 	Listen    string   `json:"listen,omitempty"`
 	Host      string   `json:"host,omitempty"`
+	// Caches names the tables that it holds in part, and so does not pass on.
+	Caches []string `json:"caches,omitempty"`
 	// Fixed says that it wants no links but the named ones.
 	Fixed bool `json:"fixed,omitempty"`
 	// Place stands for where its database is, and so tells a new name from a copy.

@@ -41,6 +41,11 @@ func place(cfg config.Config) string {
 func (r *Roster) identity(s *store.Store) Member {
 	self := Self(s)
 	self.Place = place(r.core.Config())
+	for _, t := range s.Tables() {
+		if t.Partial() {
+			self.Caches = append(self.Caches, t.Name())
+		}
+	}
 	return self
 }
 

@@ -129,9 +129,10 @@ func (s *steering) view(nodes []members.Node, dialers map[string]dialer) (view o
 		}
 		return known
 	}
+	cached := cachedTables(nodes)
 	for id, n := range byID {
 		_, refused := s.refused[n.ID]
-		m := overlay.Member{ID: id, Groups: n.Groups, Alive: n.Reachable, Links: translate(n.Links), Keeps: translate(n.Keeps)}
+		m := overlay.Member{ID: id, Groups: overlayGroups(n.Member, cached), Alive: n.Reachable, Links: translate(n.Links), Keeps: translate(n.Keeps)}
 		m.Dialable = !n.Fixed && !refused && len(s.roster.Addresses(n.Member)) > 0
 		if view.Members = append(view.Members, m); n.Self {
 			view.Self = m
@@ -146,6 +147,26 @@ func (s *steering) view(nodes []members.Node, dialers map[string]dialer) (view o
 		view.Latency = func(a, b overlay.ID) (time.Duration, bool) { return s.Latency(byID[a].ID, byID[b].ID) }
 	}
 	return view, byID, ids
+}
+
+func cachedTables(nodes []members.Node) (tables []string) {
+	for _, n := range nodes {
+		tables = append(tables, n.Caches...)
+	}
+	slices.Sort(tables)
+	return slices.Compact(tables)
+}
+
+// overlayGroups adds a group for the full copies of each cached table, so that
+// they are connected without the caches, which do not carry it.
+func overlayGroups(m members.Member, cached []string) []string {
+	groups := slices.Clip(m.Groups)
+	for _, table := range cached {
+		for i := 0; i < len(m.Groups) && !slices.Contains(m.Caches, table); i++ {
+			groups = append(groups, m.Groups[i]+"\x00"+table)
+		}
+	}
+	return groups
 }
 
 // thin takes away a source's addresses that the overlay has taken over, and

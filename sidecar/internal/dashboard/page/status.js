@@ -57,7 +57,9 @@ function flagsOf(t) {
 }
 
 // advice maps a table's name to what the planner says of it. Its column shows once it has any.
-function showTables(s, advice = new Map()) {
+let advice = new Map();
+
+function showTables(s) {
   const tally = (tone, n) => n > 0 ? pill(tone, number(n)) : html("span", { class: "note" }, "0");
   show("tables", s.tables.length === 0 ? note("No table replicates yet.") : grid(s.tables, {
     Name: (t) => html("b", { title: `${t.name} (${t.key.join(", ")})` }, t.name),
