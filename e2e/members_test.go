@@ -3,6 +3,7 @@ package e2e
 import (
 	"flag"
 	"fmt"
+	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -114,6 +115,20 @@ func TestMembersKeepTheirNamesApart(t *testing.T) {
 	clone.Name = "c"
 	clone.start()
 	awaitMembers(a, "a online", "bee online", "c online")
+}
+
+func TestMembersRetireADatabaseThatWasReplaced(t *testing.T) {
+	t.Parallel()
+	a, b := pair(t, sqlite, sqlite, tableT)
+	a.fill(1, 3)
+	settle(a, b)
+	b.stop()
+	check(t, b.db.Close())
+	for _, suffix := range []string{"", "-wal", "-shm"} {
+		check(t, os.RemoveAll(b.DB+suffix))
+	}
+	b.start()
+	awaitMembers(a, "a online", "b online")
 }
 
 func TestMembersRestartWithoutGrowingTheLedger(t *testing.T) {

@@ -43,6 +43,11 @@ func Key(name string, database uint64) string { return fmt.Sprintf("%s/%016x", n
 
 func (m Member) database() string { return strings.TrimPrefix(m.Key, m.Name) }
 
+// replaces reports whether m is a new database in the very place of an old member's.
+func (m Member) replaces(old Member) bool {
+	return m.Key != old.Key && m.Name == old.Name && m.Host == old.Host && m.Place == old.Place && m.Listen == old.Listen
+}
+
 func (m Member) equal(other Member) bool { return reflect.DeepEqual(m, other) }
 
 // Self is the part of this node's entry that its store knows.

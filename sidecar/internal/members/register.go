@@ -150,12 +150,20 @@ func (r *Roster) Read(s *store.Store) error {
 // stayRegistered writes the entry when it changes, or has been retired. It does
 // not when a clone has overwritten it, or the two would never stop.
 func (r *Roster) stayRegistered(ctx context.Context) {
+	// Each predecessor is retired once: one that is alive after all registers again.
+	retired := map[string]bool{}
 	for ctx.Err() == nil {
 		r.mu.Lock()
 		self, changed := r.self.Member, r.changed
 		due := !self.equal(r.written) || !slices.ContainsFunc(r.registry, func(m Member) bool { return m.Key == self.Key })
+		predecessors := slices.DeleteFunc(slices.Clone(r.registry), func(m Member) bool { return !self.replaces(m) || retired[m.Key] })
 		r.mu.Unlock()
 		var retry <-chan time.Time
+		for _, m := range predecessors {
+			if retired[m.Key] = r.retire(ctx, m) == nil; !retired[m.Key] {
+				retry = time.After(time.Second)
+			}
+		}
 		if due && r.core.Do(ctx, func(s *core.Session) error { return r.write(s, self) }) != nil {
 			retry = time.After(time.Second)
 		}
@@ -192,10 +200,13 @@ func (r *Roster) Remove(ctx context.Context, name string) (key string, err error
 	case len(gone) > 1:
 		return "", web.Refuse(http.StatusConflict, fmt.Errorf("%d members are named %q; give the ID of one, such as %q", len(gone), name, gone[0].Key))
 	}
-	retired := gone[0].Member
-	retired.Retired = true
-	return retired.Key, r.core.Do(ctx, func(s *core.Session) error {
-		if err := put(s.Store(), retired); err != nil {
+	return gone[0].Key, r.retire(ctx, gone[0].Member)
+}
+
+func (r *Roster) retire(ctx context.Context, m Member) error {
+	m.Retired = true
+	return r.core.Do(ctx, func(s *core.Session) error {
+		if err := put(s.Store(), m); err != nil {
 			return err
 		}
 		return r.Read(s.Store())
