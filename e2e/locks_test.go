@@ -133,9 +133,13 @@ func TestHomeIsAgreedAndMovesOnlyOnCommand(t *testing.T) {
 	a, b := sites[0], sites[1]
 	// a chose itself before the two met, or else neither is chosen.
 	wantText(t, b.try("home", "stock", "b").Stderr, "give home: one value")
+	// Both stop first: with only b's option left, the home would move at once.
 	for _, s := range sites {
 		s.Config = ""
-		s.restart()
+		s.stop()
+	}
+	for _, s := range sites {
+		s.start()
 	}
 	settle(a, b)
 	old := lockStock(t, b, writeSoon)

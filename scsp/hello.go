@@ -28,7 +28,7 @@ type helloState struct {
 }
 
 // ErrOwnID is Receive's answer to a Hello from our own ID, as on a link that leads back to us.
-var ErrOwnID = errors.New("scsp: a Hello came from our own ID")
+var ErrOwnID = errors.New("scsp: a neighbour has our ID; give every server an ID of its own")
 
 var errPeerLeft = errors.New("scsp: the neighbour restarted or gave up the adjacency")
 
