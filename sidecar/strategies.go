@@ -36,7 +36,7 @@ func PlanTrace(file io.Reader, weights api.Weights) (api.Plan, error) {
 	traces, err := planner.ReadTraces(file)
 	plan := api.Plan{Weights: weights, Tables: []api.TablePlan{}}
 	for _, table := range slices.Sorted(maps.Keys(traces)) {
-		in := planner.Situation{Events: traces[table], Model: planner.DefaultModel.Measured(traces[table]), Weights: planner.Weights(weights)}
+		in := planner.Situation{Events: traces[table], Model: cache.Model().Measured(traces[table]), Weights: planner.Weights(weights)}
 		plan.Tables = append(plan.Tables, cache.Describe(api.TablePlan{Table: table, Configured: config.StrategyPush}, in))
 	}
 	return plan, err

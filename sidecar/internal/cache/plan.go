@@ -94,6 +94,14 @@ func (c *table) withWritesOf(ctx context.Context, from *source, events []planner
 	return events[max(len(events)-cmp.Or(c.core.Config().Planner.Trace, planner.DefaultTraceEvents), 0):], err
 }
 
+// Model is the planner's default, but with the size that a message has on a link,
+// counting its framing and acknowledgement.
+func Model() planner.Model {
+	m := planner.DefaultModel
+	m.MessageBytes = 330
+	return m
+}
+
 // Weights are those of a node's options.
 func Weights(cfg config.Config) planner.Weights {
 	if w := cfg.Planner.Weights; w != (config.Weights{}) {
@@ -105,7 +113,7 @@ func Weights(cfg config.Config) planner.Weights {
 // situation gathers what the planner needs for a table, given by its name in the cluster.
 func (sv *Service) situation(ctx context.Context, name string) (in planner.Situation, plan api.TablePlan, err error) {
 	cfg, c := sv.core.Config(), sv.table(name)
-	in = planner.Situation{Events: sv.trace(name).Events(), Model: planner.DefaultModel, Weights: Weights(cfg)}
+	in = planner.Situation{Events: sv.trace(name).Events(), Model: Model(), Weights: Weights(cfg)}
 	var from *source
 	var rows int64
 	err = sv.core.Do(ctx, func(s *core.Session) (err error) {
