@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/internal/samples"
 )
 
 func TestCaptureThroughMigrations(t *testing.T) {
@@ -159,10 +160,7 @@ func TestDescribeAndCreate(t *testing.T) {
 func TestCreateSamples(t *testing.T) {
 	for _, name := range []string{"chinook.db", "sakila.db"} {
 		t.Run(name, func(t *testing.T) {
-			data, err := os.ReadFile("../../../shared/samples/" + name)
-			if err != nil && os.Getenv("CI") == "" {
-				t.Skip(err)
-			}
+			data, err := os.ReadFile(samples.Path(t, "samples/"+name))
 			ok(t, err)
 			path := filepath.Join(t.TempDir(), name)
 			ok(t, os.WriteFile(path, data, 0o600))

@@ -8,10 +8,11 @@ import (
 	"encoding/json"
 	"errors"
 	"hash"
-	"io/fs"
 	"os"
 	"reflect"
 	"testing"
+
+	"github.com/rowcast/rowcast/internal/samples"
 )
 
 type hexString string
@@ -76,10 +77,7 @@ func (v vector) packet() Packet {
 }
 
 func loadVectors(t *testing.T) (vectors []vector) {
-	text, err := os.ReadFile("../../../../shared/scsp-vectors.json")
-	if errors.Is(err, fs.ErrNotExist) && os.Getenv("CI") == "" {
-		t.Skip("the sample packets are absent")
-	}
+	text, err := os.ReadFile(samples.Path(t, "scsp-vectors.json"))
 	if err == nil {
 		err = json.Unmarshal(text, &vectors)
 	}
