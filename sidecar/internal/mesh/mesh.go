@@ -1,9 +1,8 @@
 // Package mesh lets a node's services call those of any node that it can reach,
 // over the links that replication has made.
 //
-// A request for everyone, or for a node with no known path, is flooded. Each
-// note records the way that it came; the answer retraces it, and later requests
-// use it.
+// A request for everyone is flooded. Each note records the way that it came; the
+// answer retraces it, and later requests for that node use it.
 package mesh
 
 import (
@@ -182,12 +181,8 @@ func (m *Mesh) Receive(ctx context.Context, from wire.NodeID, data []byte) {
 	m.paths[n.came[0]] = n.wayBack()
 	switch {
 	case n.kind == kindFlood:
-		if n.to != m.self.ID {
-			m.flood(*n, from)
-		}
-		if n.to == 0 || n.to == m.self.ID {
-			go m.answer(ctx, n)
-		}
+		m.flood(*n, from)
+		go m.answer(ctx, n)
 	case len(n.ahead) > 0:
 		if next := n.ahead[0]; !m.send(*n, n.ahead) && n.kind == kindRequest {
 			m.send(note{kind: kindLost, number: n.number, to: next}, n.wayBack())
@@ -294,25 +289,32 @@ func (c *call) next(ctx context.Context) *note {
 // DefaultTimeout bounds a call whose context does not.
 const DefaultTimeout = 30 * time.Second
 
-// start sends a request, and returns its path, which is nil for a flood. The
-// caller calls finish.
-func (m *Mesh) start(ctx context.Context, request *note) (c *call, path []wire.NodeID) {
+// path is the best known way to a node, or nil.
+func (m *Mesh) path(to wire.NodeID) []wire.NodeID {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if len(m.links[to]) > 0 {
+		return []wire.NodeID{to}
+	}
+	return m.paths[to]
+}
+
+// start sends a request along a path, or floods one that is for all. The caller calls finish.
+func (m *Mesh) start(ctx context.Context, request *note, path []wire.NodeID) (c *call, sent bool) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	deadline, _ := ctx.Deadline()
 	request.number, request.name, request.timeout = rand.Uint64(), m.self.Name, time.Until(deadline)
 	c = &call{ready: make(chan struct{}, 1)}
 	m.calls[request.number] = c
-	if path = m.paths[request.to]; len(m.links[request.to]) > 0 {
-		path = []wire.NodeID{request.to}
-	}
-	if request.kind = kindRequest; path != nil && m.send(*request, path) {
-		return c, path
+	if request.to != 0 {
+		request.kind = kindRequest
+		return c, path != nil && m.send(*request, path)
 	}
 	request.kind = kindFlood
 	m.firstSight(request.number)
 	m.flood(*request, 0)
-	return c, nil
+	return c, true
 }
 
 func (m *Mesh) finish(request *note) {

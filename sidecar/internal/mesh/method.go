@@ -65,13 +65,24 @@ func (name Method[Request, Answer]) Call(ctx context.Context, m *Mesh, to wire.N
 	}
 	ctx, cancel := bounded(ctx)
 	defer cancel()
-	if self := m.Self(); to == self.ID {
+	if to == 0 {
+		return answer, ErrUnreachable
+	} else if self := m.Self(); to == self.ID {
 		own := m.handle(ctx, self, n)
 		reply := readReply[Answer](to, &own)
 		return reply.Answer, reply.Err
 	}
-	c, path := m.start(ctx, n)
+	if m.path(to) == nil {
+		// Every answer to a roll call shows a path, and the last one shows that there is none.
+		m.gather(ctx, &note{}, func(got *note) bool { return got.came[0] != to })
+	}
+	path := m.path(to)
+	c, sent := m.start(ctx, n, path)
 	defer m.finish(n)
+	if !sent {
+		m.forget(to)
+		return answer, fmt.Errorf("%w: no link leads to it", ErrUnreachable)
+	}
 	for {
 		switch got := c.next(ctx); {
 		case got == nil:
@@ -97,10 +108,19 @@ func (name Method[Request, Answer]) Gather(ctx context.Context, m *Mesh, request
 	}
 	ctx, cancel := bounded(ctx)
 	defer cancel()
-	c, _ := m.start(ctx, n)
-	defer m.finish(n)
+	silent = m.gather(ctx, n, func(got *note) bool {
+		replies = append(replies, readReply[Answer](got.came[0], got))
+		return true
+	})
+	return replies, silent, nil
+}
+
+// gather floods a request, and visits each node's answer until visit returns false.
+func (m *Mesh) gather(ctx context.Context, request *note, visit func(answer *note) bool) (silent int) {
+	c, _ := m.start(ctx, request, nil)
+	defer m.finish(request)
 	self := m.Self()
-	own := m.handle(ctx, self, n)
+	own := m.handle(ctx, self, request)
 	own.came = []wire.NodeID{self.ID}
 	answered, awaited := map[wire.NodeID]bool{}, map[wire.NodeID]bool{}
 	for got := &own; got != nil; got = c.next(ctx) {
@@ -109,7 +129,9 @@ func (name Method[Request, Answer]) Gather(ctx context.Context, m *Mesh, request
 				delete(awaited, got.to)
 			}
 		} else if id := got.came[0]; !answered[id] {
-			answered[id], replies = true, append(replies, readReply[Answer](id, got))
+			if answered[id] = true; !visit(got) {
+				break
+			}
 			for _, neighbour := range got.neighbours {
 				awaited[neighbour] = true
 			}
@@ -118,5 +140,5 @@ func (name Method[Request, Answer]) Gather(ctx context.Context, m *Mesh, request
 			break
 		}
 	}
-	return replies, len(awaited), nil
+	return len(awaited)
 }
