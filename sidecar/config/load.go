@@ -99,11 +99,13 @@ func decodeEnv(env func(string) string, section reflect.Value, path string, set 
 			continue
 		}
 		set[fieldPath] = variable
-		switch target := field.Addr().Interface().(type) {
-		case *map[string]Table, *[]Group, *[]Window:
-			return fmt.Errorf("%s: %s can be set only in the config file; to choose tables, use ROWCAST_INCLUDE", variable, key)
-		case *[]string:
-			*target = splitList(text)
+		switch list, isList := field.Addr().Interface().(*[]string); {
+		case isList:
+			*list = splitList(text)
+		case key == "tables":
+			return fmt.Errorf("%s: tables can be set only in the config file; to choose tables, use ROWCAST_INCLUDE", variable)
+		case field.Kind() == reflect.Map || field.Kind() == reflect.Slice:
+			return fmt.Errorf("%s: %s can be set only in the config file", variable, key)
 		default:
 			if err := setScalar(field, text); err != nil {
 				return fmt.Errorf("%s: %w", variable, err)
