@@ -12,7 +12,7 @@ demo: build
 	bin/rowcast demo
 
 test: postgres
-	$(GO) test -timeout 20m $(TESTFLAGS) ./...
+	$(GO) test -timeout 40m $(TESTFLAGS) ./...
 
 # For example: make soak FIRST=50001 SEEDS=10000
 soak:

@@ -18,3 +18,10 @@ func TestNoVariablePanics(t *testing.T) {
 		}
 	}
 }
+
+func TestWeightsAreNumbers(t *testing.T) {
+	env := map[string]string{"ROWCAST_PLANNER_WEIGHTS_STALE": "0.5"}
+	if cfg, err := Load("", func(name string) string { return env[name] }, Overrides{DB: "app.db"}); err != nil || cfg.Planner.Weights.Stale != 0.5 {
+		t.Errorf("got %+v, %v", cfg.Planner.Weights, err)
+	}
+}

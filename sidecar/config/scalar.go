@@ -24,6 +24,8 @@ func setScalar(field reflect.Value, text string) (err error) {
 		*target, err = parseBool(lower)
 	case *int:
 		*target, err = parseCount(lower)
+	case *float64:
+		*target, err = parseNumber(lower)
 	case *time.Duration:
 		*target, err = parseDuration(lower)
 	case *Drift:
@@ -76,10 +78,18 @@ func parseDuration(text string) (time.Duration, error) {
 	return 0, errors.New("write a time above zero with its unit, such as 500ms, 30s, 5m, 12h or 30d")
 }
 
+func parseNumber(text string) (float64, error) {
+	n, err := strconv.ParseFloat(strings.TrimSpace(text), 64)
+	if err != nil || math.IsNaN(n) || math.IsInf(n, 0) {
+		return 0, errors.New("write a number such as 2 or 0.5")
+	}
+	return n, nil
+}
+
 func parseDrift(text string) (Drift, error) {
 	number, percent := strings.CutSuffix(text, "%")
-	amount, err := strconv.ParseFloat(strings.TrimSpace(number), 64)
-	if err != nil || math.IsNaN(amount) || math.IsInf(amount, 0) {
+	amount, err := parseNumber(number)
+	if err != nil {
 		return Drift{}, errors.New("write an amount such as 0.5, or a share such as 2%")
 	}
 	return Drift{Amount: amount, Percent: percent}, nil
