@@ -3,7 +3,7 @@ STATICCHECK ?= $(GO) run honnef.co/go/tools/cmd/staticcheck@v0.8.2
 # For example: make test TESTFLAGS='-race -run Conflict'
 TESTFLAGS ?=
 
-.PHONY: build demo test fifty soak torture sim-large cases-full dist dist-test compose-test lint postgres clean
+.PHONY: build demo test race fifty soak torture sim-large cases-full dist dist-test compose-test lint postgres clean
 
 build:
 	$(GO) build -o bin/rowcast ./cmd/rowcast
@@ -13,6 +13,11 @@ demo: build
 
 test: postgres
 	$(GO) test -timeout 40m $(TESTFLAGS) ./...
+
+# Real sidecars with the race detector, through each of their services. RACE=. runs every test so.
+RACE ?= TestWritesTravelBothWays|TestRowsAreRelayed|TestLazyTableInEachMode|TestThreeNodesCountToNinety|TestVerifyFinds|TestSmallEdge|TestSharedSettings
+race: postgres
+	$(GO) test ./e2e -count 1 -timeout 2h -race-program -patience 10m -run '$(RACE)'
 
 # For example: make soak FIRST=50001 SEEDS=10000
 soak:

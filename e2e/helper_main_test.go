@@ -11,7 +11,6 @@ import (
 	"os/exec"
 	"path/filepath"
 	"runtime"
-	"runtime/debug"
 	"slices"
 	"strconv"
 	"sync"
@@ -22,8 +21,9 @@ import (
 )
 
 var (
-	patience = flag.Duration("patience", 2*time.Minute, "how long to wait for any one thing")
-	prebuilt = flag.String("program", "", "test this executable instead of building one")
+	patience    = flag.Duration("patience", 2*time.Minute, "how long to wait for any one thing")
+	raceProgram = flag.Bool("race-program", false, "build the program with the race detector")
+	prebuilt    = flag.String("program", "", "test this executable instead of building one")
 
 	buildDir   string
 	buildPlain = sync.OnceValues(func() (string, error) { return build("rowcast") })
@@ -43,11 +43,11 @@ func TestMain(m *testing.M) {
 	os.Exit(code)
 }
 
-// program is rowcast, with the race detector if the tests have it.
+// program is the rowcast to test. The race detector makes it several times slower, so
+// it has one only when asked.
 func program(t testing.TB) string {
 	t.Helper()
-	info, _ := debug.ReadBuildInfo()
-	if *prebuilt != "" || info == nil || !slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+	if !*raceProgram {
 		return plainProgram(t)
 	}
 	path, err := buildRace()
