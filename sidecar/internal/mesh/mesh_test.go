@@ -65,6 +65,18 @@ func TestCallToANodeThatHasGoneDoesNotWaitForItsDeadline(t *testing.T) {
 	}
 }
 
+func TestCallEndsWhenItsNodeGoesBeforeItAnswers(t *testing.T) {
+	nodes := line(3)
+	whoAmI.Handle(nodes[2], func(context.Context, Node, string) (string, error) {
+		nodes[1].Detach(3, pipe{2, nodes[2]})
+		nodes[2].Detach(2, pipe{3, nodes[1]})
+		return "unheard", nil
+	})
+	if _, err := whoAmI.Call(t.Context(), nodes[0], 3, ""); !errors.Is(err, ErrUnreachable) || errors.Is(err, context.DeadlineExceeded) {
+		t.Errorf("got %v", err)
+	}
+}
+
 func FuzzNote(f *testing.F) {
 	f.Add((&note{kind: kindRequest, number: 7, to: 3, came: []wire.NodeID{1}, ahead: []wire.NodeID{3}, name: "a", method: "m", body: []byte("{}")}).encode())
 	f.Fuzz(func(t *testing.T, data []byte) {

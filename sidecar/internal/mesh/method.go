@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"time"
 
 	"github.com/rowcast/rowcast/sidecar/internal/wire"
 )
@@ -73,8 +74,7 @@ func (name Method[Request, Answer]) Call(ctx context.Context, m *Mesh, to wire.N
 		return reply.Answer, reply.Err
 	}
 	if m.path(to) == nil {
-		// Every answer to a roll call shows a path, and the last one shows that there is none.
-		m.gather(ctx, &note{}, func(got *note) bool { return got.came[0] != to })
+		m.absent(ctx, to)
 	}
 	path := m.path(to)
 	c, sent := m.start(ctx, n, path)
@@ -84,7 +84,16 @@ func (name Method[Request, Answer]) Call(ctx context.Context, m *Mesh, to wire.N
 		return answer, fmt.Errorf("%w: no link leads to it", ErrUnreachable)
 	}
 	for {
-		switch got := c.next(ctx); {
+		patience, cancel := context.WithTimeout(ctx, rollCallInterval)
+		got := c.next(patience)
+		cancel()
+		switch {
+		case got == nil && ctx.Err() == nil:
+			// A node beyond the first hop can go without a word to this one.
+			if len(path) > 1 && m.absent(ctx, to) {
+				m.forget(to)
+				return answer, fmt.Errorf("%w: it has gone", ErrUnreachable)
+			}
 		case got == nil:
 			m.forget(to)
 			return answer, fmt.Errorf("%w: %w", ErrUnreachable, ctx.Err())
@@ -96,6 +105,22 @@ func (name Method[Request, Answer]) Call(ctx context.Context, m *Mesh, to wire.N
 			return answer, fmt.Errorf("%w: a link on the way has ended", ErrUnreachable)
 		}
 	}
+}
+
+// rollCallInterval is how long a call waits before it asks whether its node is still there.
+const rollCallInterval = 2 * time.Second
+
+// absent calls the roll, and reports whether all but a node have answered. If that
+// node does, there is a path to it.
+func (m *Mesh) absent(ctx context.Context, id wire.NodeID) bool {
+	ctx, cancel := context.WithTimeout(ctx, rollCallInterval)
+	defer cancel()
+	found := false
+	silent := m.gather(ctx, &note{}, func(got *note) bool {
+		found = got.came[0] == id
+		return !found
+	})
+	return !found && silent == 0
 }
 
 // Gather asks every node that can be reached, this one first. Each names its
