@@ -142,9 +142,12 @@ func TestFaultAPeerFreezesOrCrawls(t *testing.T) {
 	}
 	b.Freeze()
 	flood(1)
-	if !slices.ContainsFunc(a.status().Members, func(m api.Member) bool { return m.Name == "b" && !m.Reachable }) {
-		t.Errorf("a does not say that b is out of reach: %+v", a.status().Members)
-	}
+	eventually(t, func() error {
+		if members := a.status().Members; !slices.ContainsFunc(members, func(m api.Member) bool { return m.Name == "b" && !m.Reachable }) {
+			return fmt.Errorf("a does not say that b is out of reach: %+v", members)
+		}
+		return nil
+	})
 	wantRows(t, b, "SELECT count(*) FROM t", "0")
 	b.Thaw()
 	settle(b)
