@@ -58,7 +58,8 @@ func TestMembersGoThroughTheirStates(t *testing.T) {
 	a.fill(1, 3)
 	eventually(t, func() error {
 		m := a.status().Members
-		return unless(m[1].LagRows == 0 && m[2].LagRows == 3 && m[2].LagSeconds > 0, "with c frozen the members are %+v", m)
+		// The count is an upper bound: it takes in what was gained just before.
+		return unless(m[1].LagRows == 0 && m[2].LagRows >= 3 && m[2].LagSeconds > 0, "with c frozen the members are %+v", m)
 	})
 	c.Kill()
 	if m := awaitMembers(a, "a online", "b online", "c unreachable")[2]; m.LastSeen.IsZero() {
