@@ -29,6 +29,8 @@ func TestPagilaReplicatesBothWaysAndToSQLite(t *testing.T) {
 
 	a.exec(`UPDATE film SET rating = 'NC-17', special_features = '{"A, b"}', title = 'ZEBRA' WHERE film_id = 1;
 		UPDATE payment SET payment_date = payment_date + '1 month' WHERE payment_id = (SELECT min(payment_id) FROM payment_p2022_02)`)
+	// The language's new key cascades to every film, which would otherwise conflict with that write.
+	settle(a, b)
 	b.exec(`INSERT INTO actor(first_name, last_name) VALUES ('NEW', 'ACTOR');
 		INSERT INTO payment_p2022_03(customer_id, staff_id, rental_id, amount, payment_date) VALUES (1, 1, 1, 1.25, '2022-03-05 00:00+00');
 		UPDATE language SET language_id = 60 WHERE language_id = 1`)
