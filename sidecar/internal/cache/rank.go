@@ -1,0 +1,79 @@
+package cache
+
+import (
+	"context"
+
+	"github.com/rowcast/rowcast/sidecar/config"
+	"github.com/rowcast/rowcast/sidecar/internal/custody"
+	"github.com/rowcast/rowcast/sidecar/internal/mesh"
+	"github.com/rowcast/rowcast/sidecar/internal/store"
+	"github.com/rowcast/rowcast/sidecar/internal/version"
+)
+
+// survey is how the reachable nodes stand: this one, and then the others as they answered.
+type survey struct {
+	replies []mesh.Reply[standing]
+	// have is what the full copies have between them.
+	have version.Vector
+	// everyone says that no member is missing.
+	everyone, wantsFull bool
+}
+
+// mayWiden reports whether a cache should become a full copy, and can tell what that must hold.
+// Where no link will be made for it, the rows must come from a neighbour.
+func (c *table) mayWiden(v survey) bool {
+	fixed, noCopy := c.core.Config().Topology == config.TopologyFixed, v.everyone
+	for _, r := range v.replies {
+		if r.Answer.Serves && (!fixed || c.core.Mesh.Linked(r.ID)) {
+			return v.wantsFull
+		}
+		noCopy = noCopy && !r.Answer.Full
+	}
+	return v.wantsFull && noCopy
+}
+
+func (c *table) survey(ctx context.Context) (v survey, err error) {
+	askCtx, cancel := context.WithTimeout(ctx, coverTime)
+	defer cancel()
+	if v.replies, _, err = askStanding.Gather(askCtx, c.core.Mesh, c.about); err != nil {
+		return v, err
+	} else if v.replies[0].Err != nil {
+		return v, v.replies[0].Err
+	}
+	var candidates []custody.Candidate
+	answered := map[string]bool{}
+	for _, r := range v.replies {
+		answered[r.Answer.Member], v.have = true, v.have.Join(r.Answer.Have)
+		if r.Answer.Willing {
+			candidates = append(candidates, r.Answer.Candidate)
+		}
+	}
+	err = c.do(ctx, func(*store.Store) error {
+		registry, err := c.current.Members(c.session)
+		// A node that knows no other member may only have yet to meet them.
+		v.everyone = len(registry) > 1
+		for _, m := range registry {
+			v.everyone = v.everyone && answered[m.Key]
+		}
+		v.wantsFull = !config.Table{Strategy: c.strategy}.MayCache() || custody.Chosen(v.replies[0].Answer.Member, candidates, c.settings.Replicas)
+		return err
+	})
+	return v, err
+}
+
+// reconsider waits a while, and fails with errReview if the cache should change.
+func (c *table) reconsider(ctx context.Context, _ *source) error {
+	if c.settings.Strategy != config.StrategyAuto && c.settings.Replicas == 0 && c.settings.MayCache() {
+		<-ctx.Done()
+		return nil
+	}
+	pause(ctx, nil, min(reviewTime, c.planEvery()))
+	if err := c.replan(ctx); err != nil || c.settings.Replicas == 0 {
+		return err
+	}
+	v, err := c.survey(ctx)
+	if err == nil && c.mayWiden(v) {
+		return errReview
+	}
+	return err
+}
