@@ -1,177 +1,182 @@
 package placement
 
 import (
-	"cmp"
 	"math"
-	"math/rand/v2"
 	"slices"
-	"sort"
 )
 
 // Site is a node that reads a table, may hold a copy of it, or both.
 type Site struct {
 	Point
-	// Demand is how much it reads, in any unit.
+	// Demand is how many rows it has read lately.
 	Demand float64
-	// Host says that it may hold a copy.
-	Host bool
+	// Host says that it may be given a copy, and Fixed that it has one in any case.
+	Host, Fixed bool
 }
 
-// Place chooses hosts for k copies, or all hosts if there are fewer, and returns
-// their indexes, best first. It cuts the space into cells of edge D/(8·∛k), where D
-// is the mean distance between sites. A zone is a cell and its neighbours. Each
-// copy goes to the middle of the zone with most demand, which is then removed.
-func Place(sites []Site, k int) []int { return densestZones(sites, k, k) }
+const (
+	// Density alone would spend copies on zones next to each other, and leave a far
+	// region without. So there are this many zones to choose from for each copy, and a few more.
+	zonesPerCopy, zonesSpare = 3, 8
+	// centringRounds is how often each copy moves towards the sites that it serves.
+	centringRounds = 3
+)
 
-// Refined takes twice as many zones as Place, and keeps the k that lower the mean
-// latency most. So it serves a far region before a second zone next door.
-func Refined(sites []Site, k int) []int { return greedy(sites, densestZones(sites, k, 2*k), k) }
-
-// greedy gives each copy to the candidate that lowers the mean latency most.
-func greedy(sites []Site, candidates []int, k int) (chosen []int) {
-	nearest := slices.Repeat([]float64{math.Inf(1)}, len(sites))
-	for range min(k, len(candidates)) {
-		best, least := 0, math.Inf(1)
-		for _, c := range candidates {
-			sum := 0.0
-			for i := range sites {
-				sum += sites[i].Demand * min(nearest[i], distance(&sites[i].Point, &sites[c].Point))
-			}
-			if sum < least && !slices.Contains(chosen, c) {
-				best, least = c, sum
-			}
-		}
-		for i := range sites {
-			nearest[i] = min(nearest[i], distance(&sites[i].Point, &sites[best].Point))
-		}
-		chosen = append(chosen, best)
-	}
-	return chosen
-}
-
-// densestZones returns a host for each of so many zones, in the grid for k copies.
-func densestZones(sites []Site, k, zones int) (chosen []int) {
+// Place chooses hosts for k copies beside the fixed ones, or all hosts if there are
+// fewer, and returns their indexes. It finds the zones of densest demand, keeps the k
+// that lower the latency most, and centres each copy among its readers.
+func Place(sites []Site, k int) []int {
 	if k <= 0 || len(sites) == 0 {
 		return nil
 	}
-	cells := cut(sites, max(meanDistance(sites)/(8*math.Cbrt(float64(k))), lengthMin))
-	for i := range cells {
-		cells[i].zoneDemand = cells.zoneDemand(i)
-	}
-	var middle Point
-	for len(chosen) < zones {
-		// Once no demand is left, the other copies go beside the last.
-		if zone := cells.densest(); cells[zone].zoneDemand > 0 {
-			middle = cells.take(zone)
+	all := k + len(fixedSites(sites))
+	copies := greedy(sites, densestZones(sites, all, zonesPerCopy*all+zonesSpare), k)
+	for range centringRounds {
+		if !centre(sites, copies) {
+			break
 		}
-		best, least := -1, math.Inf(1)
+	}
+	return copies
+}
+
+// A move must save this share of all the waiting, and this many milliseconds of it.
+const savingShareMin, savingMin = 0.2, 1000
+
+// Revise is Place for copies that exist. They stay where they are, as far as their
+// number allows, unless a move saves enough to be no noise.
+func Revise(sites []Site, k int, current []int) []int {
+	kept := greedy(sites, current, k)
+	if len(kept) < k {
+		with := slices.Clone(sites)
+		for _, i := range kept {
+			with[i].Host, with[i].Fixed = false, true
+		}
+		kept = append(kept, Place(with, k-len(kept))...)
+	}
+	best, now := Place(sites, k), waiting(sites, kept)
+	if now-waiting(sites, best) >= max(savingShareMin*now, savingMin) {
+		return best
+	}
+	return kept
+}
+
+// waiting is the sum, over all demand, of the distance to the nearest copy.
+func waiting(sites []Site, copies []int) (sum float64) {
+	_, lengths := nearestCopies(sites, copies)
+	for i := range sites {
+		sum += sites[i].Demand * lengths[i]
+	}
+	return sum
+}
+
+func fixedSites(sites []Site) (fixed []int) {
+	for i := range sites {
+		if sites[i].Fixed {
+			fixed = append(fixed, i)
+		}
+	}
+	return fixed
+}
+
+// nearestCopies gives each site's nearest copy, which may be a fixed one, and how far that is.
+func nearestCopies(sites []Site, copies []int) (nearest []int, lengths []float64) {
+	nearest, lengths = make([]int, len(sites)), slices.Repeat([]float64{math.Inf(1)}, len(sites))
+	for _, c := range append(fixedSites(sites), copies...) {
 		for i := range sites {
-			if d := distance(&sites[i].Point, &middle); sites[i].Host && d < least && !slices.Contains(chosen, i) {
-				best, least = i, d
+			if d := distance(&sites[i].Point, &sites[c].Point); d < lengths[i] {
+				nearest[i], lengths[i] = c, d
 			}
 		}
-		if best < 0 {
-			break
-		}
-		chosen = append(chosen, best)
 	}
-	return chosen
+	return nearest, lengths
 }
 
-// pairsMax is how many pairs give the mean distance to within about one per cent.
-const pairsMax = 1 << 13
-
-func meanDistance(sites []Site) float64 {
-	n, sum := len(sites), 0.0
-	if n*n <= pairsMax {
-		for pair := range n * n {
-			sum += distance(&sites[pair/n].Point, &sites[pair%n].Point)
+// nearestHost is -1 if all are taken.
+func nearestHost(sites []Site, to *Point, taken []int) int {
+	best, least := -1, math.Inf(1)
+	for i := range sites {
+		if !sites[i].Host {
+			continue
 		}
-		return sum / float64(max(n*(n-1), 1))
-	}
-	random := rand.New(rand.NewPCG(1, 1))
-	for range pairsMax {
-		sum += distance(&sites[random.IntN(n)].Point, &sites[random.IntN(n)].Point)
-	}
-	return sum / pairsMax
-}
-
-type cell struct {
-	index  [Dimensions]int32
-	demand float64
-	moment Point // the sum of its sites' points, each times its demand
-	// zoneDemand may be too high, once a neighbour's demand has been removed.
-	zoneDemand float64
-}
-
-// grid is the cells that have sites, in order of index.
-type grid []cell
-
-func cut(sites []Site, edge float64) (g grid) {
-	at := map[[Dimensions]int32]int{}
-	for _, s := range sites {
-		var index [Dimensions]int32
-		for d, x := range s.Point {
-			index[d] = int32(math.Floor(x / edge))
-		}
-		i, ok := at[index]
-		if !ok {
-			i, at[index], g = len(g), len(g), append(g, cell{index: index})
-		}
-		g[i].demand += s.Demand
-		for d, x := range s.Point {
-			g[i].moment[d] += s.Demand * x
-		}
-	}
-	slices.SortFunc(g, func(a, b cell) int { return slices.Compare(a.index[:], b.index[:]) })
-	return g
-}
-
-// visitZone visits the cells around an index. Those of g agree in the dimensions before d.
-func (g grid) visitZone(around *[Dimensions]int32, d int, visit func(*cell)) {
-	if d == Dimensions {
-		visit(&g[0])
-		return
-	}
-	g = g[sort.Search(len(g), func(i int) bool { return g[i].index[d] >= around[d]-1 }):]
-	for len(g) > 0 && g[0].index[d] <= around[d]+1 {
-		end := sort.Search(len(g), func(i int) bool { return g[i].index[d] > g[0].index[d] })
-		g[:end].visitZone(around, d+1, visit)
-		g = g[end:]
-	}
-}
-
-func (g grid) zoneDemand(i int) (demand float64) {
-	g.visitZone(&g[i].index, 0, func(c *cell) { demand += c.demand })
-	return demand
-}
-
-// densest recounts only the zones that might beat the best so far.
-func (g grid) densest() (best int) {
-	order := make([]int, len(g))
-	for i := range order {
-		order[i] = i
-	}
-	slices.SortFunc(order, func(a, b int) int { return cmp.Or(cmp.Compare(g[b].zoneDemand, g[a].zoneDemand), a-b) })
-	most := -1.0
-	for _, i := range order {
-		if g[i].zoneDemand <= most {
-			break
-		}
-		if g[i].zoneDemand = g.zoneDemand(i); g[i].zoneDemand > most {
-			best, most = i, g[i].zoneDemand
+		if d := distance(&sites[i].Point, to); d < least && !slices.Contains(taken, i) {
+			best, least = i, d
 		}
 	}
 	return best
 }
 
-// take removes a zone's demand and returns its middle.
-func (g grid) take(i int) (middle Point) {
-	g.visitZone(&g[i].index, 0, func(c *cell) {
-		for d := range middle {
-			middle[d] += c.moment[d] / g[i].zoneDemand
+// greedy gives each copy to the candidate that lowers the waiting most, or to the first of several that do.
+func greedy(sites []Site, candidates []int, k int) (chosen []int) {
+	_, lengths := nearestCopies(sites, nil)
+	for range min(k, len(candidates)) {
+		best, least := 0, math.Inf(1)
+		for _, c := range candidates {
+			if slices.Contains(chosen, c) {
+				continue
+			}
+			sum := 0.0
+			for i := range sites {
+				sum += sites[i].Demand * min(lengths[i], distance(&sites[i].Point, &sites[c].Point))
+			}
+			if sum < least {
+				best, least = c, sum
+			}
 		}
-		c.demand, c.moment = 0, Point{}
-	})
+		for i := range sites {
+			lengths[i] = min(lengths[i], distance(&sites[i].Point, &sites[best].Point))
+		}
+		chosen = append(chosen, best)
+	}
+	return chosen
+}
+
+// centre moves each copy to the host nearest the median of its readers, if that serves
+// them better. It reports whether any moved.
+func centre(sites []Site, copies []int) (moved bool) {
+	nearest, _ := nearestCopies(sites, copies)
+	readers := map[int][]Site{}
+	for i, c := range nearest {
+		readers[c] = append(readers[c], Site{Point: sites[i].Point, Demand: sites[i].Demand})
+	}
+	for n, c := range copies {
+		middle := median(readers[c])
+		host := nearestHost(sites, &middle, copies)
+		if host >= 0 && waitingAt(readers[c], &sites[host].Point) < waitingAt(readers[c], &sites[c].Point) {
+			copies[n], moved = host, true
+		}
+	}
+	return moved
+}
+
+func waitingAt(readers []Site, at *Point) (sum float64) {
+	for i := range readers {
+		sum += readers[i].Demand * distance(&readers[i].Point, at)
+	}
+	return sum
+}
+
+// median is about the point with the least waiting, by Weiszfeld's iteration from the mean.
+func median(readers []Site) (middle Point) {
+	const steps = 6
+	for step := range steps {
+		var sum Point
+		total := 0.0
+		for i := range readers {
+			weight := readers[i].Demand
+			if step > 0 {
+				weight /= max(distance(&readers[i].Point, &middle), lengthMin)
+			}
+			for d := range sum {
+				sum[d] += weight * readers[i].Point[d]
+			}
+			total += weight
+		}
+		if total == 0 {
+			break
+		}
+		for d := range middle {
+			middle[d] = sum[d] / total
+		}
+	}
 	return middle
 }

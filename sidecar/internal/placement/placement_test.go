@@ -1,6 +1,7 @@
 package placement
 
 import (
+	"flag"
 	"fmt"
 	"math"
 	"math/rand/v2"
@@ -40,16 +41,13 @@ func reference(sites []Site, k int) []int {
 	return greedy(sites, hosts, k)
 }
 
-func meanLatency(sites []Site, copies []int) float64 {
-	var sum, demand float64
-	for _, s := range sites {
-		least := math.Inf(1)
-		for _, c := range copies {
-			least = min(least, distance(&s.Point, &sites[c].Point))
-		}
-		sum, demand = sum+s.Demand*least, demand+s.Demand
+// uneven gives the sites demands that differ a thousandfold.
+func uneven(seed uint64, sites []Site) []Site {
+	random := rand.New(rand.NewPCG(seed, 1))
+	for i := range sites {
+		sites[i].Demand = math.Pow(1000, random.Float64())
 	}
-	return sum / demand
+	return sites
 }
 
 func TestEmbedEstimatesPairsThatWereNotMeasured(t *testing.T) {
@@ -88,41 +86,82 @@ func TestEmbedKeepsShortLinksBesideLongOnes(t *testing.T) {
 }
 
 func TestPlace(t *testing.T) {
-	sites := []Site{{Point{0}, 3, true}, {Point{1}, 4, true}, {Point{100}, 5, false}, {Point{130}, 0, true}, {Point{0, 90}, 1, true}}
+	host := func(at Point, demand float64) Site { return Site{Point: at, Demand: demand, Host: true} }
+	sites := []Site{host(Point{0}, 3), host(Point{1}, 4), {Point: Point{100}, Demand: 5}, host(Point{130}, 0), host(Point{0, 90}, 1)}
 	for k, want := range map[int][]int{0: nil, 1: {1}, 2: {1, 3}, 3: {1, 3, 4}, 9: {1, 3, 4, 0}} {
 		if got := Place(sites, k); !slices.Equal(got, want) {
 			t.Errorf("%d copies go to %v, want %v", k, got, want)
 		}
+	}
+	sites[0].Host, sites[0].Fixed = false, true
+	if got := Place(sites, 1); !slices.Equal(got, []int{3}) {
+		t.Errorf("a copy beside a fixed one goes to %v, not to the far readers", got)
 	}
 	if got := Place([]Site{{Host: true}, {Host: true}}, 2); len(got) != 2 {
 		t.Errorf("with no demand and no distance, copies go to %v", got)
 	}
 }
 
-func TestLatencyAgainstGreedy(t *testing.T) {
-	const worlds = 10
-	var zones, refined float64
-	for seed := range uint64(worlds) {
-		sites := world(seed, 1000, 200)
-		best := meanLatency(sites, reference(sites, 10))
-		zones += meanLatency(sites, Place(sites, 10)) / best / worlds
-		refined += meanLatency(sites, Refined(sites, 10)) / best / worlds
+// regions has two sites in the west and two in the east, whose demands are about the same.
+func regions(random *rand.Rand, demand float64) (sites []Site) {
+	for _, x := range []float64{0, 1, 100, 101} {
+		sites = append(sites, Site{Point: Point{x + random.Float64()}, Demand: demand * (1 + random.Float64()/5), Host: true})
 	}
-	if t.Logf("times greedy's latency: zones %.3f, refined %.3f", zones, refined); zones > 1.2 || refined > 1.1 {
-		t.Fail()
+	return sites
+}
+
+func TestReviseMovesOnlyForAClearSaving(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 1))
+	if got := Revise(regions(random, 1), 2, []int{0, 1}); !slices.Contains(got, 0) || !slices.Contains(got, 1) {
+		t.Errorf("a handful of reads moved the copies to %v", got)
+	}
+	for _, current := range [][]int{nil, {0}, {0, 1}, {0, 1, 2, 3}} {
+		settled := slices.Sorted(slices.Values(Revise(regions(random, 100), 2, current)))
+		if len(settled) != 2 || settled[0] > 1 || settled[1] < 2 {
+			t.Fatalf("from %v the copies go to %v, not one to each region", current, settled)
+		}
+		for range 100 {
+			if got := slices.Sorted(slices.Values(Revise(regions(random, 100), 2, settled))); !slices.Equal(got, settled) {
+				t.Fatalf("noise moved the copies from %v to %v", settled, got)
+			}
+		}
+	}
+}
+
+var (
+	draws = flag.Int("draws", 2, "how many worlds to compare with greedy placement, for each size and number of copies")
+	sizes = flag.Int("nodes", 1000, "the largest of those worlds")
+)
+
+func TestLatencyAgainstGreedy(t *testing.T) {
+	for n, draws := 1000, *draws; n <= *sizes; n, draws = 4*n, max(draws/4, 2) {
+		for _, k := range []int{1, 2, 3, 5, 10, 20} {
+			var mean, worst float64
+			for seed := range uint64(draws) {
+				sites := world(seed+uint64(n), n, 200)
+				if seed%2 == 1 {
+					sites = uneven(seed, sites)
+				}
+				ratio := waiting(sites, Place(sites, k)) / waiting(sites, reference(sites, k))
+				mean, worst = mean+ratio/float64(draws), max(worst, ratio)
+			}
+			if t.Logf("%d nodes, %d copies, %d draws: %.3f times greedy's latency, and at worst %.3f", n, k, draws, mean, worst); !(worst <= 1.1) {
+				t.Fail()
+			}
+		}
 	}
 }
 
 func BenchmarkPlace(b *testing.B) {
 	for n := 1000; n <= 64000; n *= 4 {
 		sites := world(1, n, 500)
-		for i, place := range []func([]Site, int) []int{Place, Refined, reference} {
-			b.Run(fmt.Sprintf("%s/%d", []string{"zones", "refined", "greedy"}[i], n), func(b *testing.B) {
+		for i, place := range []func([]Site, int) []int{Place, reference} {
+			b.Run(fmt.Sprintf("%s/%d", []string{"density", "greedy"}[i], n), func(b *testing.B) {
 				var copies []int
 				for b.Loop() {
 					copies = place(sites, 10)
 				}
-				b.ReportMetric(meanLatency(sites, copies), "latency-ms")
+				b.ReportMetric(waiting(sites, copies)/float64(n), "latency-ms")
 				b.ReportMetric(float64(b.Elapsed())/float64(b.N)/(float64(n)*math.Log2(float64(n))), "ns/NlogN")
 			})
 		}
