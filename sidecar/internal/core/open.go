@@ -17,6 +17,7 @@ import (
 	"github.com/rowcast/rowcast/internal/suggest"
 	"github.com/rowcast/rowcast/sidecar/config"
 	"github.com/rowcast/rowcast/sidecar/internal/database"
+	"github.com/rowcast/rowcast/sidecar/internal/handoff"
 	"github.com/rowcast/rowcast/sidecar/internal/replica"
 	"github.com/rowcast/rowcast/sidecar/internal/spelling"
 	"github.com/rowcast/rowcast/sidecar/internal/store"
@@ -25,7 +26,7 @@ import (
 
 // open opens the database, and installs capture.
 func (c *Core) open(ctx context.Context, first bool) (s *Session, err error) {
-	db, err := database.Open(ctx, c.Config(), c.openMode(first), c.Logger)
+	db, err := c.openDatabase(ctx, first)
 	if err != nil {
 		return nil, err
 	}
@@ -87,14 +88,14 @@ func (c *Core) install(ctx context.Context, db database.Database, first bool) (*
 }
 
 func (c *Core) newSession(ctx context.Context, db database.Database, st *store.Store, closeDB func()) *Session {
-	s := &Session{core: c, DB: db, ID: wire.NodeID(rand.Uint64()>>1 | 1), closeDB: closeDB, wake: make(chan struct{}, 1), ended: make(chan struct{})}
+	s := &Session{core: c, DB: db, ID: wire.NodeID(rand.Uint64()>>1 | 1), closeDB: closeDB, events: handoff.NewQueue[func()](), ended: make(chan struct{})}
 	s.ctx, s.stop = context.WithCancelCause(ctx)
 	var groups []string
 	for _, g := range c.Config().ServerGroups() {
 		groups = append(groups, strings.ToLower(g.Name))
 	}
 	s.Replica = replica.New(st, replica.Options{
-		ID: s.ID, Release: release.Version(), Joins: c.openMode(true) == database.Create, Groups: groups, GroupsOf: c.groupsOf, Paused: c.holds.Link, Settings: c.settings,
+		ID: s.ID, Release: release.Version(), Joins: c.openMode(true) == database.Create, Groups: groups, GroupsOf: c.GroupsOf, Paused: c.holds.Link, Settings: c.settings,
 		Now: time.Now, Random: rand.Uint64, Logger: c.Logger,
 	})
 	return s
@@ -115,7 +116,8 @@ func Settings(cfg config.Config, table string) store.TableSettings {
 	}
 }
 
-func (c *Core) groupsOf(table string) (names []string) {
+// GroupsOf names the server groups that have the table with a local name.
+func (c *Core) GroupsOf(table string) (names []string) {
 	for _, g := range c.Config().ServerGroups() {
 		if g.Has(table) {
 			names = append(names, strings.ToLower(g.Name))

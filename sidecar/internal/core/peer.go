@@ -13,6 +13,7 @@ import (
 	"github.com/rowcast/rowcast/scsp"
 	"github.com/rowcast/rowcast/scsp/transport"
 	"github.com/rowcast/rowcast/sidecar/config"
+	"github.com/rowcast/rowcast/sidecar/internal/handoff"
 	"github.com/rowcast/rowcast/sidecar/internal/replica"
 	"github.com/rowcast/rowcast/sidecar/internal/wire"
 )
@@ -25,6 +26,8 @@ type Peer struct {
 	Address  string
 	Dialled  bool
 	Reliable bool
+	// Tunnelled says that the mesh carries the link, which so is no part of the mesh.
+	Tunnelled bool
 	// Link is the replica's end, for use inside Core.Do.
 	Link *replica.Link
 
@@ -35,8 +38,9 @@ type Peer struct {
 	ctx     context.Context
 	end     context.CancelCauseFunc
 
-	outbox  queue[wire.Envelope]
-	packets queue[[]byte]
+	// The protocol's windows bound both.
+	outbox  *handoff.Queue[wire.Envelope]
+	packets *handoff.Queue[[]byte]
 
 	mu       sync.Mutex
 	name     string
@@ -78,6 +82,16 @@ const answerTimeout = 15 * time.Second
 // Serve runs a connection until it or the session ends, or ctx does, and says why
 // it ended. dial is zero if the other side dialled.
 func (c *Core) Serve(ctx context.Context, conn transport.Conn, dial Dial) error {
+	return c.servePeer(ctx, &Peer{Address: dial.Address, Dialled: dial.Address != "", dial: dial, conn: conn})
+}
+
+// ServeTunnel is Serve for a connection that the mesh carries. It gives way to any other.
+func (c *Core) ServeTunnel(ctx context.Context, conn transport.Conn) error {
+	return c.servePeer(ctx, &Peer{Tunnelled: true, conn: conn})
+}
+
+func (c *Core) servePeer(ctx context.Context, p *Peer) error {
+	conn := p.conn
 	defer conn.Close()
 	s, err := c.current()
 	if err != nil {
@@ -86,11 +100,11 @@ func (c *Core) Serve(ctx context.Context, conn transport.Conn, dial Dial) error 
 		return ErrUnavailable
 	}
 	defer s.workers.Done()
-	p := &Peer{Address: dial.Address, Dialled: dial.Address != "", dial: dial, Reliable: conn.Reliable(), session: s, conn: conn, config: sessionConfig(c.Config().Protocol, conn)}
+	p.Reliable, p.session, p.config = conn.Reliable(), s, sessionConfig(c.Config().Protocol, conn)
 	if !p.Dialled {
 		p.Address = conn.RemoteAddr().String()
 	}
-	p.outbox.ready, p.packets.ready = make(chan struct{}, 1), make(chan struct{}, 1)
+	p.outbox, p.packets = handoff.NewQueue[wire.Envelope](), handoff.NewQueue[[]byte]()
 	p.ctx, p.end = context.WithCancelCause(s.ctx)
 	defer context.AfterFunc(ctx, func() { p.end(context.Cause(ctx)) })()
 
@@ -103,7 +117,9 @@ func (c *Core) Serve(ctx context.Context, conn transport.Conn, dial Dial) error 
 	workers.Wait()
 	err = context.Cause(p.ctx)
 	if p.ID != 0 {
-		c.Mesh.Detach(p.ID, p)
+		if !p.Tunnelled {
+			c.Mesh.Detach(p.ID, p)
+		}
 		s.post(func() { s.down(p, err) })
 		c.update(func() { c.neighbours = slices.DeleteFunc(c.neighbours, func(other *Peer) bool { return other == p }) })
 	}
@@ -141,8 +157,8 @@ func (p *Peer) write() error {
 		select {
 		case <-p.ctx.Done():
 			return nil
-		case <-p.packets.ready:
-			if err := p.conn.Send(p.packets.take()); err != nil {
+		case <-p.packets.Ready():
+			if err := p.conn.Send(p.packets.Take()); err != nil {
 				return err
 			}
 		}
@@ -165,8 +181,8 @@ func (p *Peer) converse(received <-chan []byte) error {
 		case <-timer.C:
 		case packet := <-received:
 			link.Receive(s.Now(), packet)
-		case <-p.outbox.ready:
-			for _, m := range p.outbox.take() {
+		case <-p.outbox.Ready():
+			for _, m := range p.outbox.Take() {
 				link.Send(m)
 			}
 		}
@@ -174,13 +190,14 @@ func (p *Peer) converse(received <-chan []byte) error {
 			link.Receive(s.Now(), <-received)
 		}
 		work := link.Drain(s.Now())
-		if p.packets.put(work.Packets...); work.Err != nil {
+		if p.packets.Put(work.Packets...); work.Err != nil {
 			return work.Err
 		}
 		if work.Up {
 			p.ID = link.Peer()
-			s.post(func() { s.up(p) })
-			s.core.Mesh.Attach(p.ID, p)
+			if s.post(func() { s.up(p) }); !p.Tunnelled {
+				s.core.Mesh.Attach(p.ID, p)
+			}
 		} else if p.Dialled && link.Looped() {
 			return ErrSelf
 		} else if p.ID == 0 && s.Now() > answerBy {
@@ -202,7 +219,7 @@ func (p *Peer) deliver(messages []wire.Envelope) {
 			s.core.Mesh.Receive(s.ctx, p.ID, body.Data)
 			return true
 		case *wire.Catalog:
-			if p.ctx.Err() == nil && !slices.Contains(s.core.Neighbours(), p) {
+			if p.ctx.Err() == nil && !p.Tunnelled && !slices.Contains(s.core.Neighbours(), p) {
 				s.core.update(func() { s.core.neighbours = append(s.core.neighbours, p) })
 			}
 		case *wire.Greeting:
@@ -230,18 +247,22 @@ func (p *Peer) deliver(messages []wire.Envelope) {
 }
 
 // SendNote implements mesh.Neighbour.
-func (p *Peer) SendNote(data []byte) { p.outbox.put(wire.Envelope{Body: &wire.Note{Data: data}}) }
+func (p *Peer) SendNote(data []byte) { p.outbox.Put(wire.Envelope{Body: &wire.Note{Data: data}}) }
 
 func (s *Session) up(p *Peer) {
 	// Where each has dialled the other, the greater ID chooses. The older link
 	// goes, since it may be one that the other end has given up.
 	for _, other := range s.peers {
-		if other.ID == p.ID && s.ID > p.ID {
+		switch {
+		case other.ID != p.ID:
+		case p.Tunnelled && !other.Tunnelled:
+			p.end(ErrDuplicate)
+		case s.ID > p.ID || other.Tunnelled && !p.Tunnelled:
 			other.end(ErrDuplicate)
 		}
 	}
 	s.peers = append(s.peers, p)
-	p.Link = s.Up(p.ID, replica.Transport{SCSP: p.config, Send: func(m wire.Envelope) { p.outbox.put(m) }, Close: p.end})
+	p.Link = s.Up(p.ID, replica.Transport{SCSP: p.config, Send: func(m wire.Envelope) { p.outbox.Put(m) }, Close: p.end})
 }
 
 func (s *Session) down(p *Peer, reason error) {
@@ -251,28 +272,4 @@ func (s *Session) down(p *Peer, reason error) {
 	if !errors.Is(reason, context.Canceled) && reason != ErrSpare && !slices.ContainsFunc(s.peers, func(other *Peer) bool { return other.ID == p.ID }) {
 		s.core.Logger.Warn("lost the link to a peer", "peer", p.Name(), "address", p.Address, "cause", reason)
 	}
-}
-
-// queue hands items to another goroutine without ever blocking. The protocol's
-// windows bound what is put into one.
-type queue[Item any] struct {
-	mu    sync.Mutex
-	items []Item
-	ready chan struct{}
-}
-
-func (q *queue[Item]) put(items ...Item) {
-	if len(items) > 0 {
-		q.mu.Lock()
-		q.items = append(q.items, items...)
-		q.mu.Unlock()
-		signal(q.ready)
-	}
-}
-
-func (q *queue[Item]) take() (items []Item) {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	items, q.items = q.items, nil
-	return items
 }

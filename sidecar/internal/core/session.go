@@ -12,6 +12,7 @@ import (
 	"github.com/rowcast/rowcast/sidecar/api"
 	"github.com/rowcast/rowcast/sidecar/config"
 	"github.com/rowcast/rowcast/sidecar/internal/database"
+	"github.com/rowcast/rowcast/sidecar/internal/handoff"
 	"github.com/rowcast/rowcast/sidecar/internal/replica"
 	"github.com/rowcast/rowcast/sidecar/internal/store"
 	"github.com/rowcast/rowcast/sidecar/internal/wire"
@@ -32,9 +33,9 @@ type Session struct {
 	workers sync.WaitGroup
 	copy    atomic.Pointer[api.CopyState]
 
+	events *handoff.Queue[func()]
+
 	mu     sync.Mutex
-	events []func()
-	wake   chan struct{}
 	closed bool
 
 	jobs  []*job
@@ -51,19 +52,7 @@ func (s *Session) Context() context.Context { return s.ctx }
 func (s *Session) Now() time.Duration { return s.core.Uptime() }
 
 // post has the owning goroutine call event, before its next step.
-func (s *Session) post(event func()) {
-	s.mu.Lock()
-	s.events = append(s.events, event)
-	s.mu.Unlock()
-	signal(s.wake)
-}
-
-func signal(c chan struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
-}
+func (s *Session) post(event func()) { s.events.Put(event) }
 
 // enlist counts one more goroutine that close must wait for, unless it is too late.
 func (s *Session) enlist() bool {
@@ -91,7 +80,7 @@ func (s *Session) run() error {
 				s.core.Logger.Debug("record the last drain", "error", err)
 			}
 			return s.ctx.Err()
-		case <-s.wake:
+		case <-s.events.Ready():
 		case <-timer.C:
 		}
 		deadline, err := s.step()
@@ -106,11 +95,7 @@ func (s *Session) run() error {
 const jobRetry = 5 * time.Millisecond
 
 func (s *Session) step() (deadline time.Duration, err error) {
-	s.mu.Lock()
-	events := s.events
-	s.events = nil
-	s.mu.Unlock()
-	for _, event := range events {
+	for _, event := range s.events.Take() {
 		event()
 	}
 	s.followTolerances()

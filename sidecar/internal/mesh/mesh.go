@@ -16,6 +16,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/rowcast/rowcast/sidecar/internal/handoff"
 	"github.com/rowcast/rowcast/sidecar/internal/pack"
 	"github.com/rowcast/rowcast/sidecar/internal/wire"
 )
@@ -88,7 +89,7 @@ func (m *Mesh) Detach(id wire.NodeID, link Neighbour) {
 	}
 	maps.DeleteFunc(m.paths, func(_ wire.NodeID, path []wire.NodeID) bool { return path[0] == id })
 	for _, c := range m.calls {
-		c.deliver(&note{kind: kindLost, to: id})
+		c.answers.Put(&note{kind: kindLost, to: id})
 	}
 }
 
@@ -190,7 +191,7 @@ func (m *Mesh) Receive(ctx context.Context, from wire.NodeID, data []byte) {
 	case n.kind == kindRequest:
 		go m.answer(ctx, n)
 	case m.calls[n.number] != nil:
-		m.calls[n.number].deliver(n)
+		m.calls[n.number].answers.Put(n)
 	}
 }
 
@@ -253,37 +254,23 @@ func (m *Mesh) handle(ctx context.Context, from Node, request *note) note {
 
 // call gathers the answers to one request.
 type call struct {
-	mu      sync.Mutex
-	answers []*note
-	ready   chan struct{}
+	answers *handoff.Queue[*note]
+	taken   []*note
 }
 
-func (c *call) deliver(n *note) {
-	c.mu.Lock()
-	c.answers = append(c.answers, n)
-	c.mu.Unlock()
-	select {
-	case c.ready <- struct{}{}:
-	default:
-	}
-}
-
-func (c *call) next(ctx context.Context) *note {
-	for {
-		c.mu.Lock()
-		if len(c.answers) > 0 {
-			defer c.mu.Unlock()
-			n := c.answers[0]
-			c.answers = c.answers[1:]
-			return n
-		}
-		c.mu.Unlock()
+// next returns nil once ctx has ended and no answer waits.
+func (c *call) next(ctx context.Context) (n *note) {
+	for len(c.taken) == 0 {
 		select {
-		case <-c.ready:
+		case <-c.answers.Ready():
 		case <-ctx.Done():
+		}
+		if c.taken = c.answers.Take(); len(c.taken) == 0 && ctx.Err() != nil {
 			return nil
 		}
 	}
+	n, c.taken = c.taken[0], c.taken[1:]
+	return n
 }
 
 // DefaultTimeout bounds a call whose context does not.
@@ -305,7 +292,7 @@ func (m *Mesh) start(ctx context.Context, request *note, path []wire.NodeID) (c 
 	defer m.mu.Unlock()
 	deadline, _ := ctx.Deadline()
 	request.number, request.name, request.timeout = rand.Uint64(), m.self.Name, time.Until(deadline)
-	c = &call{ready: make(chan struct{}, 1)}
+	c = &call{answers: handoff.NewQueue[*note]()}
 	m.calls[request.number] = c
 	if request.to != 0 {
 		request.kind = kindRequest

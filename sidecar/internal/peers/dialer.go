@@ -12,6 +12,7 @@ import (
 	"github.com/rowcast/rowcast/scsp/transport"
 	"github.com/rowcast/rowcast/sidecar/internal/core"
 	"github.com/rowcast/rowcast/sidecar/internal/discovery"
+	"github.com/rowcast/rowcast/sidecar/internal/handoff"
 	"github.com/rowcast/rowcast/sidecar/internal/members"
 	"github.com/rowcast/rowcast/sidecar/internal/wire"
 )
@@ -138,7 +139,7 @@ func (p *Peers) attempt(ctx context.Context, d *dialer) (linked bool, err error)
 	defer p.mu.Unlock()
 	if d.up, d.Address, d.Err, d.tried = false, address, err, began; !linked {
 		if d.failures++; d.reachable {
-			signal(p.changed)
+			handoff.Signal(p.changed)
 		}
 	}
 	return linked, err

@@ -14,6 +14,7 @@ import (
 	"github.com/rowcast/rowcast/scsp/transport"
 	"github.com/rowcast/rowcast/sidecar/internal/core"
 	"github.com/rowcast/rowcast/sidecar/internal/discovery"
+	"github.com/rowcast/rowcast/sidecar/internal/handoff"
 	"github.com/rowcast/rowcast/sidecar/internal/members"
 	"github.com/rowcast/rowcast/sidecar/internal/wire"
 )
@@ -47,13 +48,6 @@ type Target struct {
 // New returns the connections of a core, for Run to run.
 func New(c *core.Core, endpoint *transport.Endpoint, roster *members.Roster) *Peers {
 	return &Peers{core: c, endpoint: endpoint, roster: roster, dialers: map[string]*dialer{}, changed: make(chan struct{}, 1)}
-}
-
-func signal(c chan struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
 }
 
 // Targets lists the named peers that the node dials, but for its own address. A
@@ -93,7 +87,7 @@ func (p *Peers) Kick() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for _, d := range p.dialers {
-		signal(d.kick)
+		handoff.Signal(d.kick)
 	}
 }
 
@@ -120,7 +114,7 @@ func (p *Peers) Run(ctx context.Context) {
 			p.core.Logger.Warn("other nodes cannot find this one by multicast DNS", "error", err)
 		}
 	}
-	finder := discovery.New(func() { signal(p.changed) })
+	finder := discovery.New(func() { handoff.Signal(p.changed) })
 	defer finder.Wait()
 	s := steering{Peers: p, resting: map[string]string{}, refused: map[wire.NodeID]time.Time{}}
 	for ctx.Err() == nil {
@@ -171,7 +165,7 @@ func (p *Peers) dial(ctx context.Context, workers *sync.WaitGroup, wants map[str
 			workers.Go(func() { p.keep(ctx, d) })
 		} else if w.peer != d.peer || !slices.Equal(w.addresses, d.addresses) {
 			d.failures = 0
-			signal(d.kick)
+			handoff.Signal(d.kick)
 		}
 		d.want = w
 	}
