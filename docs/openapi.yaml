@@ -489,7 +489,7 @@ components:
       properties:
         node: {type: string}
         address: {type: string}
-        transport: {type: string, description: "\"websocket\" or \"udp\"."}
+        transport: {type: string, description: "\"websocket\", \"udp\" or \"tunnel\"."}
         up: {type: boolean}
         error: {type: string, description: "`error` is why the last attempt to connect failed."}
         held: {type: string, description: "`held` says why nothing travels on the link for now: a pause, or a window."}

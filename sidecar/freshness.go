@@ -3,6 +3,7 @@ package sidecar
 import (
 	"context"
 	"fmt"
+	"slices"
 
 	"github.com/rowcast/rowcast/sidecar/api"
 	"github.com/rowcast/rowcast/sidecar/internal/cache"
@@ -10,6 +11,7 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/current"
 	"github.com/rowcast/rowcast/sidecar/internal/handles"
 	"github.com/rowcast/rowcast/sidecar/internal/locks"
+	"github.com/rowcast/rowcast/sidecar/internal/tunnel"
 	"github.com/rowcast/rowcast/sidecar/internal/web"
 )
 
@@ -17,7 +19,9 @@ func (n *Node) serveFreshness() {
 	n.current = current.New(n.core, n.unmetPeers)
 	n.locks = locks.New(n.core, n.current, n.unmetPeers)
 	n.caches = cache.New(n.core, n.current, n.roster)
-	n.current.HandOver, n.barrier.SyncCaches = n.caches.HandOver, n.caches.Sync
+	n.tunnels = tunnel.New(n.core, n.roster)
+	n.caches.Feeders, n.caches.Estimate = n.tunnels.Feeders, n.latency.Estimate
+	n.current.HandOver, n.barrier.SyncCaches, n.barrier.CheckTunnels = n.caches.HandOver, n.caches.Sync, n.tunnels.Check
 	handles.New(n.core, n.current, n.locks, n.settings, n.caches).Routes(n.web)
 	web.JSON(n.web, "GET /v1/plan", n.servePlan)
 }
@@ -40,7 +44,7 @@ func (n *Node) unmetPeers() (addresses []string) {
 
 // describeFreshness gives each table its four flags.
 func (n *Node) describeFreshness(ctx context.Context, status *api.Status) {
-	status.Problems = append(status.Problems, n.caches.Problems()...)
+	status.Problems = slices.Concat(status.Problems, n.caches.Problems(), n.tunnels.Problems())
 	held := n.locks.Status(ctx)
 	ctx, cancel := context.WithTimeout(ctx, statusPatience)
 	defer cancel()

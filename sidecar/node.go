@@ -30,6 +30,7 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/queries"
 	"github.com/rowcast/rowcast/sidecar/internal/schedule"
 	"github.com/rowcast/rowcast/sidecar/internal/settings"
+	"github.com/rowcast/rowcast/sidecar/internal/tunnel"
 	"github.com/rowcast/rowcast/sidecar/internal/upkeep"
 	"github.com/rowcast/rowcast/sidecar/internal/web"
 	"github.com/rowcast/rowcast/sidecar/internal/windows"
@@ -68,6 +69,7 @@ type Node struct {
 	current  *current.Service
 	locks    *locks.Service
 	caches   *cache.Service
+	tunnels  *tunnel.Service
 	auditor  *audit.Auditor
 	ids      *ids.Strider
 	jobs     *schedule.Scheduler
@@ -181,6 +183,7 @@ func (n *Node) startServices(ctx context.Context) {
 	n.workers.Go(func() { n.current.Run(ctx) })
 	n.workers.Go(func() { n.locks.Run(ctx) })
 	n.workers.Go(func() { n.caches.Run(ctx) })
+	n.workers.Go(func() { n.tunnels.Run(ctx) })
 	n.ids.Begin(ctx)
 	n.workers.Go(func() { n.ids.Run(ctx) })
 }

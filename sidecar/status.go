@@ -131,6 +131,9 @@ func describeLink(p *core.Peer, neighbour replica.Neighbour) api.Link {
 	for name, traffic := range map[string]scsp.Traffic{"hello": counters.Hello, "ca": counters.CA, "csus": counters.CSUS, "csu_request": counters.CSURequest, "csu_reply": counters.CSUReply} {
 		link.Traffic[name] = api.Traffic(traffic)
 	}
+	if p.Tunnelled {
+		link.Transport = "tunnel"
+	}
 	if p.Link.Paused() {
 		link.Held, link.Carries, link.InSync = "held by the peer", false, false
 	}

@@ -56,7 +56,7 @@ const (
 type Link struct {
 	Node      string `json:"node,omitempty"`
 	Address   string `json:"address"`
-	Transport string `json:"transport"` // "websocket" or "udp"
+	Transport string `json:"transport"` // "websocket", "udp" or "tunnel"
 	Up        bool   `json:"up"`
 	// Error is why the last attempt to connect failed.
 	Error string `json:"error,omitempty"`

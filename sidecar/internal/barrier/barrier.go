@@ -17,6 +17,7 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/members"
 	"github.com/rowcast/rowcast/sidecar/internal/mesh"
 	"github.com/rowcast/rowcast/sidecar/internal/peers"
+	"github.com/rowcast/rowcast/sidecar/internal/store"
 	"github.com/rowcast/rowcast/sidecar/internal/version"
 	"github.com/rowcast/rowcast/sidecar/internal/wire"
 )
@@ -31,6 +32,8 @@ type report struct {
 	Paused []wire.NodeID `json:"paused,omitempty"`
 	// Meeting says that the node has a link that is still being made.
 	Meeting bool `json:"meeting,omitempty"`
+	// Caches says that it holds some table in part.
+	Caches bool `json:"caches,omitempty"`
 	// Recovering names a table that is being searched for writes that went unlogged.
 	Recovering string `json:"recovering,omitempty"`
 }
@@ -60,6 +63,8 @@ type Barrier struct {
 	Recovering func(*core.Session) string
 	// SyncCaches brings the partial tables level with their full copies. Set it likewise.
 	SyncCaches func(context.Context) error
+	// CheckTunnels fails while caches keep full copies apart. Set it likewise.
+	CheckTunnels func(context.Context) error
 
 	core  *core.Core
 	peers *peers.Peers
@@ -93,7 +98,7 @@ func (b *Barrier) report(ctx context.Context, _ mesh.Node, waited time.Duration)
 			return err
 		}
 		r.Member, r.Have, r.Shares = members.Self(s.Store()).Key, s.Store().Frontier(), map[wire.NodeID][]string{}
-		r.Recovering = b.Recovering(s)
+		r.Recovering, r.Caches = b.Recovering(s), slices.ContainsFunc(s.UserTables(), (*store.Table).Partial)
 		for _, p := range s.Peers() {
 			r.Meeting = r.Meeting || !p.Link.Met()
 			if r.Shares[p.ID] = []string{}; p.Link.Paused() {
@@ -154,6 +159,9 @@ func (b *Barrier) Wait(ctx context.Context) (api.Waited, error) {
 		now, err := b.survey(ctx, began)
 		if err == nil {
 			err = now.recovered()
+		}
+		if err == nil && now.hasCaches() {
+			err = b.CheckTunnels(ctx)
 		}
 		if err == nil && (passes == passesMax || passes > 0 && now.same(last)) {
 			return now.waited, nil

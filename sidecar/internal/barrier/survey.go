@@ -66,6 +66,10 @@ func (s survey) recovered() error {
 	return nil
 }
 
+func (s survey) hasCaches() bool {
+	return slices.ContainsFunc(s.replies, func(r mesh.Reply[report]) bool { return r.Answer.Caches })
+}
+
 func (s survey) sameLinks(other survey) bool {
 	return maps.EqualFunc(s.reports(), other.reports(), func(a, b *report) bool { return maps.EqualFunc(a.Shares, b.Shares, slices.Equal) })
 }

@@ -20,8 +20,10 @@ import (
 
 // source is the subscription to a full copy, as the cache knows it.
 type source struct {
-	node   mesh.Node
-	id     uint64
+	node mesh.Node
+	id   uint64
+	// passed is a better source that refused, if there was one.
+	passed wire.NodeID
 	layout *cut.Layout
 	// rows is about how many the table has, and roundTrip what subscribing took.
 	rows      int64
@@ -71,49 +73,6 @@ func (c *table) awaitSource(ctx context.Context) (from *source, err error) {
 	return from, err
 }
 
-// nearest subscribes to the first to have answered of the copies that are most fit:
-// those that have every baseline, then those that are not lazy.
-func (c *table) nearest(ctx context.Context, v survey) (*source, error) {
-	copies := slices.DeleteFunc(slices.Clone(v.replies[1:]), func(r mesh.Reply[standing]) bool { return !r.Answer.Serves })
-	flaws := func(st standing) (n int) {
-		if !st.Have.CoversAll(v.have.Baselines()) || len(st.Have) == 0 && len(v.have) > 0 {
-			n += 2
-		}
-		if st.Lazy {
-			n++
-		}
-		return n
-	}
-	slices.SortStableFunc(copies, func(a, b mesh.Reply[standing]) int { return flaws(a.Answer) - flaws(b.Answer) })
-	request := subscribing{about: c.about, Layout: c.layout.Encoded}
-	if err := c.do(ctx, func(*store.Store) error {
-		request.Key, request.Notify = c.stored.Def().Key, c.strategy == config.StrategyInvalidate
-		return nil
-	}); err != nil {
-		return nil, err
-	}
-	failure := errNoCopy
-	if slices.ContainsFunc(v.replies[1:], func(r mesh.Reply[standing]) bool { return r.Answer.Full }) {
-		failure = errors.New("no full copy of the table is complete just now")
-	}
-	for _, r := range copies {
-		askCtx, cancel := context.WithTimeout(ctx, answerTime)
-		began := time.Now()
-		answer, err := askSubscribe.Call(askCtx, c.core.Mesh, r.ID, request)
-		cancel()
-		from := &source{node: r.Node, id: answer.ID, rows: answer.Rows, roundTrip: time.Since(began)}
-		if err == nil {
-			from.layout, err = cut.DecodeLayout(answer.Layout)
-		}
-		if err == nil {
-			from.ctx, from.end = context.WithCancelCause(ctx)
-			return from, nil
-		}
-		failure = fmt.Errorf("the full copy at node %q: %w", r.Name, err)
-	}
-	return nil, failure
-}
-
 // follow keeps the cache level with a source, until either fails or should change.
 func (c *table) follow(from *source) error {
 	var tasks sync.WaitGroup
@@ -135,6 +94,7 @@ func (c *table) follow(from *source) error {
 		repeat(c.hear)
 		repeat(c.sendWrites)
 		repeat(c.reconsider)
+		repeat(c.seekNearer)
 		err = c.check(from.ctx, from)
 	}
 	if err != nil {

@@ -2,12 +2,14 @@ package cache
 
 import (
 	"context"
+	"slices"
 
 	"github.com/rowcast/rowcast/sidecar/config"
 	"github.com/rowcast/rowcast/sidecar/internal/custody"
 	"github.com/rowcast/rowcast/sidecar/internal/mesh"
 	"github.com/rowcast/rowcast/sidecar/internal/store"
 	"github.com/rowcast/rowcast/sidecar/internal/version"
+	"github.com/rowcast/rowcast/sidecar/internal/wire"
 )
 
 // survey is how the reachable nodes stand: this one, and then the others as they answered.
@@ -15,16 +17,18 @@ type survey struct {
 	replies []mesh.Reply[standing]
 	// have is what the full copies have between them.
 	have version.Vector
+	// feeders are those from which a cache that wants a full copy would get it by the links that there are.
+	feeders []wire.NodeID
 	// everyone says that no member is missing.
 	everyone, wantsFull bool
 }
 
 // mayWiden reports whether a cache should become a full copy, and can tell what that must hold.
-// Where no link will be made for it, the rows must come from a neighbour.
+// Where no link will be made for it, the rows must come from a neighbour, or through caches.
 func (c *table) mayWiden(v survey) bool {
 	fixed, noCopy := c.core.Config().Topology == config.TopologyFixed, v.everyone
 	for _, r := range v.replies {
-		if r.Answer.Serves && (!fixed || c.core.Mesh.Linked(r.ID)) {
+		if r.Answer.Serves && (!fixed || slices.Contains(v.feeders, r.ID)) {
 			return v.wantsFull
 		}
 		noCopy = noCopy && !r.Answer.Full
@@ -58,6 +62,9 @@ func (c *table) survey(ctx context.Context) (v survey, err error) {
 		v.wantsFull = !config.Table{Strategy: c.strategy}.MayCache() || custody.Chosen(v.replies[0].Answer.Member, candidates, c.settings.Replicas)
 		return err
 	})
+	if err == nil && v.wantsFull && !v.replies[0].Answer.Full {
+		v.feeders = c.Feeders(ctx, c.about.Table)
+	}
 	return v, err
 }
 

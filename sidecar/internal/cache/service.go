@@ -8,7 +8,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 	"sync"
 	"time"
 
@@ -21,10 +20,16 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/planner"
 	"github.com/rowcast/rowcast/sidecar/internal/store"
 	"github.com/rowcast/rowcast/sidecar/internal/version"
+	"github.com/rowcast/rowcast/sidecar/internal/wire"
 )
 
 // Service is one node's part.
 type Service struct {
+	// Feeders lists the nodes from which a table would be copied, if it were not
+	// partial. Estimate is the round trip between two nodes. Set both before the node runs.
+	Feeders  func(ctx context.Context, table string) []wire.NodeID
+	Estimate func(a, b wire.NodeID) (estimate time.Duration, known bool)
+
 	core    *core.Core
 	current *current.Service
 	roster  *members.Roster
@@ -117,15 +122,6 @@ func (sv *Service) table(name string) *table {
 	sv.mu.Lock()
 	defer sv.mu.Unlock()
 	return sv.tables[name]
-}
-
-func (sv *Service) groupsOf(t *store.Table) (names []string) {
-	for _, g := range sv.core.Config().ServerGroups() {
-		if g.Has(t.Def().Name) {
-			names = append(names, strings.ToLower(g.Name))
-		}
-	}
-	return names
 }
 
 // ErrChanged says that a table's strategy or columns changed during a call, which may be made again.

@@ -163,7 +163,7 @@ func (sv *Service) serveCaches() {
 // shared finds a user's table, if it is in one of the asker's groups.
 func (sv *Service) shared(s *core.Session, a about) *store.Table {
 	t := s.Store().Table(a.Table)
-	if t == nil || t.IsSystem() || !slices.ContainsFunc(sv.groupsOf(t), func(g string) bool { return slices.Contains(a.Groups, g) }) {
+	if t == nil || t.IsSystem() || !slices.ContainsFunc(sv.core.GroupsOf(t.Def().Name), func(g string) bool { return slices.Contains(a.Groups, g) }) {
 		return nil
 	}
 	return t

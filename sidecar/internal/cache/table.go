@@ -89,7 +89,7 @@ type result struct {
 
 func newTable(sv *Service, s *core.Session, t *store.Table, settings config.Table) *table {
 	c := &table{
-		Service: sv, session: s, stored: t, layout: t.Layout(), about: about{t.Name(), sv.groupsOf(t)}, local: t.Def().Name,
+		Service: sv, session: s, stored: t, layout: t.Layout(), about: about{t.Name(), sv.core.GroupsOf(t.Def().Name)}, local: t.Def().Name,
 		settings: settings, strategy: settings.Strategy, since: s.Now(), kick: make(chan struct{}, 1), sending: make(chan struct{}, 1),
 		entries: map[dbadapter.Key]*entry{}, flights: map[*flight]struct{}{}, misses: map[dbadapter.Key]*miss{},
 	}

@@ -26,6 +26,8 @@ type Options struct {
 	// Validate and Applied are the store's.
 	Validate func(*store.Table, store.Side) error
 	Applied  func(*store.Table, []store.Side)
+	// Open, if not nil, stands in for the database that the options name.
+	Open func() (database.Database, error)
 	// Opening, if not nil, sees each store before any table's settings are read.
 	Opening func(*store.Store) error
 	// Ending, if not nil, sees a session just before one of its links ends, or it does.
@@ -221,6 +223,13 @@ func (c *Core) Peek(ctx context.Context, f func(*Session)) error {
 		f(s)
 		return true, nil
 	}})
+}
+
+func (c *Core) openDatabase(ctx context.Context, first bool) (database.Database, error) {
+	if c.opts.Open != nil {
+		return c.opts.Open()
+	}
+	return database.Open(ctx, c.Config(), c.openMode(first), c.Logger)
 }
 
 func (c *Core) openMode(first bool) database.Mode {

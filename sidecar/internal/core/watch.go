@@ -40,7 +40,7 @@ func (c *Core) Watch(ctx context.Context, table string, f func(*Session) error) 
 }
 
 // Neighbours lists the connections on which both ends have accepted each other,
-// without waiting for the database.
+// but for tunnels. It does not wait for the database.
 func (c *Core) Neighbours() []*Peer {
 	c.mu.Lock()
 	defer c.mu.Unlock()
