@@ -1,27 +1,21 @@
 package postgres
 
 import (
-	"bytes"
 	"cmp"
-	"encoding/hex"
 	"fmt"
-	"math"
 	"slices"
-	"strconv"
 
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/rowcast/rowcast/dbadapter"
 )
 
-// copyRowsMin is where COPY starts to repay its extra round trip.
-const copyRowsMin = 200
-
 // writer is the SQL that writes one list of a table's columns.
 type writer struct {
 	*access
 	columns              []*column
 	insert, upsert, copy string
+	binary               bool   // copy's format
 	rounding             string // finds values that would be rounded; "" if none can be
 	deferred             []deferredCheck
 }
@@ -35,6 +29,9 @@ func (a *access) writer(positions []int) *writer {
 	a.writers[id] = w
 	into := qualify(a.Schema, a.Name) + " (" + names("", w.columns) + ")"
 	w.copy = "COPY " + into + " FROM STDIN"
+	if w.binary = !slices.ContainsFunc(w.columns, func(c *column) bool { return !c.copiesInBinary() }); w.binary {
+		w.copy += " (FORMAT binary)"
+	}
 	w.insert = fmt.Sprintf("INSERT INTO %s OVERRIDING SYSTEM VALUE SELECT %s FROM %s", into,
 		list(w.columns, func(i int, _ *column) string { return fmt.Sprint("c", i) }), sent(w.columns))
 	w.upsert = w.upsertSQL()
@@ -182,47 +179,4 @@ func (tx *tx) store(w *writer, sql string, batch []item) error {
 // violation is the error that the server would have sent.
 func violation(code, constraint, message string) error {
 	return &pgconn.PgError{Severity: "ERROR", SeverityUnlocalized: "ERROR", Code: code, ConstraintName: constraint, Message: message}
-}
-
-func (tx *tx) copy(w *writer, batch []item) error {
-	if err := tx.run(); err != nil {
-		return err
-	}
-	text := tx.db.scratch.row[:0]
-	for _, it := range batch {
-		var v dbadapter.Value
-		for range w.columns {
-			v, it.row, _ = it.row.Next()
-			if math.IsNaN(v.Float) || math.IsInf(v.Float, 0) { // text would lose a NaN's bits
-				return tx.run(call{sql: w.insert, params: tx.db.scratch.params(w.columns, batch)})
-			}
-			text = append(appendCopyValue(text, v), '\t')
-		}
-		text[len(text)-1] = '\n'
-	}
-	tx.db.scratch.row = text
-	_, err := tx.conn.pg.CopyFrom(tx.ctx, bytes.NewReader(text), w.copy)
-	return schemaError(classify(err))
-}
-
-// appendCopyValue writes a value in COPY's text format.
-func appendCopyValue(text []byte, v dbadapter.Value) []byte {
-	switch v.Kind {
-	case dbadapter.Null:
-		return append(text, `\N`...)
-	case dbadapter.Int:
-		return strconv.AppendInt(text, v.Int, 10)
-	case dbadapter.Float:
-		return strconv.AppendFloat(text, v.Float, 'g', -1, 64)
-	case dbadapter.Blob:
-		return hex.AppendEncode(append(text, `\\x`...), v.Bytes)
-	}
-	for {
-		i := bytes.IndexAny(v.Bytes, "\\\t\n\r")
-		if i < 0 {
-			return append(text, v.Bytes...)
-		}
-		text = append(append(text, v.Bytes[:i]...), '\\', v.Bytes[i])
-		v.Bytes = v.Bytes[i+1:]
-	}
 }

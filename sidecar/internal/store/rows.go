@@ -25,6 +25,9 @@ func (w *work) scanRows(t *Table, cursor []byte) (entries []entry, next []byte, 
 	var rows []dbadapter.Row
 	var kept arena
 	limit, size := w.store.opts.Limits.Piece, 0
+	if cursor != nil { // the table has filled a piece before
+		keys, rows = make([]dbadapter.Key, 0, limit.Rows), make([]dbadapter.Row, 0, limit.Rows)
+	}
 	next, err = w.reader.Scan(t.def, cursor, limit.Rows, func(key dbadapter.Key, row dbadapter.Row) bool {
 		keys, rows, size = append(keys, key), append(rows, kept.keep(row)), size+len(row)
 		return size < limit.Bytes
