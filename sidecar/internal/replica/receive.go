@@ -127,7 +127,7 @@ func (r *Replica) noteApplied(from *Link, c *cut.Cut) {
 		if d.Terms != nil && len(d.Terms.Purged) > 0 {
 			r.Purged(t)
 		}
-		if floor := t.Terms().Floor; floor > 0 && hasRowUpTo(&d, floor) {
+		if t.TakeAged() {
 			if d.Terms == nil || d.Terms.Resume == nil {
 				r.store.ForgetCleared(t)
 			}
@@ -138,12 +138,6 @@ func (r *Replica) noteApplied(from *Link, c *cut.Cut) {
 			}
 		}
 	}
-}
-
-func hasRowUpTo(d *cut.Delta, stamp int64) bool {
-	return slices.ContainsFunc(d.Sections, func(s cut.Section) bool {
-		return slices.ContainsFunc(s.Records, func(r cut.Record) bool { return !r.Version.Erased && r.Version.Stamp <= stamp })
-	})
 }
 
 // ErrSpoiled ends a link so that its transfer starts again.

@@ -38,6 +38,9 @@ func TestSeeds(t *testing.T) {
 			failed++
 			t.Errorf("%v\nreplay: go test ./sidecar/internal/sim -run 'TestSeeds$' -first %d -seeds 1 -trace", err, seed)
 		}
+		if seed%5000 == 0 {
+			t.Logf("at seed %d, %d have failed", seed, failed)
+		}
 		for name, n := range result.Counts {
 			counts[name] += n
 		}
@@ -68,6 +71,9 @@ func TestSeedsThatFoundBugs(t *testing.T) {
 		"an older tombstone keeps a row from its erase": 1472,
 		"a comparison overtakes queued pieces":          3242,
 		"a transfer is resumed from a clone":            4416,
+		"two transfers spoil each other for ever":       1492,
+		"a resumed sweep leaves one table behind":       1556,
+		"a piece is drained again after a crash":        2077,
 		"a purge is passed on twice":                    3397,
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -43,8 +43,9 @@ func (s *Store) Apply(c *cut.Cut, from Source) error {
 		}
 		return keys
 	}
-	piece, news := from.Piece, false
+	piece, news, endsRound := from.Piece, false, false
 	for _, d := range c.Deltas {
+		endsRound = endsRound || from.Piece && len(d.Advance) > 0
 		piece = piece || slices.ContainsFunc(d.Advance, version.Dot.IsPiece)
 		news = news || from.Transfer || slices.ContainsFunc(d.Advance, func(dot version.Dot) bool { return !s.byName[d.Table].vector.Covers(dot) })
 	}
@@ -56,12 +57,15 @@ func (s *Store) Apply(c *cut.Cut, from Source) error {
 		for i := range c.Deltas {
 			delta := &c.Deltas[i]
 			t := s.byName[delta.Table]
-			m := &merge{work: w, table: t, draft: w.draft(t), seen: from.Seen[delta.Table], staleFloor: from.Stale[delta.Table], piece: piece, midTransfer: from.Piece}
+			m := &merge{work: w, table: t, draft: w.draft(t), seen: from.Seen[delta.Table], staleFloor: from.Stale[delta.Table], piece: piece}
 			m.takeTerms(delta)
 			if err := m.run(delta); err != nil {
 				return fmt.Errorf("apply to table %q: %w", t.Name(), err)
 			}
-			m.advance(delta)
+			if m.advance(delta); endsRound {
+				// The sweeps of a round may have begun at different times, if some were resumed.
+				m.draft.expect(m.seen.Dots()...)
+			}
 		}
 		for _, name := range from.Awaited.Tables() {
 			w.draft(s.byName[name]).expect(from.Awaited[name].Dots()...)
@@ -76,13 +80,12 @@ type merge struct {
 	table *Table
 	draft *draft
 
-	seen        version.Vector
-	seeds       version.Vector // the sender's
-	staleFloor  int64
-	piece       bool // more of the cut follows, so a clash of unique values may yet pass
-	midTransfer bool
-	retry       bool // the rows are parked ones, already at their version
-	refill      bool // or, with retry, ones that a rebuild has undone
+	seen       version.Vector
+	seeds      version.Vector // the sender's
+	staleFloor int64
+	piece      bool // more of the cut follows, so a clash of unique values may yet pass
+	retry      bool // the rows are parked ones, already at their version
+	refill     bool // or, with retry, ones that a rebuild has undone
 
 	// bases has what each of a cache's writes replaced there.
 	bases map[dbadapter.Key]version.Version
@@ -154,10 +157,6 @@ func (m *merge) advance(delta *cut.Delta) {
 		if dot.IsPiece() && !m.table.vector.Covers(dot) {
 			m.draft.expect(dot.Next(false))
 		}
-	}
-	if m.midTransfer && len(delta.Advance) > 0 {
-		// The sweeps of a round may have begun at different times, if some were resumed.
-		m.draft.expect(m.seen.Dots()...)
 	}
 	if m.relayed.Table, m.relayed.Writes = delta.Table, delta.Writes; m.relayed.Advance != nil {
 		if m.incomplete {
@@ -275,6 +274,7 @@ func (m *merge) judge(arrivals []arrival) error {
 		if a.wins = verdict.Replace; !a.Version.Erased && (a.wins || m.table.byCell) {
 			m.prepare(a)
 		}
+		m.draft.aged = m.draft.aged || a.wins && !m.retry && !a.Version.Erased && a.Version.Stamp <= m.draft.state.Floor
 		m.noteRelay(a)
 		m.noteUnlogged(a, local, verdict)
 		a.reissue = a.reissue || m.keepsLeftover(a, verdict)

@@ -243,17 +243,14 @@ func (w *work) record(f foundRows) error {
 	entries := make([]entry, len(keys))
 	for i, c := range f.changes {
 		old, existed := places[i].get()
-		next := slot{Version: version.Version{
-			Origin: dot.Origin, Seq: dot.Seq,
-			Stamp:  cmp.Or(c.stamp, version.Stamp(c.Time, max(old.Stamp, d.state.Floor)+c.repeats*version.WriteStep, 0)),
-			Erased: f.rows[i] == nil,
-		}}
+		next := slot{Version: version.Version{Origin: dot.Origin, Seq: dot.Seq, Erased: f.rows[i] == nil}}
 		if !next.Erased {
 			next.Born = old.Erased || !existed && (c.Inserted || len(d.state.Seeds) == 0) || old.Born && w.store.wroteUnder(old.Origin)
 			next.hash, next.shape, next.spilled = rowHash(f.rows[i]), d.state.Shape, old.spilled
 		} else if old.spilled {
 			w.put(ledgerKey(keySpill, t.number(), c.Key), nil)
 		}
+		next.Stamp = w.stamp(c, old, next, d.state.Floor)
 		entries[i] = entry{key: c.Key, slot: next, row: f.rows[i]}
 		if old.parked {
 			if err := w.overwriteParked(t, old, entries[i]); err != nil {
@@ -272,6 +269,19 @@ func (w *work) record(f foundRows) error {
 		delta.Writes += 1 + int(c.repeats)
 	}
 	return w.export(t, entries, delta)
+}
+
+// stamp is that of the version which a change gives a row.
+func (w *work) stamp(c change, old, next slot, floor int64) int64 {
+	switch {
+	case c.stamp != 0:
+		return c.stamp
+	case old.Dot().IsPiece() && w.store.wroteUnder(old.Origin) && old.Erased == next.Erased && old.hash == next.hash:
+		// A piece is stored before its entries leave the log, so this may be the same
+		// write again. It must stay below one that a peer has since made over it.
+		return max(c.Time, version.Stamp(0, old.Stamp, floor))
+	}
+	return version.Stamp(c.Time, max(old.Stamp, floor)+c.repeats*version.WriteStep, 0)
 }
 
 // reissue sends the present state of rows again, as the least version of this

@@ -44,6 +44,13 @@ func (s *Store) Purge(t *Table, stable version.Vector, horizon int64, cursor str
 	return next, err
 }
 
+// TakeAged reports whether, since it last did, a row has come that is so old that
+// a purged tombstone may beat it.
+func (t *Table) TakeAged() (aged bool) {
+	aged, t.aged = t.aged, false
+	return aged && t.state.Floor > 0
+}
+
 // discard deletes all that the ledger has of a table.
 func (s *Store) discard(t *Table) error {
 	for _, number := range []uint32{t.number(), t.conflicts.number()} {

@@ -33,6 +33,7 @@ type Table struct {
 	// unkeyed counts rows with NULL in the key; recount says that it is stale.
 	unkeyed int64
 	recount bool
+	aged    bool // see TakeAged
 }
 
 // tableState is stored as JSON. Its maps and slices are replaced, never edited,

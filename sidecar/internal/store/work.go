@@ -38,6 +38,7 @@ type draft struct {
 	listed  map[version.Origin]*listing
 	advance version.Vector
 	weight  int
+	aged    bool // see Table.TakeAged
 }
 
 func (s *Store) newWork(reader dbadapter.Reader) *work {
@@ -205,7 +206,7 @@ func (w *work) finish() {
 	s.clock++
 	for _, d := range w.drafts {
 		t := d.table
-		t.state, t.changed = d.state, s.clock
+		t.state, t.changed, t.aged = d.state, s.clock, t.aged || d.aged
 		for origin, seq := range d.advance {
 			t.vector.Add(version.Dot{Origin: origin, Seq: seq})
 		}
