@@ -1,11 +1,13 @@
 package e2e
 
 import (
+	"cmp"
 	"fmt"
 	"net/http"
 	"os"
 	"path/filepath"
 	"strconv"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -263,4 +265,152 @@ func TestFullCopiesLinkAroundACache(t *testing.T) {
 	startLine(sites...)
 	awaitRows(t, sites[2], "SELECT count(*) FROM goods", "20")
 	wantRows(t, sites[1], "SELECT count(*) FROM goods", "0")
+}
+
+// cachesBetween is a line: an origin, so many caches, and a full copy that starts empty.
+func cachesBetween(t testing.TB, engine lab.Engine, rows, caches int) []*site {
+	sites := []*site{goodsOrigin(t, engine, rows)}
+	for i := range caches {
+		s := newSite(t, fmt.Sprint("cache", i+1), sqlite, tableGoods)
+		s.Config, sites = goodsConfig("strategy: invalidate"), append(sites, s)
+	}
+	sites = append(sites, newSite(t, "far", sqlite, tableGoods))
+	startLine(sites...)
+	return sites
+}
+
+func TestFullCopiesConvergeThroughCaches(t *testing.T) {
+	t.Parallel()
+	sites := cachesBetween(t, postgres, 20_000, 2)
+	origin, first, second, far := sites[0], sites[1], sites[2], sites[3]
+	wantRows(t, far, "SELECT count(*) FROM goods", "20000")
+	wantText(t, fmt.Sprint(far.status().Links), "tunnel", "through cache")
+
+	cut(second, first)
+	origin.exec("UPDATE goods SET name = 'loser' WHERE id = 1; DELETE FROM goods WHERE id = 2")
+	tick()
+	far.exec("UPDATE goods SET name = 'winner' WHERE id = 1; INSERT INTO goods VALUES (0, 'from afar')")
+	heal(second, first)
+	settle(sites...)
+	wantEqual(t, "goods", origin, far)
+	wantRows(t, origin, "SELECT name FROM goods WHERE id <= 2 ORDER BY id", "from afar", "winner")
+	wantLosers(t, far, "name", "loser")
+	wantRows(t, first, "SELECT count(*) FROM goods", "0")
+
+	// A pause holds what a tunnel would carry too.
+	first.cli("pause")
+	origin.exec("UPDATE goods SET name = 'held' WHERE id = 3")
+	eventually(t, func() error { return unless(len(far.status().Links) == 1, "the tunnel outlasts a pause on its way") })
+	wantRows(t, far, "SELECT name FROM goods WHERE id = 3", "good 3")
+	first.cli("resume")
+	awaitRows(t, far, "SELECT name FROM goods WHERE id = 3", "held")
+}
+
+func TestWaitNamesFullCopiesThatACacheKeepsApart(t *testing.T) {
+	t.Parallel()
+	origin, border, far := goodsOrigin(t, sqlite, 5), newSite(t, "border", sqlite, tableGoods), newSite(t, "far", sqlite, tableGoods)
+	origin.Config, far.Config = "groups: [{name: east}]", "groups: [{name: west}]"
+	start(origin, far)
+	border.Config = fmt.Sprintf("groups: [{name: east, peers: [%q]}, {name: west, peers: [%q]}]\n", origin.Addr(), far.Addr()) + goodsConfig("strategy: invalidate")
+	border.start()
+	awaitLog(t, far, "do not get each other's writes to table goods")
+	wantText(t, fmt.Sprint(far.status().Problems), "border, between them, only caches it")
+	if result := far.try("wait", "--timeout", "3s"); result.Code == 0 {
+		t.Error("wait succeeds though the full copies differ")
+	}
+}
+
+func TestMissGoesToTheNearestFullCopy(t *testing.T) {
+	t.Parallel()
+	far, near, edge := goodsOrigin(t, sqlite, 40), newSite(t, "near", sqlite, tableGoods), newSite(t, "edge", sqlite, tableGoods)
+	large := noise(100_000)
+	far.exec("UPDATE goods SET name = ? WHERE id = 1", large)
+	edge.Config = goodsConfig("strategy: none")
+	link(near, far).SetDelay(100 * time.Millisecond)
+	toFar, toNear := link(edge, far), link(edge, near)
+	toFar.SetDelay(100 * time.Millisecond)
+	comesBy := func(used, idle *lab.Proxy) func() error {
+		return func() error {
+			before, idleBefore := used.Bytes(), idle.Bytes()
+			err := readsGood(t, edge, api.ModeQuasi, 1, large)
+			return cmp.Or(err, unless(used.Bytes()-before > 50_000 && idle.Bytes()-idleBefore < 50_000, "the row came by the other link"))
+		}
+	}
+	// The far copy is the first to answer, as it is the only one.
+	start(far, edge)
+	eventually(t, comesBy(toFar, toNear))
+	near.start()
+	eventually(t, comesBy(toNear, toFar))
+	near.stop()
+	eventually(t, comesBy(toFar, toNear))
+}
+
+func TestRevalidateChecksAnExpiredRowAndKeepsIt(t *testing.T) {
+	t.Parallel()
+	origin, edge := goodsEdge(t, sqlite, 3, "strategy: ttl, ttl: 100ms, revalidate: true")
+	large, proxy := noise(200_000), edge.links[origin]
+	origin.exec("UPDATE goods SET name = ? WHERE id = 1", large)
+	wantGood(t, edge, 1, large)
+	wantGood(t, edge, 2, "good 2")
+	wantGood(t, edge, 3, "good 3")
+
+	origin.exec("UPDATE goods SET name = 'changed' WHERE id = 2; DELETE FROM goods WHERE id = 3")
+	eventually(t, func() error { return readsGood(t, edge, api.ModeQuasi, 2, "changed") }) // so row 1 has expired too
+	before := proxy.Bytes()
+	if wantGood(t, edge, 1, large); proxy.Bytes()-before > 100_000 {
+		t.Errorf("checking a row that is unchanged took %d bytes", proxy.Bytes()-before)
+	}
+	eventually(t, func() error {
+		return unless(readsGood(t, edge, api.ModeQuasi, 3, "good 3") != nil, "a deleted row is served")
+	})
+	wantCode(t, edge, goodsRoute(3), http.StatusNotFound)
+	wantRows(t, edge, "SELECT id FROM goods ORDER BY id", "1", "2")
+
+	cut(edge, origin)
+	eventually(t, func() error {
+		return unless(readsGood(t, edge, api.ModeQuasi, 2, "changed") != nil, "an expired row is served unchecked")
+	})
+	wantRows(t, edge, "SELECT id FROM goods ORDER BY id", "1", "2")
+}
+
+func TestStrategyChangesByReload(t *testing.T) {
+	t.Parallel()
+	sites := cachesBetween(t, sqlite, 300, 1)
+	origin, far, file := sites[0], sites[2], filepath.Join(t.TempDir(), "rowcast.yaml")
+	check(t, os.WriteFile(file, []byte(goodsConfig("strategy: push")), 0o600))
+	far.Flags = []string{"--config", file}
+	far.restart()
+	become := func(settings, rows string) {
+		t.Helper()
+		reloadWith(far, file, goodsConfig(settings))
+		awaitRows(t, far, "SELECT count(*) FROM goods", rows)
+	}
+	far.exec("UPDATE goods SET name = 'as a copy' WHERE id = 1")
+	become("strategy: invalidate, max_rows: 5", "0")
+	wantGood(t, far, 1, "as a copy")
+	for id := 2; id <= 9; id++ {
+		wantGood(t, far, id, fmt.Sprint("good ", id))
+	}
+	become("strategy: verify, max_rows: 2", "2")
+	far.exec("INSERT INTO goods VALUES (301, 'as a cache')")
+	become("strategy: push", "301")
+	settle(sites...)
+	if rows := wantEqual(t, "goods", origin, far); rows != 301 {
+		t.Fatalf("the copies have %d rows, want 301", rows)
+	}
+	wantLosers(t, origin, "name")
+}
+
+func TestDoctorWarnsOfPartialTables(t *testing.T) {
+	t.Parallel()
+	s := newSite(t, "edge", sqlite, tableGoods)
+	for strategy, warns := range map[string]bool{"invalidate": true, "ttl": true, "auto": true, "push": false} {
+		path := filepath.Join(t.TempDir(), "rowcast.yaml")
+		check(t, os.WriteFile(path, []byte(goodsConfig("strategy: "+strategy)), 0o600))
+		text := rowcast(t, "doctor", "--config", path, "--db", s.DB).Stdout
+		wantText(t, text, "goods")
+		if words := strings.Join(strings.Fields(text), " "); strings.Contains(words, "plain SQL on this node may see only part of the table") != warns {
+			t.Errorf("under strategy %s, doctor says:\n%s", strategy, text)
+		}
+	}
 }
