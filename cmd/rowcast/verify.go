@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"fmt"
 	"io"
 	"strconv"
@@ -44,7 +43,11 @@ func printVerification(out io.Writer, v api.Verification) {
 	var differences, orphans []string
 	var all api.VerifiedTable
 	for _, t := range v.Tables {
-		rows = append(rows, []string{t.Name, strconv.FormatInt(t.Rows, 10), cmp.Or(strings.Join(t.Peers, ", "), "nobody"), tableResult(t)})
+		read, peers := strconv.FormatInt(t.Rows, 10), strings.Join(t.Peers, ", ")
+		if len(t.Peers) == 0 {
+			read, peers = "-", "nobody"
+		}
+		rows = append(rows, []string{t.Name, read, peers, tableResult(t)})
 		all.Differing, all.Repaired, all.Parked, all.Orphans = all.Differing+t.Differing, all.Repaired+t.Repaired, all.Parked+t.Parked, all.Orphans+t.Orphans
 	}
 	for _, d := range v.Differences {
