@@ -209,7 +209,7 @@ func TestPlanOfATraceFile(t *testing.T) {
 	if err := os.WriteFile(path, []byte(trace), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	wantText(t, rowcast(t, "plan", "--trace", path).Stdout, "logs: invalidate costs 0.00")
+	wantText(t, rowcast(t, "plan", "--trace", path).Stdout, "logs: invalidate costs 0.")
 }
 
 func TestCacheSharesAFetchAndSurvivesRaces(t *testing.T) {

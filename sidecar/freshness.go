@@ -20,7 +20,7 @@ func (n *Node) serveFreshness() {
 	n.locks = locks.New(n.core, n.current, n.unmetPeers)
 	n.caches = cache.New(n.core, n.current, n.roster)
 	n.tunnels = tunnel.New(n.core, n.roster)
-	n.caches.Feeders, n.caches.Estimate = n.tunnels.Feeders, n.latency.Estimate
+	n.caches.Feeders, n.caches.Estimate, n.caches.Points = n.tunnels.Feeders, n.latency.Estimate, n.latency.Points
 	n.current.HandOver, n.barrier.SyncCaches, n.barrier.CheckTunnels = n.caches.HandOver, n.caches.Sync, n.tunnels.Check
 	handles.New(n.core, n.current, n.locks, n.settings, n.caches).Routes(n.web)
 	web.JSON(n.web, "GET /v1/plan", n.servePlan)

@@ -12,6 +12,7 @@ import (
 	"github.com/rowcast/rowcast/sidecar/api"
 	"github.com/rowcast/rowcast/sidecar/config"
 	"github.com/rowcast/rowcast/sidecar/internal/cache"
+	"github.com/rowcast/rowcast/sidecar/internal/mesh"
 	"github.com/rowcast/rowcast/sidecar/internal/planner"
 	"github.com/rowcast/rowcast/sidecar/internal/web"
 )
@@ -36,7 +37,8 @@ func PlanTrace(file io.Reader, weights api.Weights) (api.Plan, error) {
 	traces, err := planner.ReadTraces(file)
 	plan := api.Plan{Weights: weights, Tables: []api.TablePlan{}}
 	for _, table := range slices.Sorted(maps.Keys(traces)) {
-		in := planner.Situation{Events: traces[table], Model: cache.Model().Measured(traces[table]), Weights: planner.Weights(weights)}
+		in := planner.Situation{Events: traces[table], Model: planner.DefaultModel.Measured(traces[table]), Weights: planner.Weights(weights)}
+		in.Model.Sizes = cache.Sizes(mesh.Node{Name: "node"}, table, nil)
 		plan.Tables = append(plan.Tables, cache.Describe(api.TablePlan{Table: table, Configured: config.StrategyPush}, in))
 	}
 	return plan, err

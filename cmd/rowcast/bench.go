@@ -49,7 +49,7 @@ The exit code is 1 if a run fails or its copies differ; a missed target does not
 	f.IntVar(&o.Rows, "rows", 0, "rows in a run (default: by suite)")
 	f.IntVar(&o.Runs, "runs", 0, "runs to take the median of (default 3; 1 for the longest suites)")
 	f.IntSliceVar(&o.Nodes, "nodes", nil, "`sizes` of the topologies (default 3,6,10)")
-	f.DurationVar(&o.Duration, "duration", 0, "length of a paced run: latency, topology, growth (default: by suite)")
+	f.DurationVar(&o.Duration, "duration", 0, "length of a paced run: latency, topology, growth, a phase of strategies (default: by suite)")
 	f.DurationVar(&o.Quiet, "quiet", 0, "length of the idle suite's silence (default 1m)")
 	f.StringVar(&o.Program, "program", "", "run the sidecars from this `executable`, to compare builds (default: this one)")
 	f.BoolVar(&asJSON, "json", false, "print JSON, with the value of every run")

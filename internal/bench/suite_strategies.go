@@ -1,140 +1,172 @@
 package bench
 
 import (
+	"cmp"
 	"context"
 	"fmt"
-	"math/rand/v2"
-	"strconv"
+	"math"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/rowcast/rowcast/internal/lab"
 	"github.com/rowcast/rowcast/sidecar/api"
 	nodeclient "github.com/rowcast/rowcast/sidecar/client"
+	"github.com/rowcast/rowcast/sidecar/config"
 )
+
+const defaultPhaseTime = 32 * time.Second
 
 const (
-	strategyDelay = 10 * time.Millisecond // each way
-	strategyPace  = 10 * time.Millisecond // between operations
-	strategyKeys  = 1000
+	points        Unit = "points"
+	percent       Unit = "%"
+	kibiPerSecond Unit = "KiB/s"
 )
 
+// Each strategy has an edge, which uses it for every table.
+var edgeStrategies = []string{
+	config.StrategyAuto, config.StrategyPush, config.StrategyLazy, config.StrategyInvalidate, config.StrategyVerify, config.StrategyTTL, config.StrategyNone,
+}
+
+// The two have no figure in common, so that a model cannot fit both by luck.
+var workloads = []workload{
+	{name: "shop", roundTrip: 40 * time.Millisecond, staleFor: 3 * time.Second, tables: []habits{
+		{name: "catalog", rows: 300, rowBytes: 300, phases: [2]habit{{writeShare: 0.03, skew: 1.1}, {writeShare: 0.03, skew: 1.1}}},
+		{name: "sessions", rows: 200, rowBytes: 1000, phases: [2]habit{{writeShare: 0.85, skew: 3}, {writeShare: 0.85, skew: 3}}},
+		{name: "prices", rows: 200, rowBytes: 500, phases: [2]habit{{writeShare: 0.05, skew: 1.1}, {writeShare: 0.8, skew: 3}}},
+	}},
+	{name: "fleet", roundTrip: 100 * time.Millisecond, staleFor: 2 * time.Second, tables: []habits{
+		{name: "positions", rows: 60, rowBytes: 40, phases: [2]habit{{writeShare: 0.5}, {writeShare: 0.7}}},
+		{name: "reports", rows: 100, rowBytes: 4000, words: true, phases: [2]habit{{writeShare: 0.9, skew: 4}, {writeShare: 0.1}}},
+		{name: "routes", rows: 150, rowBytes: 2500, words: true, phases: [2]habit{{writeShare: 0.15, skew: 1.5}, {writeShare: 0.75, skew: 2.5}}},
+	}},
+}
+
 func init() {
-	register(suite{name: "strategies", about: "each strategy 20 ms from the origin, as a table goes from being read to being written; --rows is the operations in each phase",
-		rows: 1000, runs: 1, run: runStrategies})
+	register(suite{name: "strategies", about: "auto against each single strategy, and the planner's predictions, on two workloads that shift",
+		runs: 1, pairings: []pairing{sqlitePair}, run: runStrategies})
 }
-
-// phase is a mix of operations. Writes fall anywhere, and reads on the first so many keys.
-type phase struct {
-	name       string
-	writeShare float64
-	readKeys   int
-}
-
-var phases = []phase{{"reading", 0.02, strategyKeys}, {"writing", 0.8, 10}}
 
 func runStrategies(ctx context.Context, r *runner) error {
-	for _, strategy := range []string{"auto", "push", "invalidate", "verify", "ttl", "none"} {
-		err := r.eachCluster(ctx, plan{preload: strategyKeys, apart: true}, func(c *cluster) error { return c.shiftWorkload(ctx, strategy, r.rows) })
+	shape := plan{nodes: 1 + len(edgeStrategies), apart: true}
+	for _, w := range workloads {
+		err := r.eachCluster(ctx, shape, func(c *cluster) error { return r.compareStrategies(ctx, c, w) })
 		if err != nil {
-			return fmt.Errorf("%s: %w", strategy, err)
+			return fmt.Errorf("%s: %w", w.name, err)
+		}
+		for _, s := range r.rowcastSetups() {
+			best, worstError := math.Inf(1), 0.0
+			for _, strategy := range edgeStrategies[1:] {
+				best = min(best, r.median(w.name+": "+strategy, s, "cost"))
+				for phase := range phases {
+					worstError = max(worstError, math.Abs(r.median(w.label(strategy, phase), s, "error")))
+				}
+			}
+			r.judge(Goal{Measure: w.name + ": auto's cost over the best single strategy's", Unit: times, AtMost: true, Reach: 1}, s, r.median(w.name+": auto", s, "cost")/best)
+			r.judge(Goal{Measure: w.name + ": the worst prediction's error", Unit: percent, AtMost: true, Reach: 20}, s, worstError)
 		}
 	}
 	return nil
 }
 
-func (c *cluster) shiftWorkload(ctx context.Context, strategy string, operations int) error {
-	link, err := lab.NewProxy(c.sites[0].node.Addr())
+func (w workload) label(strategy string, phase int) string {
+	return fmt.Sprintf("%s: %s, phase %d", w.name, strategy, phase+1)
+}
+
+// options are an edge's. Auto may use all that lazy and ttl may.
+func (w workload) options(strategy string) string {
+	settings := "strategy: " + strategy
+	if strategy == config.StrategyAuto || strategy == config.StrategyLazy {
+		settings += fmt.Sprintf(", tolerate: {delay: %s}", w.staleFor)
+	}
+	if strategy == config.StrategyAuto || strategy == config.StrategyTTL {
+		settings += fmt.Sprintf(", ttl: %s", w.staleFor)
+	}
+	text := "planner: {every: 2s}\ntables:\n"
+	for _, t := range w.tables {
+		text += fmt.Sprintf("  %s: {%s}\n", t.name, settings)
+	}
+	return text
+}
+
+// compareStrategies has all edges serve the same reads at the same moments. A strategy's
+// cost is over the whole run, so auto's includes its mistakes, its switches and its
+// planning. The predictions are all made by the edge with auto, at the end of a phase,
+// and set against what the other edges did in the phase's last third.
+func (r *runner) compareStrategies(ctx context.Context, c *cluster, w workload) error {
+	phaseTime := cmp.Or(r.options.Duration, defaultPhaseTime)
+	d, err := newDriver(ctx, c.sites[0], w)
 	if err != nil {
 		return err
 	}
-	defer link.Close()
-	link.SetDelay(strategyDelay)
-	edge := c.sites[1].node
-	edge.Peers, edge.Config = []string{link.Addr()}, fmt.Sprintf("tables: {kv: {strategy: %s}}\nplanner: {every: 1s, trace: 200}\n", strategy)
+	for i, s := range c.sites[1:] {
+		link, err := lab.NewProxy(c.sites[0].node.Addr())
+		if err != nil {
+			return err
+		}
+		defer link.Close()
+		link.SetDelay(w.roundTrip / 2)
+		s.node.Peers, s.node.Config = []string{link.Addr()}, w.options(edgeStrategies[i])
+		d.edges = append(d.edges, &edge{site: s, link: link, served: make([]readCounts, len(w.tables)), client: nodeclient.New(nodeclient.Options{Address: s.node.HTTP()})})
+	}
 	if err := c.carrier.join(ctx); err != nil {
 		return err
 	}
-	reader := nodeclient.New(nodeclient.Options{Address: edge.HTTP()})
-	if _, err := reader.Wait(ctx, patience); err != nil {
+	if err := d.settle(ctx); err != nil {
 		return err
 	}
-	w := workload{origin: c.sites[0], edge: reader, link: link, random: rand.New(rand.NewPCG(1, 1)), written: map[int]string{}}
-	total := 0.0
-	for _, p := range phases {
-		measured, err := w.run(ctx, p, operations)
+	began := d.tallies()
+	for phase := range phases {
+		if err := d.run(ctx, phase, 2*phaseTime/3); err != nil {
+			return err
+		}
+		before := d.tallies()
+		if err := d.run(ctx, phase, phaseTime/3); err != nil {
+			return err
+		}
+		after := d.tallies()
+		plan, err := d.edges[0].client.Plan(ctx, nil)
 		if err != nil {
 			return err
 		}
-		plan, err := reader.Plan(ctx, nil)
-		if err != nil {
-			return err
+		plan.Tables = slices.DeleteFunc(plan.Tables, func(t api.TablePlan) bool { return t.Events == 0 })
+		for i, strategy := range edgeStrategies {
+			c.note(w.label(strategy, phase), after[i].reads()-before[i].reads(), compared(after[i].since(before[i]), predicted(plan, strategy))...)
 		}
-		total += measured.Cost / float64(len(phases))
-		readings := []reading{{"mean read", milliseconds, 1000 * measured.ReadSeconds}, {"stale", "%", 100 * measured.StaleShare},
-			{"traffic", "KiB/s", measured.BytesPerSecond / 1024}, {"cost", "points", measured.Cost}}
-		for _, predicted := range plan.Tables[0].Strategies {
-			if predicted.Strategy == strategy {
-				readings = append(readings, reading{"predicted cost", "points", predicted.Cost})
+		r.out.Notes = append(r.out.Notes, w.label(config.StrategyAuto, phase)+" ends with "+chosen(plan)+".")
+	}
+	for i, ended := range d.tallies() {
+		c.note(w.name+": "+edgeStrategies[i], ended.reads(), figures("", ended.since(began[i]))...)
+	}
+	return d.settle(ctx)
+}
+
+// predicted sums the tables' figures under one strategy, or for auto under those in force.
+func predicted(plan api.Plan, strategy string) (sum api.Prediction) {
+	for _, t := range plan.Tables {
+		for _, p := range t.Strategies {
+			if p.Strategy == strategy || strategy == config.StrategyAuto && p.Strategy == t.Current {
+				sum.ReadSeconds, sum.StaleShare = sum.ReadSeconds+p.ReadSeconds, sum.StaleShare+p.StaleShare
+				sum.BytesPerSecond, sum.Cost = sum.BytesPerSecond+p.BytesPerSecond, sum.Cost+p.Cost
 			}
 		}
-		c.note(strategy+", "+p.name, operations, readings...)
 	}
-	c.note(strategy+", both", len(phases)*operations, reading{"cost", "points", total})
-	// The copies are compared at the end, so the edge takes a full one.
-	if err := c.sites[1].stop(ctx); err != nil {
-		return err
-	}
-	edge.Config = ""
-	if err := c.sites[1].start(ctx); err != nil {
-		return err
-	}
-	_, err = reader.Wait(ctx, patience)
-	return err
+	return sum
 }
 
-// workload writes at the origin and reads at the edge, and knows what each read should give.
-type workload struct {
-	origin  *site
-	edge    *nodeclient.Client
-	link    *lab.Proxy
-	random  *rand.Rand
-	written map[int]string
+func chosen(plan api.Plan) string {
+	var choices []string
+	for _, t := range plan.Tables {
+		choices = append(choices, t.Current+" for "+t.Table)
+	}
+	return strings.Join(choices, ", ")
 }
 
-// run measures a phase in the planner's terms, under its default weights.
-func (w *workload) run(ctx context.Context, p phase, operations int) (measured api.Prediction, err error) {
-	began, before := time.Now(), w.link.Bytes()
-	var reading time.Duration
-	var reads, stale float64
-	for range operations {
-		start := time.Now()
-		if w.random.Float64() < p.writeShare {
-			err = w.write(ctx)
-		} else {
-			id := 1 + w.random.IntN(p.readKeys)
-			var read api.Read
-			read, err = w.edge.Read(ctx, "kv", api.ModeQuasi, strconv.Itoa(id))
-			reading, reads = reading+time.Since(start), reads+1
-			if v, _ := read.Row.Get("v"); w.written[id] != "" && string(v.Bytes) != w.written[id] {
-				stale++
-			}
-		}
-		if err != nil {
-			return measured, err
-		}
-		time.Sleep(strategyPace - time.Since(start))
-	}
-	measured = api.Prediction{ReadSeconds: reading.Seconds() / max(reads, 1), StaleShare: stale / max(reads, 1), BytesPerSecond: float64(w.link.Bytes()-before) / time.Since(began).Seconds()}
-	measured.Cost = 1000*measured.ReadSeconds + 100*measured.StaleShare + measured.BytesPerSecond/1024
-	return measured, nil
+func figures(prefix string, p api.Prediction) []reading {
+	return []reading{{prefix + "cost", points, p.Cost}, {prefix + "read", milliseconds, 1000 * p.ReadSeconds},
+		{prefix + "stale", percent, 100 * p.StaleShare}, {prefix + "traffic", kibiPerSecond, p.BytesPerSecond / 1024}}
 }
 
-// write gives a row half a KiB that does not compress.
-func (w *workload) write(ctx context.Context) error {
-	id, value := 1+w.random.IntN(strategyKeys), make([]byte, 512)
-	for i := range value {
-		value[i] = byte('a' + w.random.IntN(26))
-	}
-	w.written[id] = string(value)
-	return w.origin.exec(ctx, fmt.Sprintf("UPDATE kv SET v = '%s' WHERE id = %d", value, id))
+func compared(measured, predicted api.Prediction) []reading {
+	return slices.Concat(figures("", measured), figures("predicted ", predicted), []reading{{"error", percent, 100 * (predicted.Cost/measured.Cost - 1)}})
 }

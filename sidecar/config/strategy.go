@@ -53,12 +53,13 @@ func (t Table) checkStrategy(path string) error {
 		return blame(path+"."+key, errors.New(why))
 	}
 	expires := t.Strategy == StrategyTTL || t.Strategy == StrategyAuto
+	tolerates := t.Tolerate.Versions > 0 || t.Tolerate.Delay > 0 || len(t.Tolerate.Drift) > 0
 	return cmp.Or(
 		blame(path+".strategy", oneOf(t.Strategy, StrategyPush, StrategyLazy, StrategyInvalidate, StrategyVerify, StrategyTTL, StrategyNone, StrategyAuto)),
 		blame(path+".ttl", notNegative(t.TTL)),
 		blame(path+".replicas", notNegative(t.Replicas)),
 		refuse("max_rows", t.MaxRows > 0 && !t.MayCache(), "it takes a caching strategy, such as strategy: invalidate"),
-		refuse("tolerate", t.MayCache() && t.Tolerate.Versions+len(t.Tolerate.Drift) > 0 || t.MayCache() && t.Tolerate.Delay > 0, "it takes strategy: lazy; a cache is bounded with strategy: ttl"),
+		refuse("tolerate", tolerates && t.MayCache() && t.Strategy != StrategyAuto, "it takes strategy: lazy or auto; a cache is bounded with strategy: ttl"),
 		refuse("ttl", t.TTL != 0 && !expires, "it takes strategy: ttl or auto"),
 		refuse("revalidate", t.Revalidate && !expires, "it takes strategy: ttl or auto"),
 		refuse("replicas", t.Replicas != 0 && !t.MayCache(), "it takes a caching strategy, for the time when this node is not one of the replicas"),

@@ -280,6 +280,7 @@ func (c *table) send(ctx context.Context, writes []store.Write) (handed version.
 			if err != nil {
 				return err
 			}
+			c.noteHandOver(writes)
 			c.handed = c.handed.Join(answer.Have)
 			handed = c.handed
 			for i, became := range answer.Became {

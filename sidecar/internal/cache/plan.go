@@ -1,106 +1,19 @@
 package cache
 
 import (
-	"bytes"
 	"cmp"
 	"context"
+	"errors"
 	"slices"
 	"time"
 
-	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/sidecar/api"
 	"github.com/rowcast/rowcast/sidecar/config"
 	"github.com/rowcast/rowcast/sidecar/internal/core"
-	"github.com/rowcast/rowcast/sidecar/internal/cut"
-	"github.com/rowcast/rowcast/sidecar/internal/mesh"
 	"github.com/rowcast/rowcast/sidecar/internal/planner"
 	"github.com/rowcast/rowcast/sidecar/internal/store"
+	"github.com/rowcast/rowcast/sidecar/internal/wire"
 )
-
-func (sv *Service) trace(table string) *planner.Trace {
-	sv.mu.Lock()
-	defer sv.mu.Unlock()
-	if sv.traces[table] == nil {
-		sv.traces[table] = planner.NewTrace(sv.core.Config().Planner.Trace)
-	}
-	return sv.traces[table]
-}
-
-// NoteRead traces a read of a table, given by its name in the cluster.
-func (sv *Service) NoteRead(table string, key dbadapter.Key, row api.Row, took time.Duration, asked bool) {
-	size := 0
-	for _, f := range row {
-		size += cmp.Or(len(f.Value.Bytes), 8) + 1
-	}
-	sv.trace(table).Add(planner.Event{At: sv.core.Uptime(), Key: hashKey(key), Bytes: size, Remote: asked, Delay: took})
-}
-
-func (sv *Service) noteWrites(node string, d *cut.Delta) {
-	trace, at, now := sv.trace(d.Table), sv.core.Uptime(), time.Now()
-	for _, section := range d.Sections {
-		for _, r := range section.Records[max(len(section.Records)-planner.DefaultTraceEvents, 0):] {
-			e := planner.Event{At: at, Key: hashKey(r.Key), Bytes: len(r.Row), Write: true, Remote: !r.Version.Origin.MayBe(node)}
-			// A longer time is a backlog, or a wrong clock.
-			if delay := now.Sub(time.UnixMicro(r.Version.Stamp)); e.Remote && 0 < delay && delay < time.Second {
-				e.Delay = delay
-			}
-			trace.Add(e)
-		}
-	}
-}
-
-func (sv *Service) recentReads(table string) (reads int) {
-	for _, e := range sv.trace(table).Events() {
-		if !e.Write && e.At > sv.core.Uptime()-planner.DefaultHorizon {
-			reads++
-		}
-	}
-	return reads
-}
-
-// recentWrites answers with a trace file, whose times count back from now.
-func (sv *Service) recentWrites(_ context.Context, from mesh.Node, id uint64) ([]byte, error) {
-	sub, err := sv.subscription(id, from)
-	if err != nil {
-		return nil, err
-	}
-	var writes []planner.Event
-	for _, e := range sv.trace(sub.name).Events() {
-		if e.Write {
-			writes = append(writes, planner.Event{At: (e.At - sv.core.Uptime()).Round(time.Millisecond), Key: e.Key, Bytes: e.Bytes, Write: true, Remote: true})
-		}
-	}
-	var file bytes.Buffer
-	err = planner.WriteTraces(&file, map[string][]planner.Event{"": writes})
-	return file.Bytes(), err
-}
-
-// withWritesOf replaces a cache's writes with those that its source has seen.
-func (c *table) withWritesOf(ctx context.Context, from *source, events []planner.Event) ([]planner.Event, error) {
-	ctx, cancel := context.WithTimeout(ctx, answerTime)
-	defer cancel()
-	file, err := call(ctx, c, from, askTrace, from.id)
-	if err != nil {
-		return nil, err
-	}
-	traces, err := planner.ReadTraces(bytes.NewReader(file))
-	events = slices.DeleteFunc(events, func(e planner.Event) bool { return e.Write })
-	now := c.core.Uptime()
-	for _, e := range traces[""] {
-		e.At += now
-		events = append(events, e)
-	}
-	slices.SortStableFunc(events, func(a, b planner.Event) int { return cmp.Compare(a.At, b.At) })
-	return events[max(len(events)-cmp.Or(c.core.Config().Planner.Trace, planner.DefaultTraceEvents), 0):], err
-}
-
-// Model is the planner's default, but with the size that a message has on a link,
-// counting its framing and acknowledgement.
-func Model() planner.Model {
-	m := planner.DefaultModel
-	m.MessageBytes = 330
-	return m
-}
 
 // Weights are those of a node's options.
 func Weights(cfg config.Config) planner.Weights {
@@ -110,42 +23,92 @@ func Weights(cfg config.Config) planner.Weights {
 	return planner.DefaultWeights
 }
 
+// allowed lists the strategies that would keep to a table's options.
+func allowed(settings config.Table, tolerance wire.Tolerance) []planner.Strategy {
+	return slices.DeleteFunc(slices.Clone(planner.Strategies), func(s planner.Strategy) bool {
+		switch {
+		case s == planner.Lazy:
+			return !tolerance.Bounded()
+		case !s.Full() && settings.Merge == config.MergeColumn:
+			return true
+		case s == planner.TTL && tolerance.Bounded():
+			return tolerance.Versions > 0 || len(tolerance.Drift) > 0 || cmp.Or(settings.TTL, config.DefaultTTL) > tolerance.Delay
+		}
+		return false
+	})
+}
+
+// configured is the situation of the table with a local name, as far as the options tell it.
+func configured(cfg config.Config, local string) planner.Situation {
+	settings, tolerance, every := cfg.Table(local), core.Tolerance(cfg, local), cmp.Or(cfg.Planner.Every, config.DefaultPlanEvery)
+	in := planner.Situation{
+		Model: planner.DefaultModel, Weights: Weights(cfg), Allowed: allowed(settings, tolerance),
+		Current: planner.Strategy(settings.Strategy), Horizon: max(10*every, time.Minute),
+	}
+	in.Model.MaxRows, in.Model.Revalidate, in.Model.TTL = settings.MaxRows, settings.Revalidate, cmp.Or(settings.TTL, config.DefaultTTL)
+	// A trace has no values, so where drift is the only bound, the default delay stands in.
+	if len(tolerance.Drift) == 0 || tolerance.Delay > 0 || tolerance.Versions > 0 {
+		in.Model.LazyDelay, in.Model.LazyVersions = tolerance.HoldTime(), tolerance.Versions
+	}
+	if settings.Strategy == config.StrategyAuto {
+		in.Current, in.HoldMin = planner.Push, every
+	}
+	return in
+}
+
+// nearestFeeder is the neighbour with a full copy whose link is shortest, if there is one.
+func nearestFeeder(s *core.Session, table string) (node wire.NodeID, roundTrip time.Duration) {
+	for _, p := range s.Peers() {
+		if rtt := p.Counters().RTT; p.Link.Shares(table) && rtt > 0 && (node == 0 || rtt < roundTrip) {
+			node, roundTrip = p.ID, rtt
+		}
+	}
+	return node, roundTrip
+}
+
 // situation gathers what the planner needs for a table, given by its name in the cluster.
 func (sv *Service) situation(ctx context.Context, name string) (in planner.Situation, plan api.TablePlan, err error) {
-	cfg, c := sv.core.Config(), sv.table(name)
-	in = planner.Situation{Events: sv.trace(name).Events(), Model: Model(), Weights: Weights(cfg)}
-	var from *source
+	var feeder wire.NodeID
 	var rows int64
 	err = sv.core.Do(ctx, func(s *core.Session) (err error) {
-		t := s.Store().Table(name)
+		t, cfg := s.Store().Table(name), sv.core.Config()
 		if t == nil {
 			return ErrChanged
 		}
-		settings := cfg.Table(t.Def().Name)
-		plan = api.TablePlan{Table: t.Def().Name, Configured: settings.Strategy, Partial: t.Partial()}
-		in.Current, in.Model.MaxRows, in.Model.Revalidate = planner.Strategy(settings.Strategy), settings.MaxRows, settings.Revalidate
-		in.Model.TTL, in.Model.LazyDelay = cmp.Or(settings.TTL, config.DefaultTTL), cmp.Or(settings.Tolerate.Delay, in.Model.LazyDelay)
-		if settings.Strategy == config.StrategyAuto {
-			in.Current, in.Allowed, in.HoldMin = planner.Push, []planner.Strategy{planner.Push, planner.Invalidate, planner.Verify, planner.TTL, planner.None}, cmp.Or(cfg.Planner.Every, config.DefaultPlanEvery)
+		in, plan = configured(cfg, t.Def().Name), api.TablePlan{Table: t.Def().Name, Configured: cfg.Table(t.Def().Name).Strategy, Partial: t.Partial()}
+		if c := sv.table(name); c != nil {
+			in.Current, in.Held, plan.LastSwitch = planner.Strategy(c.strategy), s.Now()-c.since, c.reason
+			if from := c.source; from != nil && from.ctx.Err() == nil {
+				feeder, in.Model.RoundTrip, rows = from.node.ID, from.roundTrip, from.rows
+				return nil
+			}
 		}
-		if c != nil {
-			in.Current, in.Held, from, plan.LastSwitch = planner.Strategy(c.strategy), s.Now()-c.since, c.source, c.reason
-		}
-		if len(in.Events) > 0 {
-			rows, err = s.Store().Estimate(t)
-		}
+		feeder, in.Model.RoundTrip = nearestFeeder(s, name)
+		rows, err = s.Store().Estimate(t)
 		return err
 	})
-	if err == nil && from != nil && from.ctx.Err() == nil {
-		rows, in.Model.RoundTrip = from.rows, from.roundTrip
-		in.Events, err = c.withWritesOf(ctx, from, in.Events)
+	if err != nil {
+		return in, plan, err
 	}
-	size := 0
+	trace := sv.trace(name)
+	writes := trace.Writes()
+	// A cache sees no writes of others, and lazy sees them late and folded.
+	if feeder != 0 && (plan.Partial || in.Current == planner.Lazy) {
+		if writes, err = sv.writesSeenBy(ctx, feeder, in.Model.RoundTrip, about{name, sv.core.GroupsOf(plan.Table)}); err != nil {
+			return in, plan, err
+		}
+	}
+	if in.Events = trace.Events(writes); len(in.Events) == 0 {
+		return in, plan, nil
+	}
+	bytes := 0
 	for _, e := range in.Events {
-		size += e.Bytes
+		bytes += e.Bytes
 	}
-	in.Model, in.TableBytes = in.Model.Measured(in.Events), rows*int64(size/max(len(in.Events), 1))
-	return in, plan, err
+	in.Model = in.Model.Measured(in.Events)
+	in.Model.Sizes, in.Model.Quiet = Sizes(sv.core.Mesh.Self(), name, trace.Samples()), sv.core.Uptime()-in.Events[len(in.Events)-1].At
+	in.TableBytes = int64(float64(rows) * in.Model.Packed * float64(bytes) / float64(len(in.Events)))
+	return in, plan, nil
 }
 
 // Describe completes a table's plan with the planner's choice.
@@ -161,23 +124,28 @@ func Describe(plan api.TablePlan, in planner.Situation) api.TablePlan {
 }
 
 // Plan scores the strategies for every table.
-func (sv *Service) Plan(ctx context.Context, weights planner.Weights) (plan api.Plan, err error) {
+func (sv *Service) Plan(ctx context.Context, weights planner.Weights) (api.Plan, error) {
 	var names []string
-	err = sv.core.Peek(ctx, func(s *core.Session) {
+	err := sv.core.Peek(ctx, func(s *core.Session) {
 		for _, t := range s.UserTables() {
 			names = append(names, t.Name())
 		}
 	})
-	plan = api.Plan{Weights: api.Weights(weights), Tables: []api.TablePlan{}}
-	for i := 0; i < len(names) && err == nil; i++ {
-		in, table, err := sv.situation(ctx, names[i])
-		if err != nil {
+	plan := api.Plan{Weights: api.Weights(weights), Tables: []api.TablePlan{}}
+	if err != nil {
+		return plan, err
+	}
+	for _, name := range names {
+		in, table, err := sv.situation(ctx, name)
+		if errors.Is(err, ErrChanged) { // it has been dropped
+			continue
+		} else if err != nil {
 			return plan, err
 		}
 		in.Weights = weights
 		plan.Tables = append(plan.Tables, Describe(table, in))
 	}
-	return plan, err
+	return plan, nil
 }
 
 // replan lets auto choose, if that is due. It fails with errReview after a switch.
@@ -187,14 +155,18 @@ func (c *table) replan(ctx context.Context) error {
 	}
 	c.planned = c.core.Uptime()
 	in, _, err := c.situation(ctx, c.about.Table)
-	choice := planner.Choose(in)
-	if err != nil || choice.Next == in.Current {
+	if err != nil {
 		return err
+	}
+	choice := planner.Choose(in)
+	if choice.Next == in.Current {
+		return nil
 	}
 	c.core.Logger.Info("switching a table's strategy: "+choice.Reason, "table", c.local, "from", in.Current, "to", choice.Next)
 	return c.do(ctx, func(*store.Store) error {
 		c.strategy, c.reason, c.since, c.source = string(choice.Next), choice.Reason, c.session.Now(), nil
 		c.loaded = false // so that none evicts what is held
+		c.session.ChooseLazy(c.about.Table, choice.Next == planner.Lazy)
 		return errReview
 	})
 }

@@ -5,7 +5,6 @@ import (
 	"slices"
 
 	"github.com/rowcast/rowcast/sidecar/config"
-	"github.com/rowcast/rowcast/sidecar/internal/custody"
 	"github.com/rowcast/rowcast/sidecar/internal/mesh"
 	"github.com/rowcast/rowcast/sidecar/internal/store"
 	"github.com/rowcast/rowcast/sidecar/internal/version"
@@ -39,18 +38,15 @@ func (c *table) mayWiden(v survey) bool {
 func (c *table) survey(ctx context.Context) (v survey, err error) {
 	askCtx, cancel := context.WithTimeout(ctx, coverTime)
 	defer cancel()
-	if v.replies, _, err = askStanding.Gather(askCtx, c.core.Mesh, c.about); err != nil {
+	silent := 0
+	if v.replies, silent, err = askStanding.Gather(askCtx, c.core.Mesh, c.about); err != nil {
 		return v, err
 	} else if v.replies[0].Err != nil {
 		return v, v.replies[0].Err
 	}
-	var candidates []custody.Candidate
 	answered := map[string]bool{}
 	for _, r := range v.replies {
 		answered[r.Answer.Member], v.have = true, v.have.Join(r.Answer.Have)
-		if r.Answer.Willing {
-			candidates = append(candidates, r.Answer.Candidate)
-		}
 	}
 	err = c.do(ctx, func(*store.Store) error {
 		registry, err := c.current.Members(c.session)
@@ -59,7 +55,10 @@ func (c *table) survey(ctx context.Context) (v survey, err error) {
 		for _, m := range registry {
 			v.everyone = v.everyone && answered[m.Key]
 		}
-		v.wantsFull = !config.Table{Strategy: c.strategy}.MayCache() || custody.Chosen(v.replies[0].Answer.Member, candidates, c.settings.Replicas)
+		if c.settings.Replicas > 0 {
+			c.placed = c.place(v.replies, silent == 0)
+		}
+		v.wantsFull = !config.Table{Strategy: c.strategy}.MayCache() || slices.Contains(c.placed, v.replies[0].Answer.Member)
 		return err
 	})
 	if err == nil && v.wantsFull && !v.replies[0].Answer.Full {

@@ -12,6 +12,7 @@ import (
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/sidecar/config"
 	"github.com/rowcast/rowcast/sidecar/internal/mesh"
+	"github.com/rowcast/rowcast/sidecar/internal/planner"
 	"github.com/rowcast/rowcast/sidecar/internal/store"
 	"github.com/rowcast/rowcast/sidecar/internal/version"
 )
@@ -98,6 +99,10 @@ func (c *table) settle(ctx context.Context, partial bool) (*source, error) {
 		if err := c.load(ctx); err != nil {
 			return nil, err
 		}
+	}
+	// A full copy that auto has chosen need ask nobody.
+	if !partial && c.settings.Replicas == 0 && planner.Strategy(c.strategy).Full() {
+		return nil, c.replan(ctx)
 	}
 	v, err := c.survey(ctx)
 	if err != nil {

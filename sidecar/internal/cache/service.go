@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"sync"
 	"time"
@@ -17,6 +18,7 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/core"
 	"github.com/rowcast/rowcast/sidecar/internal/current"
 	"github.com/rowcast/rowcast/sidecar/internal/members"
+	"github.com/rowcast/rowcast/sidecar/internal/placement"
 	"github.com/rowcast/rowcast/sidecar/internal/planner"
 	"github.com/rowcast/rowcast/sidecar/internal/store"
 	"github.com/rowcast/rowcast/sidecar/internal/version"
@@ -29,6 +31,8 @@ type Service struct {
 	// partial. Estimate is the round trip between two nodes. Set both before the node runs.
 	Feeders  func(ctx context.Context, table string) []wire.NodeID
 	Estimate func(a, b wire.NodeID) (estimate time.Duration, known bool)
+	// Points gives the coordinates of some nodes, or none. Set it too.
+	Points func(nodes ...wire.NodeID) (points []placement.Point, known bool)
 
 	core    *core.Core
 	current *current.Service
@@ -110,12 +114,14 @@ func (sv *Service) reconcile(s *core.Session, workers *sync.WaitGroup) bool {
 	}
 	for _, old := range before {
 		old.stop()
+		s.ChooseLazy(old.about.Table, false)
 	}
 	return len(before)+len(sv.tables) > 0
 }
 
 func sameSettings(a, b config.Table) bool {
-	return a.Strategy == b.Strategy && a.MaxRows == b.MaxRows && a.TTL == b.TTL && a.Revalidate == b.Revalidate && a.Replicas == b.Replicas
+	return a.Strategy == b.Strategy && a.MaxRows == b.MaxRows && a.TTL == b.TTL && a.Revalidate == b.Revalidate && a.Replicas == b.Replicas &&
+		a.Tolerate.Versions == b.Tolerate.Versions && a.Tolerate.Delay == b.Tolerate.Delay && maps.Equal(a.Tolerate.Drift, b.Tolerate.Drift)
 }
 
 func (sv *Service) table(name string) *table {

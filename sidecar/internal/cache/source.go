@@ -10,9 +10,7 @@ import (
 	"github.com/zeebo/xxh3"
 
 	"github.com/rowcast/rowcast/dbadapter"
-	"github.com/rowcast/rowcast/sidecar/config"
 	"github.com/rowcast/rowcast/sidecar/internal/core"
-	"github.com/rowcast/rowcast/sidecar/internal/custody"
 	"github.com/rowcast/rowcast/sidecar/internal/cut"
 	"github.com/rowcast/rowcast/sidecar/internal/members"
 	"github.com/rowcast/rowcast/sidecar/internal/mesh"
@@ -30,7 +28,6 @@ const (
 	askFetch     mesh.Method[fetching, fetched]       = "cache.fetch"
 	askWrite     mesh.Method[writing, written]        = "cache.write"
 	askNews      mesh.Method[uint64, news]            = "cache.news"
-	askTrace     mesh.Method[uint64, []byte]          = "cache.trace"
 )
 
 // about names a table, and the asker's groups that have it.
@@ -41,12 +38,11 @@ type about struct {
 
 // standing is what a node has of a table. All but Member is zero if it does not share it.
 type standing struct {
-	custody.Candidate
-	// Willing says that it keeps a full copy or would, and Serves that the copy is complete.
-	Willing bool           `json:"willing,omitempty"`
-	Serves  bool           `json:"serves,omitempty"`
-	Lazy    bool           `json:"lazy,omitempty"`
-	Have    version.Vector `json:"have,omitempty"`
+	candidacy
+	// Serves says that its copy is complete.
+	Serves bool           `json:"serves,omitempty"`
+	Lazy   bool           `json:"lazy,omitempty"`
+	Have   version.Vector `json:"have,omitempty"`
 }
 
 type keeping struct {
@@ -182,9 +178,8 @@ func (sv *Service) standing(ctx context.Context, _ mesh.Node, a about) (st stand
 	err = sv.core.Do(ctx, func(s *core.Session) error {
 		st.Member = members.Self(s.Store()).Key
 		if t := sv.shared(s, a); t != nil {
-			settings := sv.core.Config().Table(t.Def().Name)
-			st.Fixed, st.Full, st.Reads = !settings.MayCache(), !t.Partial(), sv.recentReads(a.Table)
-			st.Willing, st.Serves, st.Lazy = st.Fixed || settings.Replicas > 0, sv.serves(t), settings.Strategy == config.StrategyLazy
+			sv.stand(&st, t)
+			st.Serves = sv.serves(t)
 			if st.Full {
 				st.Have = t.Vector().Join(t.Owed())
 			}

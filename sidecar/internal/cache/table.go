@@ -44,6 +44,8 @@ type table struct {
 
 	// The rest is used only inside Core.Do.
 	custody custody.Copy
+	// placed are the members that are to hold the copies of replicas: N.
+	placed []string
 	// strategy is the one in force since a time, which auto chose for a reason.
 	strategy, reason string
 	since            time.Duration

@@ -43,6 +43,8 @@ type Session struct {
 	// followed is the options whose tolerances the replica has.
 	followed       *config.Config
 	followedTables []*store.Table
+	// chosenLazy has the tables, by their names in the cluster, that auto has made lazy.
+	chosenLazy map[string]bool
 }
 
 // Context ends with the session.

@@ -23,12 +23,23 @@ func (s *Session) followTolerances() {
 	for _, t := range s.UserTables() {
 		if name, held := t.Def().Name, s.core.holds.Table; held != nil && held(name, t.Name()) {
 			lazy[t.Name()] = wire.Tolerance{}
-		} else if cfg.Table(name).Strategy == config.StrategyLazy { // perhaps by a shared setting
+		} else if cfg.Table(name).Strategy == config.StrategyLazy || s.chosenLazy[t.Name()] { // perhaps by a shared setting
 			lazy[t.Name()] = Tolerance(*cfg, name)
 		}
 	}
 	s.followed, s.followedTables = cfg, s.Store().Tables()
 	s.Tolerate(lazy)
+}
+
+// ChooseLazy says whether auto has chosen lazy for a table, given by its name in the cluster.
+func (s *Session) ChooseLazy(table string, lazy bool) {
+	if s.chosenLazy[table] == lazy {
+		return
+	} else if s.chosenLazy == nil {
+		s.chosenLazy = map[string]bool{}
+	}
+	s.chosenLazy[table], s.followed = lazy, nil
+	s.post(func() {}) // the next step follows it
 }
 
 // Tolerance is what a node's options tolerate of the table with a local name.

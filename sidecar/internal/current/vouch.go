@@ -157,11 +157,20 @@ func (v *Service) vouchAll(ctx context.Context) (all bool) {
 		table, tolerance := cfg.SharedTable(name), core.Tolerance(cfg, name)
 		if tolerance.Bounded() && !v.vouches(table, tolerance) {
 			attempt, cancel := context.WithTimeout(ctx, vouchRetryMax)
-			all = v.vouch(attempt, table, tolerance) == nil && all // a reader is told why not
+			all = !v.cached(attempt, table) && v.vouch(attempt, table, tolerance) == nil && all // a reader is told why not
 			cancel()
 		}
 	}
 	return all
+}
+
+// cached reports whether a table is partial, as one with a tolerance may be under auto.
+func (v *Service) cached(ctx context.Context, table string) (partial bool) {
+	_ = v.core.Peek(ctx, func(s *core.Session) { // if it fails, so does vouching
+		t := s.Store().Table(table)
+		partial = t != nil && t.Partial()
+	})
+	return partial
 }
 
 func (v *Service) watchLinks(ctx context.Context) {

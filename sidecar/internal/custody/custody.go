@@ -7,10 +7,7 @@
 // attempt ends with the process that made it.
 package custody
 
-import (
-	"cmp"
-	"slices"
-)
+import "slices"
 
 // Copy is one node's full copy. The zero value is one that stays.
 type Copy struct {
@@ -40,37 +37,3 @@ func (c *Copy) MayDrop(replicas int) bool { return c.leaving && len(c.keepers) >
 
 // Stay ends an attempt, whether or not the copy was dropped.
 func (c *Copy) Stay() { *c = Copy{attempt: c.attempt} }
-
-// Candidate is a node that has a full copy, or would take one.
-type Candidate struct {
-	Member string `json:"member"`
-	// Fixed says that it keeps a full copy whatever the others do.
-	Fixed bool `json:"fixed,omitempty"`
-	Full  bool `json:"full,omitempty"`
-	// Reads is how many rows it has been asked for lately.
-	Reads int `json:"reads,omitempty"`
-}
-
-// merit favours a copy that exists, so that copies do not move for a small gain.
-func (c Candidate) merit() int {
-	const readsMin = 50
-	if c.Full {
-		return 2*c.Reads + readsMin
-	}
-	return c.Reads
-}
-
-// Chosen reports whether a member is among the best so many candidates.
-func Chosen(member string, candidates []Candidate, replicas int) bool {
-	var free []Candidate
-	for _, c := range candidates {
-		if c.Fixed {
-			replicas--
-		} else {
-			free = append(free, c)
-		}
-	}
-	slices.SortFunc(free, func(a, b Candidate) int { return cmp.Or(b.merit()-a.merit(), cmp.Compare(a.Member, b.Member)) })
-	place := slices.IndexFunc(free, func(c Candidate) bool { return c.Member == member })
-	return 0 <= place && place < replicas
-}

@@ -96,12 +96,3 @@ func TestEnoughCopiesRemain(t *testing.T) {
 		t.Fatalf("%d copies were dropped, and %d runs caught a node that vouches while it leaves; the simulation is too mild", total, caught)
 	}
 }
-
-func TestChosen(t *testing.T) {
-	candidates := []Candidate{{Member: "hq", Fixed: true}, {Member: "idle"}, {Member: "holder", Full: true, Reads: 100}, {Member: "rival", Reads: 200}, {Member: "busy", Reads: 400}}
-	for member, want := range map[string]bool{"busy": true, "holder": true, "rival": false, "idle": false, "stranger": false} {
-		if got := Chosen(member, candidates, 3); got != want {
-			t.Errorf("Chosen(%q) = %v", member, got)
-		}
-	}
-}

@@ -3,78 +3,9 @@ package planner
 import (
 	"cmp"
 	"container/list"
-	"slices"
+	"math"
 	"time"
 )
-
-// Strategy is spelled as in the configuration.
-type Strategy string
-
-// The strategies.
-const (
-	Push       Strategy = "push"
-	Lazy       Strategy = "lazy"
-	Invalidate Strategy = "invalidate"
-	Verify     Strategy = "verify"
-	TTL        Strategy = "ttl"
-	None       Strategy = "none"
-)
-
-// Strategies lists them all. Of two that cost the same, the earlier is chosen.
-var Strategies = []Strategy{Push, Lazy, Invalidate, Verify, TTL, None}
-
-// Full reports whether the strategy keeps every row.
-func (s Strategy) Full() bool { return s == Push || s == Lazy }
-
-// Model is what a replay needs beside the trace.
-type Model struct {
-	// RoundTrip is to the nearest full copy, and LocalRead is a read that asks nobody.
-	RoundTrip, LocalRead time.Duration
-	// LazyDelay is how long lazy holds changes back.
-	LazyDelay time.Duration
-	// TTL is how long ttl trusts a row. With Revalidate it then checks it, and else drops it.
-	TTL        time.Duration
-	Revalidate bool
-	// MaxRows bounds a cache, unless it is zero.
-	MaxRows int
-	// MessageBytes is what a message costs beside its rows.
-	MessageBytes int
-	// WarmUp is the share of the trace that only fills the cache, and is not scored.
-	WarmUp float64
-}
-
-// DefaultModel is for a table of which nothing is known.
-var DefaultModel = Model{
-	RoundTrip: 20 * time.Millisecond, LocalRead: 100 * time.Microsecond,
-	LazyDelay: 30 * time.Second, TTL: time.Minute, MessageBytes: 100, WarmUp: 0.25,
-}
-
-// Measured returns the model with the median delays of the trace, where it has any.
-func (m Model) Measured(events []Event) Model {
-	var local, fetched, arrived []time.Duration
-	for _, e := range events {
-		switch {
-		case e.Delay == 0:
-		case e.Write && e.Remote:
-			arrived = append(arrived, e.Delay)
-		case e.Remote:
-			fetched = append(fetched, e.Delay)
-		case !e.Write:
-			local = append(local, e.Delay)
-		}
-	}
-	m.LocalRead = cmp.Or(median(local), m.LocalRead)
-	m.RoundTrip = cmp.Or(max(median(fetched)-m.LocalRead, 0), 2*median(arrived), m.RoundTrip)
-	return m
-}
-
-func median(delays []time.Duration) time.Duration {
-	if len(delays) == 0 {
-		return 0
-	}
-	slices.Sort(delays)
-	return delays[len(delays)/2]
-}
 
 // Prediction is how a strategy would have fared.
 type Prediction struct {
@@ -86,121 +17,167 @@ type Prediction struct {
 	BytesPerSecond float64
 }
 
-// spanMin keeps a short burst from passing for a lasting rate.
-const spanMin = time.Second
+const (
+	// spanMin keeps a short burst from passing for a lasting rate.
+	spanMin = time.Second
+	// longAgo and never are before and after any trace, and leave room to add to them.
+	longAgo, never = time.Duration(math.MinInt64 / 2), time.Duration(math.MaxInt64 / 2)
+)
 
 // Replay predicts a strategy's figures from events in order of time.
 func Replay(s Strategy, events []Event, m Model) (p Prediction) {
 	if len(events) == 0 {
 		return p
 	}
-	r := replay{Model: m, strategy: s, rows: make(map[uint64]*row, len(events))}
+	r := replay{Model: m, strategy: s, cutAt: longAgo, newsLeaves: longAgo}
+	rows := r.recall(events)
 	first := min(max(int(m.WarmUp*float64(len(events))), 0), len(events)-1)
 	for i, e := range events {
 		if i == first {
 			r.tally = tally{}
 		}
-		r.step(e)
+		switch {
+		case !e.Write:
+			r.read(e, rows[i])
+		case e.Remote:
+			r.remoteWrite(e, rows[i])
+		default:
+			r.localWrite(e, rows[i])
+		}
 	}
 	if r.reads > 0 {
-		p.ReadTime = m.LocalRead + m.RoundTrip*time.Duration(r.trips)/time.Duration(r.reads)
+		p.ReadTime = m.LocalRead + r.waited/time.Duration(r.reads)
 		p.StaleShare = float64(r.stale) / float64(r.reads)
 	}
-	p.BytesPerSecond = float64(r.bytes) / max(events[len(events)-1].At-events[first].At, spanMin).Seconds()
+	if p.BytesPerSecond = r.bytes / max(events[len(events)-1].At+m.Quiet-events[first].At, spanMin).Seconds(); !s.Full() {
+		p.BytesPerSecond += m.Subscription
+	}
 	return p
 }
 
-type tally struct{ reads, trips, stale, bytes int }
+type tally struct {
+	reads, stale int
+	waited       time.Duration
+	bytes        float64
+}
 
 type replay struct {
 	Model
 	tally
 	strategy Strategy
-	rows     map[uint64]*row
-	recent   list.List     // of the cached *row, the last used first
-	batchAt  time.Duration // when lazy's open batch leaves
-	batches  int
+	recent   list.List // of the cached *row, the last used first
+	// cutAt is when the last cut arrived, and newsLeaves when the last news leaves the full copy.
+	cutAt, newsLeaves time.Duration
+	batch             *batch // lazy's latest
+}
+
+// batch is the changes that lazy sends together.
+type batch struct {
+	leaves   time.Duration
+	versions int
 }
 
 type row struct {
-	cached    *list.Element
-	fetchedAt time.Duration
-	// behind says that there is a write which this node has not got. It hears of it at newsAt.
+	cached *list.Element
+	// The last fetch left this node at fetchedAt, and is back at landsAt.
+	fetchedAt, landsAt time.Duration
+	// behind says that there is a write which this node has not got. It hears of it at newsAt, or with batch.
 	behind bool
 	newsAt time.Duration
-	batch  int // the last of lazy's that carried the row
+	batch  *batch
 }
 
-func (r *replay) step(e Event) {
-	w := r.rows[e.Key]
-	if w == nil {
-		w = &row{}
-		r.rows[e.Key] = w
+func (r *replay) localWrite(e Event, w *row) {
+	if r.strategy.Full() {
+		r.send(e, e.At+e.Delay, r.Cut, r.Pushed, r.Packed)
+	} else {
+		r.send(e, e.At+e.Delay, r.HandOver, r.Fetched, r.Fetched)
 	}
-	switch {
-	case !e.Write:
-		r.read(e, w)
-	case e.Remote:
-		r.remoteWrite(e, w)
-	default:
-		r.bytes += r.MessageBytes + e.Bytes
-		r.keep(e, w)
+	r.keep(w, e.At)
+}
+
+// send charges a row, and its message too unless the last row's arrives at the same moment.
+func (r *replay) send(e Event, arrives time.Duration, message, alone, among float64) {
+	if arrives == r.cutAt {
+		message, alone = 0, among
 	}
+	r.cutAt, r.bytes = arrives, r.bytes+message+r.Record+alone*float64(e.Bytes)
 }
 
 func (r *replay) remoteWrite(e Event, w *row) {
-	travel := cmp.Or(e.Delay, r.RoundTrip/2)
-	switch r.strategy {
-	case Push:
-		r.bytes += r.MessageBytes + e.Bytes
-		w.newsAt = e.At + travel
-	case Lazy:
-		if r.batches == 0 || e.At >= r.batchAt {
-			r.batches, r.batchAt, r.bytes = r.batches+1, e.At+r.LazyDelay, r.bytes+r.MessageBytes
+	arrives := e.At + cmp.Or(e.Delay, r.RoundTrip/2)
+	// The full copy knows of it from then on.
+	known := arrives - r.RoundTrip/2
+	switch {
+	case r.strategy == Push:
+		r.send(e, arrives, r.Cut, r.Pushed, r.Packed)
+		w.newsAt = arrives
+	case r.strategy == Lazy:
+		r.holdBack(e, w, known)
+	case e.At < w.landsAt-r.RoundTrip/2:
+		return // a fetch on its way there brings it
+	case r.strategy == Invalidate && w.cached != nil && !w.behind:
+		// The cache asks for news again once it has the last, so news gathers for a round trip.
+		if known > r.newsLeaves {
+			r.newsLeaves, r.bytes = max(known, r.newsLeaves+r.RoundTrip), r.bytes+r.News
 		}
-		if w.batch != r.batches {
-			w.batch, r.bytes = r.batches, r.bytes+e.Bytes
-		}
-		w.newsAt = r.batchAt + r.RoundTrip/2
-	case Invalidate:
-		if w.cached != nil && !w.behind {
-			r.bytes += r.MessageBytes
-			w.newsAt = e.At + travel
-		}
+		w.newsAt, r.bytes = r.newsLeaves+r.RoundTrip/2, r.bytes+r.Key
 	}
 	w.behind = true
 }
 
+func (r *replay) holdBack(e Event, w *row, known time.Duration) {
+	if r.batch == nil || known > r.batch.leaves {
+		r.batch, r.bytes = &batch{leaves: known + cmp.Or(r.LazyDelay, never/2)}, r.bytes+r.Notice+r.Cut
+	}
+	if w.batch != r.batch {
+		w.batch, r.bytes = r.batch, r.bytes+r.Record+r.Packed*float64(e.Bytes)
+	}
+	if r.batch.versions++; r.LazyVersions > 0 && r.batch.versions > r.LazyVersions {
+		r.batch.leaves = known
+	}
+}
+
 func (r *replay) read(e Event, w *row) {
 	r.reads++
-	expired := r.strategy == TTL && e.At-w.fetchedAt >= r.TTL
-	switch {
-	case r.strategy.Full():
+	if r.strategy.Full() {
+		if w.batch != nil {
+			w.newsAt = w.batch.leaves + r.RoundTrip/2
+		}
 		if w.behind && e.At < w.newsAt {
 			r.stale++
 		}
-	case w.cached == nil, expired && !r.Revalidate, r.strategy == Invalidate && w.behind && e.At >= w.newsAt:
-		r.ask(e, w, e.Bytes)
+		return
+	}
+	// A read waits for the row's fetch, and takes its answer if that was asked for no earlier.
+	at := max(e.At, w.landsAt)
+	if r.waited += at - e.At; w.fetchedAt >= e.At && w.landsAt > e.At {
+		return
+	}
+	expired := r.strategy == TTL && at-w.fetchedAt >= r.TTL
+	switch {
+	case w.cached == nil, expired && !r.Revalidate, r.strategy == Invalidate && w.behind && at >= w.newsAt:
+		r.fetch(w, at, e.Bytes)
 	case r.strategy != Verify && !expired:
 		if r.recent.MoveToFront(w.cached); w.behind {
 			r.stale++
 		}
 	case w.behind:
-		r.ask(e, w, e.Bytes)
+		r.fetch(w, at, e.Bytes)
 	default:
-		r.ask(e, w, 0)
+		r.fetch(w, at, 0)
 	}
 }
 
-func (r *replay) ask(e Event, w *row, answerBytes int) {
-	r.trips++
-	r.bytes += 2*r.MessageBytes + answerBytes
-	r.keep(e, w)
+func (r *replay) fetch(w *row, at time.Duration, rowBytes int) {
+	r.waited, r.bytes = r.waited+r.RoundTrip, r.bytes+r.Fetch+r.Fetched*float64(rowBytes)
+	r.keep(w, at)
+	w.landsAt = at + r.RoundTrip
 }
 
-// keep notes that the node has the row as it is now.
-func (r *replay) keep(e Event, w *row) {
-	w.behind, w.fetchedAt = false, e.At
+// keep notes that the node has the row as it was at a time.
+func (r *replay) keep(w *row, at time.Duration) {
+	w.behind, w.fetchedAt = false, at
 	switch {
 	case r.strategy.Full() || r.strategy == None:
 	case w.cached != nil:

@@ -216,9 +216,6 @@ func (r *Replica) reviewHold(l *Link, t *store.Table, h *hold) error {
 	return nil
 }
 
-// transitMax is the most of a delay that is set aside for the way to the peer's table.
-const transitMax = 500 * time.Millisecond
-
 // broken reports whether the peer must be sent a table of which it lacks something.
 func (r *Replica) broken(l *Link, table string, h *hold) bool {
 	if !h.Bounded() {
@@ -235,7 +232,7 @@ func (r *Replica) broken(l *Link, table string, h *hold) bool {
 		return true
 	}
 	if h.Delay > 0 {
-		at := h.since + h.Delay - min(h.Delay/5, transitMax)
+		at := h.since + h.HoldTime()
 		if r.now >= at {
 			return true
 		}

@@ -40,6 +40,12 @@ type Drift struct {
 // Bounded reports whether anything but a request ends the holding.
 func (t Tolerance) Bounded() bool { return t.Versions > 0 || t.Delay > 0 || len(t.Drift) > 0 }
 
+// transitMax is the most of a delay that is set aside for the way to the peer's table.
+const transitMax = 500 * time.Millisecond
+
+// HoldTime is how long a change may be held, and still arrive within Delay.
+func (t Tolerance) HoldTime() time.Duration { return t.Delay - min(t.Delay/5, transitMax) }
+
 // Equal reports whether two tolerances are the same.
 func (t Tolerance) Equal(u Tolerance) bool {
 	return t.Versions == u.Versions && t.Delay == u.Delay && slices.Equal(t.Drift, u.Drift)
