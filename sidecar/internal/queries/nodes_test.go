@@ -8,12 +8,16 @@ import (
 	"net/http"
 	"net/url"
 	"path/filepath"
+	"strings"
+	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/rowcast/rowcast/internal/lab"
 	"github.com/rowcast/rowcast/internal/pgtest"
 	"github.com/rowcast/rowcast/sidecar"
+	"github.com/rowcast/rowcast/sidecar/api"
 	"github.com/rowcast/rowcast/sidecar/client"
 	"github.com/rowcast/rowcast/sidecar/config"
 )
@@ -104,4 +108,76 @@ func testEdge(t *testing.T, location string) {
 	await("total", "", "Service Unavailable")
 	link.Heal()
 	await("total", "", "cache [n=9]")
+}
+
+const items = "CREATE TABLE items (id int PRIMARY KEY, price int)"
+
+// startCounter starts a node that declares the query "count".
+func startCounter(t *testing.T, cfg config.Config, cache, schema string) *sidecar.Node {
+	cfg.DB, cfg.Queries = filepath.Join(t.TempDir(), "node.db"), map[string]config.Query{"count": {SQL: "SELECT count(*) AS n FROM items", Cache: cache}}
+	node, _ := startNode(t, cfg, schema)
+	return node
+}
+
+func awaitCount(t *testing.T, node *sidecar.Node, want string) {
+	t.Helper()
+	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+	defer cancel()
+	if err := lab.Await(ctx, func() error {
+		result, err := client.New(client.Options{Address: node.HTTPAddress()}).Query(ctx, "count", nil)
+		if err == nil && result.Node != "origin" {
+			t.Fatalf("%s answers %v from its part of the table", result.Node, result.Rows)
+		} else if got := fmt.Sprint(result.Rows, err); !strings.Contains(got, want) {
+			return fmt.Errorf("got %s, want %s", got, want)
+		}
+		return nil
+	}); err != nil {
+		t.Fatal(err)
+	}
+}
+
+func TestOriginWithPartOfATableDoesNotAnswer(t *testing.T) {
+	for _, cache := range []string{config.CacheAware, config.Off} {
+		t.Run(cache, func(t *testing.T) {
+			t.Parallel()
+			origin := startCounter(t, config.Config{Node: "origin"}, cache, items+"; INSERT INTO items VALUES (1, 10), (2, 20)")
+			part := startCounter(t, config.Config{Node: "part", Peers: []string{origin.PeerAddress()}, Tables: map[string]config.Table{"items": {Strategy: config.StrategyInvalidate}}}, cache, items)
+			edge, _ := startNode(t, config.Config{DB: filepath.Join(t.TempDir(), "edge.db"), Node: "edge", Peers: []string{part.PeerAddress()}}, "CREATE TABLE own (id int PRIMARY KEY)")
+			awaitCount(t, part, "n=2")
+			awaitCount(t, edge, "n=2")
+			origin.Close()
+			awaitCount(t, edge, "of which part holds only part")
+		})
+	}
+}
+
+func TestConcurrentMissesMakeOneFetch(t *testing.T) {
+	origin, _ := startNode(t, config.Config{DB: filepath.Join(t.TempDir(), "origin.db"), Node: "origin", Queries: map[string]config.Query{
+		"cheap": {SQL: "SELECT id FROM items WHERE price <= $1", Params: []string{"most integer"}, Cache: config.CacheBlind},
+	}}, items+"; INSERT INTO items VALUES (1, 10), (2, 20)")
+	link, err := lab.NewProxy(origin.PeerAddress())
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer link.Close()
+	node, _ := startNode(t, config.Config{DB: filepath.Join(t.TempDir(), "edge.db"), Node: "edge", Peers: []string{link.Addr()}}, items)
+	if _, err := node.Wait(t.Context()); err != nil {
+		t.Fatal(err)
+	}
+	link.SetDelay(50 * time.Millisecond)
+	var askers sync.WaitGroup
+	var fetches atomic.Int32
+	for range 16 {
+		askers.Go(func() {
+			result, err := client.New(client.Options{Address: node.HTTPAddress()}).Query(t.Context(), "cheap", url.Values{"most": {"15"}})
+			if got := fmt.Sprint(result.Rows); err != nil || got != "[id=1]" {
+				t.Errorf("got %s, %v", got, err)
+			} else if result.Source == api.QueryFromOrigin {
+				fetches.Add(1)
+			}
+		})
+	}
+	if askers.Wait(); fetches.Load() != 1 {
+		t.Errorf("16 requests made %d fetches", fetches.Load())
+	}
 }

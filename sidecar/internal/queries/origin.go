@@ -42,6 +42,8 @@ type answer struct {
 	// Status, if not zero, is the HTTP status of a refusal.
 	Status  int    `json:"status,omitempty"`
 	Refusal string `json:"refusal,omitempty"`
+	// InPart says that the refusal is for a table which another origin may hold in full.
+	InPart bool `json:"in_part,omitempty"`
 
 	Shape shape           `json:"shape"`
 	Rows  []dbadapter.Row `json:"rows"`
@@ -111,8 +113,10 @@ func refusal(status int, format string, args ...any) (answer, error) {
 func (s *Service) run(ctx context.Context, _ mesh.Node, r request) (a answer, err error) {
 	// The clock is read first, so that no change to the rows or the declaration falls before it unseen.
 	var engine dbadapter.Engine
+	var incomplete []string
 	if err := s.core.Peek(ctx, func(session *core.Session) {
 		a.Basis, a.Shape.Node, engine = basis{Origin: session.ID, Clock: session.Store().Clock()}, session.Store().Name(), session.Store().Engine()
+		incomplete = incompleteTables(session)
 	}); err != nil {
 		return a, err
 	}
@@ -126,7 +130,7 @@ func (s *Service) run(ctx context.Context, _ mesh.Node, r request) (a answer, er
 	}
 	limited, cancel := context.WithTimeout(ctx, q.Timeout)
 	defer cancel()
-	result, err := s.execute(limited, engine, dbadapter.Query{SQL: q.SQL, Args: args, BytesMax: q.MaxBytes, Analyze: q.Cache != config.Off})
+	result, err := s.execute(limited, engine, dbadapter.Query{SQL: q.SQL, Args: args, BytesMax: q.MaxBytes, Analyze: true})
 	switch {
 	case errors.Is(err, dbadapter.ErrResultSize):
 		return refusal(http.StatusUnprocessableEntity, "the result is over %d bytes; ask for less, or raise queries.%s.max_bytes at %s", q.MaxBytes, r.Name, a.Shape.Node)
@@ -139,32 +143,43 @@ func (s *Service) run(ctx context.Context, _ mesh.Node, r request) (a answer, er
 	case len(slices.Compact(slices.Sorted(slices.Values(result.Columns)))) < len(result.Columns):
 		return a, fmt.Errorf("two columns of the query %q have one name; tell them apart with AS", r.Name)
 	}
-	a.Shape.Params, a.Shape.Columns, a.Rows, a.Basis.Tables, a.MaxAge = q.Params, result.Columns, result.Rows, result.Tables, q.MaxAge
+	// Looked at before and after, since a table may fill or empty meanwhile.
+	var doubt error
+	if err := s.core.Peek(ctx, func(session *core.Session) {
+		incomplete, a.Basis.Tables = append(incomplete, incompleteTables(session)...), result.Tables
+		a.Changed, doubt = a.Basis.lastChange(session)
+	}); err != nil {
+		return a, err
+	}
+	if i := slices.IndexFunc(result.Tables, func(table string) bool { return slices.Contains(incomplete, table) }); i >= 0 {
+		return answer{Status: http.StatusServiceUnavailable, InPart: true, Refusal: fmt.Sprintf(
+			"the query %q reads table %s, of which %s holds only part, as a cache or during a copy; declare it at a node with a full copy", r.Name, result.Tables[i], a.Shape.Node)}, nil
+	}
+	a.Shape.Params, a.Shape.Columns, a.Rows, a.MaxAge = q.Params, result.Columns, result.Rows, q.MaxAge
 	if q.Cache == config.CacheAware {
 		a.Shape.Narrowing = result.Narrowing
 	}
-	if q.Cache == config.Off {
+	switch {
+	case q.Cache == config.Off:
 		a.Uncached = "its cache is off"
-	} else if result.Opaque != "" {
+	case result.Opaque != "":
 		a.Uncached = "it depends on " + result.Opaque
-	} else {
-		a.Changed, a.Uncached = s.vouch(ctx, a.Basis)
+	case doubt != nil:
+		a.Uncached = doubt.Error()
+	case a.Changed > a.Basis.Clock:
+		a.Uncached = "a table changed while it ran"
 	}
 	return a, nil
 }
 
-// vouch says when the basis last changed, or why an answer on it may not be cached.
-func (s *Service) vouch(ctx context.Context, b basis) (changed uint64, uncached string) {
-	var doubt error
-	if err := s.core.Peek(ctx, func(session *core.Session) { changed, doubt = b.lastChange(session) }); err != nil {
-		doubt = err
+// incompleteTables has the local names of the caches, and of the copies that are still being made.
+func incompleteTables(s *core.Session) (names []string) {
+	for _, t := range s.Store().Tables() {
+		if t.Def() != nil && (t.Partial() || t.Torn() || len(t.Owed()) > 0) {
+			names = append(names, t.Def().Name)
+		}
 	}
-	if doubt != nil {
-		return 0, doubt.Error()
-	} else if changed > b.Clock {
-		return 0, "a table changed while it ran"
-	}
-	return changed, ""
+	return names
 }
 
 func (s *Service) execute(ctx context.Context, engine dbadapter.Engine, q dbadapter.Query) (result dbadapter.Result, err error) {

@@ -40,11 +40,15 @@ type Service struct {
 	querier dbadapter.Querier // nil until the first query
 	origins map[string]wire.NodeID
 	cache   cache
+	misses  map[request]*miss
+	// unkept has the queries whose last answer could not be cached, and so is not worth waiting for.
+	unkept map[string]bool
 }
 
 // New returns the service, and adds its route.
 func New(c *core.Core, w *web.Server) *Service {
 	s := &Service{core: c, running: make(chan struct{}, runningMax), origins: map[string]wire.NodeID{}, cache: cache{generations: map[string]*generation{}}}
+	s.misses, s.unkept = map[request]*miss{}, map[string]bool{}
 	s.ctx, s.stop = context.WithCancel(context.Background())
 	findMethod.Handle(c.Mesh, func(_ context.Context, _ mesh.Node, name string) (bool, error) {
 		_, declared := c.Config().Queries[name]
@@ -71,16 +75,54 @@ func (s *Service) Run(ctx context.Context) {
 }
 
 func (s *Service) ask(ctx context.Context, r request) (api.QueryResult, error) {
-	links := s.core.Neighbours()
-	s.mu.Lock()
-	if g := s.cache.generations[r.Name]; g != nil && slices.ContainsFunc(g.links, func(p *core.Peer) bool { return !slices.Contains(links, p) }) {
-		s.cache.drop(g)
+	for mayWait := true; ; {
+		links := s.core.Neighbours()
+		s.mu.Lock()
+		if g := s.cache.generations[r.Name]; g != nil && slices.ContainsFunc(g.links, func(p *core.Peer) bool { return !slices.Contains(links, p) }) {
+			s.cache.drop(g)
+		}
+		shape, rows, source := s.cache.lookup(r)
+		ahead, shares := s.misses[r], source == "" && mayWait && !s.unkept[r.Name]
+		if shares && ahead == nil {
+			defer s.beginMiss(ctx, r)()
+		}
+		s.mu.Unlock()
+		if source != "" {
+			return shape.result(rows, source), nil
+		} else if !shares || ahead == nil {
+			return s.fetch(ctx, r, links)
+		}
+		select {
+		case <-ctx.Done():
+			return api.QueryResult{}, ctx.Err()
+		case <-ahead.done:
+			mayWait = ahead.abandoned
+		}
 	}
-	shape, rows, source := s.cache.lookup(r)
-	s.mu.Unlock()
-	if source != "" {
-		return shape.result(rows, source), nil
+}
+
+// miss is a fetch that other requests wait for. They then look in the cache and do not
+// take its answer, which may be older than they are if it could not be kept.
+type miss struct {
+	done chan struct{}
+	// abandoned says that its asker gave up, so that another must take its place.
+	abandoned bool
+}
+
+// beginMiss is called with mu held, and end without.
+func (s *Service) beginMiss(ctx context.Context, r request) (end func()) {
+	m := &miss{done: make(chan struct{})}
+	s.misses[r] = m
+	return func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		delete(s.misses, r)
+		m.abandoned = ctx.Err() != nil
+		close(m.done)
 	}
+}
+
+func (s *Service) fetch(ctx context.Context, r request, links []*core.Peer) (api.QueryResult, error) {
 	a, err := s.forward(ctx, r)
 	if err != nil {
 		return api.QueryResult{}, err
@@ -95,59 +137,61 @@ func (s *Service) ask(ctx context.Context, r request) (api.QueryResult, error) {
 	return result, nil
 }
 
-// forward asks the origin that answered last time, and failing that looks for one.
-func (s *Service) forward(ctx context.Context, r request) (answer, error) {
-	if _, own := s.core.Config().Queries[r.Name]; own {
-		return runMethod.Call(ctx, s.core.Mesh, s.core.Mesh.Self().ID, r)
+// forward asks this node if it declares the query, then the origin that answered
+// last time, and then each member that says that it does, until one can answer.
+func (s *Service) forward(ctx context.Context, r request) (a answer, err error) {
+	var tried []wire.NodeID
+	answers := func(origin wire.NodeID) bool {
+		if slices.Contains(tried, origin) {
+			return false
+		}
+		a, err = runMethod.Call(ctx, s.core.Mesh, origin, r)
+		if tried = append(tried, origin); errors.Is(err, mesh.ErrUnreachable) || a.Status == http.StatusNotFound || a.InPart {
+			return ctx.Err() != nil
+		}
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.origins[r.Name] = origin
+		return true
 	}
 	s.mu.Lock()
-	origin, known := s.origins[r.Name]
+	former := s.origins[r.Name]
 	s.mu.Unlock()
-	// Over a longer path, only a search tells a node that has gone from one that is slow.
-	if known && s.core.Mesh.Linked(origin) {
-		a, err := runMethod.Call(ctx, s.core.Mesh, origin, r)
-		if !errors.Is(err, mesh.ErrUnreachable) && a.Status != http.StatusNotFound {
-			return a, err
-		}
+	if _, own := s.core.Config().Queries[r.Name]; own && answers(s.core.Mesh.Self().ID) || s.isThere(ctx, former, r.Name) && answers(former) {
+		return a, err
 	}
-	origin, err := s.find(ctx, r.Name, origin)
-	if err != nil {
-		return answer{}, err
-	}
-	s.mu.Lock()
-	s.origins[r.Name] = origin
-	s.mu.Unlock()
-	return runMethod.Call(ctx, s.core.Mesh, origin, r)
-}
-
-// find returns the former origin if it still declares the query, or else the member that says so first.
-func (s *Service) find(ctx context.Context, name string, former wire.NodeID) (wire.NodeID, error) {
-	if former != 0 && len(s.core.Neighbours()) > 0 {
-		brief, cancel := context.WithTimeout(ctx, answerTime)
-		defer cancel()
-		if declared, _ := findMethod.Call(brief, s.core.Mesh, former, name); declared {
-			return former, nil
-		}
-	}
-	ctx, cancel := context.WithTimeout(ctx, answerTime)
+	asking, cancel := context.WithTimeout(ctx, answerTime)
 	defer cancel()
-	replies, silent, err := findMethod.Gather(ctx, s.core.Mesh, name)
-	if i := slices.IndexFunc(replies, func(r mesh.Reply[bool]) bool { return r.Answer }); i >= 0 {
-		return replies[i].ID, nil
-	} else if err != nil {
-		return 0, err
+	replies, silent, failure := findMethod.Gather(asking, s.core.Mesh, r.Name)
+	if failure != nil {
+		return answer{}, failure
 	}
-	err = fmt.Errorf("no node that can be reached declares the query %q; check the links, and queries: in the config of the node that should run it", name)
+	if slices.ContainsFunc(replies, func(reply mesh.Reply[bool]) bool { return reply.Answer && answers(reply.ID) }) || tried != nil {
+		return a, err
+	}
+	err = fmt.Errorf("no node that can be reached declares the query %q; check the links, and queries: in the config of the node that should run it", r.Name)
 	if former == 0 && silent == 0 {
 		err = web.Refuse(http.StatusNotFound, err)
 	}
-	return 0, err
+	return answer{}, err
+}
+
+// isThere reports whether a former origin is worth asking. Over a longer path,
+// only a question that takes no work tells a node that has gone from one that is slow.
+func (s *Service) isThere(ctx context.Context, origin wire.NodeID, name string) bool {
+	if linked := s.core.Mesh.Linked(origin); linked || origin == 0 || len(s.core.Neighbours()) == 0 {
+		return linked
+	}
+	ctx, cancel := context.WithTimeout(ctx, answerTime)
+	defer cancel()
+	declared, _ := findMethod.Call(ctx, s.core.Mesh, origin, name)
+	return declared
 }
 
 func (s *Service) keep(r request, a answer, links []*core.Peer) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.ctx.Err() != nil {
+	if s.unkept[r.Name] = a.Uncached != ""; s.ctx.Err() != nil {
 		return
 	}
 	if g := s.cache.store(r, a, cmp.Or(s.core.Config().QueryCacheBytes, config.DefaultQueryCacheBytes)); g != nil {
