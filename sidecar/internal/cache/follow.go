@@ -298,7 +298,8 @@ func (c *table) send(ctx context.Context, writes []store.Write) (handed version.
 		if err != nil {
 			return err
 		}
-		return c.do(ctx, func(st *store.Store) error {
+		// Even if the source has gone by now, or the rows would stay beyond max_rows.
+		return c.do(c.ctx, func(st *store.Store) error {
 			if err := c.evict(st, gone); err != nil {
 				return err
 			}

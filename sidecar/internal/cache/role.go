@@ -82,6 +82,7 @@ func (c *table) round(ctx context.Context) error {
 	from, err := c.settle(ctx, partial)
 	if from != nil {
 		c.report(nil)
+		c.core.Logger.Debug("a cache follows a full copy", "table", c.local, "source", from.node.Name)
 		return c.follow(from)
 	}
 	if err != nil && err != errReview {

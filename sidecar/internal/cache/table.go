@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -372,11 +373,13 @@ func (c *table) land(st *store.Store, fl *flight, request fetching, answer fetch
 	var gone []dbadapter.Key
 	coming := 0
 	for _, r := range rows {
-		if _, err := st.Admit(c.stored, r); err != nil || fl.stale[r.Key] || c.strategy == config.StrategyNone {
+		e := c.entries[r.Key]
+		isNew, noRoom := e == nil || e.tag == 0, c.strategy == config.StrategyNone || coming > 0 && coming == c.settings.MaxRows
+		if _, err := st.Admit(c.stored, r); err != nil || fl.stale[r.Key] || noRoom {
 			fl.stale[r.Key] = true
 			continue
 		}
-		if e := c.entries[r.Key]; e == nil || e.tag == 0 {
+		if isNew {
 			coming++
 		}
 		fill, tags[r.Key], kept[r.Key] = append(fill, r), tagOf(r.Version, r.Row), true
@@ -386,7 +389,12 @@ func (c *table) land(st *store.Store, fl *flight, request fetching, answer fetch
 			gone = append(gone, key)
 		}
 	}
-	gone = append(gone, c.surplus(coming)...)
+	// A row that was only being checked may be the one to make room.
+	for _, key := range c.surplus(coming) {
+		gone = append(gone, key)
+		delete(tags, key)
+	}
+	fill = slices.DeleteFunc(fill, func(r store.Side) bool { return tags[r.Key] == 0 })
 	if err := st.Fill(c.stored, fill, gone); err != nil {
 		return err
 	}

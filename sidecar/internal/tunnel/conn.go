@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/rowcast/rowcast/sidecar/internal/core"
+	"github.com/rowcast/rowcast/sidecar/internal/handoff"
 	"github.com/rowcast/rowcast/sidecar/internal/mesh"
 	"github.com/rowcast/rowcast/sidecar/internal/wire"
 )
@@ -107,7 +108,7 @@ func (sv *Service) start(id uint64, way path, through string, opens bool) *conn 
 		sv.mu.Lock()
 		delete(sv.conns, id)
 		sv.mu.Unlock()
-		sv.kick()
+		handoff.Signal(sv.kicked)
 		ctx, cancel := context.WithTimeout(sv.ctx, closeTime)
 		defer cancel()
 		_ = c.send(ctx, load{Close: true}) // failing that, the other end misses its Hellos

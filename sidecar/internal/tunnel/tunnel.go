@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/rowcast/rowcast/sidecar/internal/core"
+	"github.com/rowcast/rowcast/sidecar/internal/handoff"
 	"github.com/rowcast/rowcast/sidecar/internal/members"
 	"github.com/rowcast/rowcast/sidecar/internal/mesh"
 	"github.com/rowcast/rowcast/sidecar/internal/store"
@@ -56,17 +57,10 @@ func New(c *core.Core, r *members.Roster) *Service {
 	askCarry.Handle(c.Mesh, sv.carry)
 	askStanding.Handle(c.Mesh, sv.standing)
 	tellReview.Handle(c.Mesh, func(context.Context, mesh.Node, struct{}) (struct{}, error) {
-		sv.kick()
+		handoff.Signal(sv.kicked)
 		return struct{}{}, nil
 	})
 	return sv
-}
-
-func (sv *Service) kick() {
-	select {
-	case sv.kicked <- struct{}{}:
-	default:
-	}
 }
 
 func (sv *Service) standing(ctx context.Context, _ mesh.Node, _ struct{}) (st standing, err error) {
