@@ -414,3 +414,31 @@ func TestDoctorWarnsOfPartialTables(t *testing.T) {
 		}
 	}
 }
+
+func TestTokenCoversCachedTables(t *testing.T) {
+	t.Parallel()
+	origin, writer, reader := goodsOrigin(t, postgres, 5), newSite(t, "writer", sqlite, tableGoods), newSite(t, "reader", sqlite, tableGoods)
+	writer.Config, reader.Config = goodsConfig("strategy: invalidate"), goodsConfig("strategy: ttl, ttl: 1h")
+	startLine(writer, origin, reader)
+	follow := func(from *site, want string) {
+		t.Helper()
+		reader.cli("wait", "--token", strings.TrimSpace(from.cli("token")))
+		wantGood(t, reader, 1, want)
+	}
+	wantGood(t, reader, 1, "good 1")
+	origin.exec("UPDATE goods SET name = 'from a full copy' WHERE id = 1")
+	follow(origin, "from a full copy")
+
+	wantGood(t, writer, 1, "from a full copy")
+	writer.exec("UPDATE goods SET name = 'from a cache' WHERE id = 1")
+	follow(writer, "from a cache")
+
+	writer.exec("UPDATE goods SET name = 'from an earlier run' WHERE id = 1")
+	awaitRows(t, origin, "SELECT name FROM goods WHERE id = 1", "from an earlier run")
+	writer.restart()
+	follow(writer, "from an earlier run")
+
+	cut(origin, writer)
+	writer.exec("INSERT INTO goods VALUES (6, 'unsent')")
+	wantText(t, writer.try("token").Stderr, "cannot be handed over")
+}

@@ -21,7 +21,8 @@ func (n *Node) serveFreshness() {
 	n.caches = cache.New(n.core, n.current, n.roster)
 	n.tunnels = tunnel.New(n.core, n.roster)
 	n.caches.Feeders, n.caches.Estimate, n.caches.Points = n.tunnels.Feeders, n.latency.Estimate, n.latency.Points
-	n.current.HandOver, n.barrier.SyncCaches, n.barrier.CheckTunnels = n.caches.HandOver, n.caches.Sync, n.tunnels.Check
+	n.current.HandOver, n.current.CatchUp = n.caches.HandOver, n.caches.CatchUp
+	n.barrier.SyncCaches, n.barrier.CheckTunnels = n.caches.Sync, n.tunnels.Check
 	handles.New(n.core, n.current, n.locks, n.settings, n.caches).Routes(n.web)
 	web.JSON(n.web, "GET /v1/plan", n.servePlan)
 }

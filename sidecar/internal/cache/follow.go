@@ -12,6 +12,7 @@ import (
 	"github.com/rowcast/rowcast/sidecar/config"
 	"github.com/rowcast/rowcast/sidecar/internal/core"
 	"github.com/rowcast/rowcast/sidecar/internal/cut"
+	"github.com/rowcast/rowcast/sidecar/internal/handoff"
 	"github.com/rowcast/rowcast/sidecar/internal/mesh"
 	"github.com/rowcast/rowcast/sidecar/internal/store"
 	"github.com/rowcast/rowcast/sidecar/internal/version"
@@ -30,8 +31,10 @@ type source struct {
 	roundTrip time.Duration
 	ctx       context.Context
 	end       context.CancelCauseFunc
-	// changes counts those whose news has been acted on. It is used inside Core.Do.
+	// The rest is used inside Core.Do. changes counts those whose news has been acted on.
 	changes int
+	// handed covers the writes that it took from the cache, and shown those that the cache is known to show.
+	handed, shown version.Vector
 }
 
 // checkKeys is how many keys are checked in one request.
@@ -64,7 +67,7 @@ func (c *table) awaitSource(ctx context.Context) (from *source, err error) {
 			return true, nil
 		case earlier < 0:
 			earlier = c.searches
-			signal(c.kick)
+			handoff.Signal(c.kick)
 		case c.failed > earlier:
 			return true, c.failure
 		}
@@ -192,15 +195,43 @@ func (c *table) sync(ctx context.Context) error {
 	if _, err := c.handOver(ctx); err != nil && !errors.Is(err, errPaused) {
 		return err
 	}
-	answer, err := call(ctx, c, from, askFetch, fetching{ID: from.id})
-	if err != nil {
-		return err
-	}
-	err = c.await(ctx, func(*store.Store) (bool, error) { return from.changes >= answer.Changes, context.Cause(from.ctx) })
-	if err != nil {
+	if err := c.hearAll(ctx, from, nil); err != nil {
 		return err
 	}
 	return c.check(ctx, from)
+}
+
+// hearAll waits until the source covers a vector, and the cache has acted on all its news so far.
+func (c *table) hearAll(ctx context.Context, from *source, after version.Vector) (err error) {
+	answer := fetched{Behind: true}
+	for answer.Behind {
+		if answer, err = call(ctx, c, from, askFetch, fetching{ID: from.id, After: after}); err != nil {
+			return err
+		}
+	}
+	return c.await(ctx, func(*store.Store) (bool, error) { return from.changes >= answer.Changes, context.Cause(from.ctx) })
+}
+
+// catchUp returns once no read shows a row that is older than the writes which a vector covers.
+func (c *table) catchUp(ctx context.Context, target version.Vector) error {
+	from, err := c.awaitSource(ctx)
+	if err != nil {
+		return err
+	}
+	shown := false
+	if err := c.do(ctx, func(*store.Store) error {
+		shown = from.shown.CoversAll(target)
+		return nil
+	}); err != nil || shown {
+		return err
+	}
+	if err := c.hearAll(ctx, from, target); err != nil {
+		return err
+	}
+	return c.do(ctx, func(*store.Store) error {
+		from.shown, c.doubted = from.shown.Join(target), c.session.Now()
+		return nil
+	})
 }
 
 var errPaused = errors.New("replication is paused")
@@ -225,7 +256,8 @@ func (c *table) sendWrites(ctx context.Context, from *source) error {
 	return nil
 }
 
-// handOver sends the writes that have committed, and returns a vector that covers them at the full copies.
+// handOver sends the writes that have committed, and returns a vector that covers those which the
+// present source took. One that has gone may have left no node able to cover its own.
 func (c *table) handOver(ctx context.Context) (handed version.Vector, err error) {
 	select {
 	case c.sending <- struct{}{}:
@@ -244,7 +276,9 @@ func (c *table) handOver(ctx context.Context) (handed version.Vector, err error)
 			for i := range writes {
 				size.Add(&writes[i].Record)
 			}
-			handed, more = c.handed, size.Reaches(st.Limits().Piece)
+			if more = size.Reaches(st.Limits().Piece); c.source != nil && c.source.ctx.Err() == nil {
+				handed = c.source.handed
+			}
 			return err
 		})
 		if err != nil || len(writes) == 0 {
@@ -276,13 +310,12 @@ func (c *table) send(ctx context.Context, writes []store.Write) (handed version.
 		}
 		var gone []dbadapter.Key
 		err = c.do(ctx, func(st *store.Store) error {
-			latest, err := st.Delivered(c.stored, writes, answer.Became)
+			latest, err := st.Delivered(c.stored, writes, answer)
 			if err != nil {
 				return err
 			}
 			c.noteHandOver(writes)
-			c.handed = c.handed.Join(answer.Have)
-			handed = c.handed
+			from.handed, handed = answer.Have, answer.Have
 			for i, became := range answer.Became {
 				if c.forget(keys[i]); !latest[i] {
 					continue

@@ -137,8 +137,11 @@ func (c *table) narrow(ctx context.Context, v survey) error {
 		c.custody.Stay()
 		return nil
 	})
-	if err := c.do(ctx, func(*store.Store) error {
+	if err := c.do(ctx, func(st *store.Store) error {
 		err := c.session.DrainAll()
+		if err == nil { // so that one dot stands for this node's writes, in a token
+			_, _, err = st.Sign([]*store.Table{c.stored})
+		}
 		attempt, request.Have = c.custody.Leave(), c.stored.Vector().Join(nil)
 		return err
 	}); err != nil {

@@ -149,12 +149,36 @@ func (sv *Service) Read(ctx context.Context, table string, key dbadapter.Key, ur
 }
 
 // HandOver sends the writes to a partial table to a full copy, and returns a vector that covers them there.
-func (sv *Service) HandOver(ctx context.Context, table string) (version.Vector, error) {
-	c := sv.table(table)
-	if c == nil {
-		return nil, ErrChanged
+func (sv *Service) HandOver(ctx context.Context, name string) (handed version.Vector, err error) {
+	err = sv.whilePartial(ctx, name, func(c *table) (err error) {
+		handed, err = c.handOver(ctx)
+		return err
+	})
+	return handed, err
+}
+
+// CatchUp returns once reads of a partial table show the writes that a vector covers, or it is no longer partial.
+func (sv *Service) CatchUp(ctx context.Context, name string, target version.Vector) error {
+	return sv.whilePartial(ctx, name, func(c *table) error { return c.catchUp(ctx, target) })
+}
+
+// whilePartial runs f on a table's worker, and again on each that replaces it meanwhile.
+func (sv *Service) whilePartial(ctx context.Context, name string, f func(*table) error) error {
+	for ; ctx.Err() == nil; pause(ctx, nil, 5*time.Millisecond) {
+		partial := false
+		if err := sv.core.Peek(ctx, func(s *core.Session) {
+			t := s.Store().Table(name)
+			partial = t != nil && t.Partial()
+		}); err != nil || !partial {
+			return err
+		}
+		if c := sv.table(name); c != nil {
+			if err := f(c); !errors.Is(err, ErrChanged) {
+				return err
+			}
+		}
 	}
-	return c.handOver(ctx)
+	return ctx.Err()
 }
 
 // Sync hands over the writes to every partial table, and checks what each holds.

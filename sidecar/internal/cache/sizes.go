@@ -9,6 +9,7 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/cut"
 	"github.com/rowcast/rowcast/sidecar/internal/mesh"
 	"github.com/rowcast/rowcast/sidecar/internal/planner"
+	"github.com/rowcast/rowcast/sidecar/internal/store"
 	"github.com/rowcast/rowcast/sidecar/internal/version"
 	"github.com/rowcast/rowcast/sidecar/internal/wire"
 )
@@ -76,7 +77,7 @@ func (z sizer) fetched(rows ...[]byte) float64 {
 
 func (z sizer) handedOver() float64 {
 	versions := []version.Version{z.version}
-	return float64(askWrite.Bytes(z.gauge, z.node, writing{ID: math.MaxInt64, Bases: versions}, written{Became: versions, Have: version.Vector{z.version.Origin: z.version.Seq}}))
+	return float64(askWrite.Bytes(z.gauge, z.node, writing{ID: math.MaxInt64, Bases: versions}, store.Receipt{Became: versions, Have: version.Vector{z.version.Origin: z.version.Seq}}))
 }
 
 func (z sizer) news(keys ...[]byte) float64 {

@@ -12,6 +12,7 @@ import (
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/sidecar/internal/core"
 	"github.com/rowcast/rowcast/sidecar/internal/cut"
+	"github.com/rowcast/rowcast/sidecar/internal/handoff"
 	"github.com/rowcast/rowcast/sidecar/internal/members"
 	"github.com/rowcast/rowcast/sidecar/internal/mesh"
 	"github.com/rowcast/rowcast/sidecar/internal/store"
@@ -26,7 +27,7 @@ const (
 	askKeep      mesh.Method[keeping, version.Vector] = "cache.keep"
 	askSubscribe mesh.Method[subscribing, subscribed] = "cache.subscribe"
 	askFetch     mesh.Method[fetching, fetched]       = "cache.fetch"
-	askWrite     mesh.Method[writing, written]        = "cache.write"
+	askWrite     mesh.Method[writing, store.Receipt]  = "cache.write"
 	askNews      mesh.Method[uint64, news]            = "cache.news"
 )
 
@@ -70,6 +71,8 @@ type fetching struct {
 	// Tags has, for each key, that of the row which the cache holds, or zero.
 	Tags   []uint64 `json:"tags,omitempty"`
 	Urgent bool     `json:"urgent,omitempty"`
+	// After has writes that the full copy must have first.
+	After version.Vector `json:"after,omitempty"`
 }
 
 type fetched struct {
@@ -81,17 +84,14 @@ type fetched struct {
 	// Changes is what news.Changes will have reached once all so far has been told.
 	Changes   int      `json:"changes,omitempty"`
 	Unreached []string `json:"unreached,omitempty"`
+	// Behind says that nothing was fetched, since the copy does not cover After yet.
+	Behind bool `json:"behind,omitempty"`
 }
 
 type writing struct {
 	ID    uint64            `json:"id"`
 	Rows  [][]byte          `json:"rows"`
 	Bases []version.Version `json:"bases"`
-}
-
-type written struct {
-	Became []version.Version `json:"became"`
-	Have   version.Vector    `json:"have"`
 }
 
 type news struct {
@@ -244,14 +244,7 @@ func (sv *Service) end(id uint64) {
 	if sub := sv.subscriptions[id]; sub != nil {
 		delete(sv.subscriptions, id)
 		sub.expiry.Stop()
-		signal(sub.wake)
-	}
-}
-
-func signal(c chan struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
+		handoff.Signal(sub.wake)
 	}
 }
 
@@ -316,7 +309,7 @@ func (sv *Service) invalidate(d *cut.Delta, incomplete bool) {
 					delete(sub.watched, hashKey(key))
 					sub.untold[key] = struct{}{}
 					sub.changes++
-					signal(sub.wake)
+					handoff.Signal(sub.wake)
 				}
 			}
 		}
@@ -353,6 +346,11 @@ func (sv *Service) fetch(ctx context.Context, from mesh.Node, r fetching) (answe
 	sub, err := sv.subscription(r.ID, from)
 	if err != nil {
 		return answer, err
+	}
+	if len(r.After) > 0 {
+		if covered, err := sv.current.Cover(ctx, sub.name, r.After, coverTime); !covered {
+			return fetched{Behind: true}, err
+		}
 	}
 	var unreached []string
 	if r.Urgent {
@@ -401,7 +399,7 @@ func (sv *Service) fetch(ctx context.Context, from mesh.Node, r fetching) (answe
 }
 
 // write answers once a cache's writes are on disk here.
-func (sv *Service) write(ctx context.Context, from mesh.Node, r writing) (answer written, err error) {
+func (sv *Service) write(ctx context.Context, from mesh.Node, r writing) (answer store.Receipt, err error) {
 	sub, err := sv.subscription(r.ID, from)
 	if err != nil {
 		return answer, err
@@ -423,11 +421,11 @@ func (sv *Service) write(ctx context.Context, from mesh.Node, r writing) (answer
 	}
 	err = sv.serve(ctx, sub, func(s *core.Session) (err error) {
 		if answer.Became == nil {
-			became, err := s.Store().Accept(sub.table, writes)
+			receipt, err := s.Store().Accept(sub.table, writes)
 			if err != nil {
 				return err
 			}
-			answer = written{became, sub.table.Vector().Join(nil)}
+			answer = receipt
 			sv.mu.Lock()
 			for i := range writes {
 				delete(sub.untold, writes[i].Key) // the answer is its news

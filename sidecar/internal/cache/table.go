@@ -17,7 +17,6 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/custody"
 	"github.com/rowcast/rowcast/sidecar/internal/cut"
 	"github.com/rowcast/rowcast/sidecar/internal/store"
-	"github.com/rowcast/rowcast/sidecar/internal/version"
 	"github.com/rowcast/rowcast/sidecar/internal/wire"
 )
 
@@ -60,7 +59,8 @@ type table struct {
 	rows, absent list.List // of *entry, the latest read first
 	flights      map[*flight]struct{}
 	misses       map[dbadapter.Key]*miss
-	handed       version.Vector
+	// doubted is when a token last made the rows that were fetched before it expire.
+	doubted time.Duration
 }
 
 // entry is what the cache knows of a key.
@@ -184,7 +184,7 @@ func (c *table) trusts(e *entry) bool {
 	case e == nil || e.source == nil:
 		return false
 	case c.strategy == config.StrategyTTL:
-		return c.session.Now() < e.at+c.ttl()
+		return e.at >= c.doubted && c.session.Now() < e.at+c.ttl()
 	}
 	return c.strategy == config.StrategyInvalidate && e.source == c.source && e.source.ctx.Err() == nil
 }

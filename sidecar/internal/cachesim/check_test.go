@@ -129,6 +129,19 @@ func (s *sim) judgeRead(n *node, id int, value string, began time.Time) error {
 	return nil
 }
 
+// judgeTokenRead demands a write or a later one, unless the reader has changed its source, or has a write of its own to show.
+func (s *sim) judgeTokenRead(n *node, subscriptions, id, since int, value string) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.counts["read with a token"]++
+	for i, w := range s.history.writes[id] {
+		if n.subscriptions != subscriptions || w.value == value && (i >= since || w.node == n) {
+			return nil
+		}
+	}
+	return fmt.Errorf("stale: %s reads %q in row %d, with a token for %q", n.name, value, id, s.history.writes[id][since].value)
+}
+
 // checkQuiet checks a cluster that has had time to settle by itself.
 func (s *sim) checkQuiet() {
 	final, copies, wanted, replicas := s.history.final(), 0, 0, 1

@@ -52,8 +52,9 @@ type node struct {
 	fuse        int
 	// blow makes the open database's Wait fail, as a real one's does once it has gone.
 	blow context.CancelFunc
-	// source is the full copy that it last followed.
-	source string
+	// source is the full copy that it last followed, and subscriptions counts the times that it began to.
+	source        string
+	subscriptions int
 }
 
 type sidecar struct {
@@ -99,6 +100,7 @@ func (n *node) logger() *slog.Logger {
 					n.sim.counts["source replaced"]++
 				}
 				n.source = a.Value.String()
+				n.subscriptions++
 			})
 		}
 		return a
@@ -173,9 +175,9 @@ func (n *node) start() {
 	distances, tunnels := latency.New(c), tunnel.New(c, roster)
 	sc := &sidecar{core: c, current: current.New(c, func() []string { return nil }), barrier: barrier.New(c, peers.New(c, nil, roster))}
 	sc.caches = cache.New(c, sc.current, roster)
-	sc.caches.Feeders, sc.caches.Estimate = tunnels.Feeders, distances.Estimate
+	sc.caches.Feeders, sc.caches.Estimate, sc.caches.Points = tunnels.Feeders, distances.Estimate, distances.Points
 	sc.barrier.SyncCaches, sc.barrier.CheckTunnels, sc.barrier.Recovering = sc.caches.Sync, tunnels.Check, func(*core.Session) string { return "" }
-	sc.current.HandOver = sc.caches.HandOver
+	sc.current.HandOver, sc.current.CatchUp = sc.caches.HandOver, sc.caches.CatchUp
 	if n.sim.sabotage.mesh != nil {
 		n.sim.sabotage.mesh(c.Mesh)
 	}

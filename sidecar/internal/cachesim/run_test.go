@@ -13,7 +13,9 @@ import (
 
 	"github.com/rowcast/rowcast/internal/memdb"
 	"github.com/rowcast/rowcast/sidecar/config"
+	"github.com/rowcast/rowcast/sidecar/internal/core"
 	"github.com/rowcast/rowcast/sidecar/internal/mesh"
+	"github.com/rowcast/rowcast/sidecar/internal/store"
 )
 
 const (
@@ -174,6 +176,9 @@ func (s *sim) storm() {
 			pick(s.dice, faults...)(n)
 		case roll < 5:
 			s.write(n, s.history.freshKey())
+		case roll < 6:
+			s.write(n, id)
+			s.followToken(n, pick(s.dice, s.nodes...), id)
 		case roll < 9:
 			s.write(n, id)
 		case roll < 12:
@@ -250,6 +255,29 @@ func (s *sim) read(n *node, id int) {
 			}
 		})
 	}
+}
+
+// followToken reads a key at one node, after waiting there for a token from the node that has just written it.
+func (s *sim) followToken(writer, reader *node, id int) {
+	from, to, since := writer.sidecar, reader.sidecar, len(s.history.writes[id])-1
+	if from == nil || to == nil {
+		return
+	}
+	s.workers.Go(func() {
+		ctx, cancel := context.WithTimeout(s.ctx, 5*time.Second)
+		defer cancel()
+		token, err := from.current.Token(ctx, func(session *core.Session) ([]*store.Table, error) { return session.UserTables(), nil })
+		if err != nil || to.current.AwaitToken(ctx, token) != nil {
+			return
+		}
+		var before int
+		s.locked(func() { before = reader.subscriptions })
+		value, err := to.read(id, false)
+		s.tracef("%s reads %d with a token of %s: '%s', %v", reader.name, id, writer.name, value, err)
+		if err == nil {
+			s.must(s.judgeTokenRead(reader, before, id, since, value))
+		}
+	})
 }
 
 func (n *node) edges() []*edge {

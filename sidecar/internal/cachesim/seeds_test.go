@@ -26,7 +26,7 @@ var (
 var faults = []string{
 	"concurrent misses", "absent key", "write during a fetch", "hang-up", "silent link", "busy", "lost answer to a write", "lost answer to a fetch", "lost news",
 	"crash of a cache", "crash of a full copy", "power failure inside a step", "unsent write beyond max_rows", "strategy changed", "full copies dropped at once",
-	"full copy dropped", "full copy taken", "source replaced", "tunnelled packet", "conflict",
+	"full copy dropped", "full copy taken", "source replaced", "tunnelled packet", "conflict", "read with a token",
 }
 
 func TestSeeds(t *testing.T) {

@@ -23,8 +23,10 @@ import (
 // Service is one node's part.
 type Service struct {
 	// HandOver sends a partial table's writes to a full copy, and returns a vector
-	// that covers them there. Set it before the node runs.
+	// that covers them there. CatchUp has its reads show the writes that a vector
+	// covers. Set both before the node runs.
 	HandOver func(ctx context.Context, table string) (version.Vector, error)
+	CatchUp  func(ctx context.Context, table string, target version.Vector) error
 
 	core *core.Core
 	// unmet lists the named peers that have not answered since the node started.

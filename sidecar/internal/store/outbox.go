@@ -19,6 +19,27 @@ type Write struct {
 // Unsent reports whether the table may have writes that no other node holds.
 func (t *Table) Unsent() bool { return t.state.Unsent }
 
+// Handed is a few dots that stand for all the writes which this node has left to full copies. It is only lent.
+func (t *Table) Handed() version.Vector { return t.state.Handed }
+
+// handOver notes that a full copy has all this node's writes, as of the dot that its vector has for an origin.
+func (state *tableState) handOver(have version.Vector, origin version.Origin) {
+	var handed version.Vector
+	if handed.Add(state.Handed.Beyond(have)...); have[origin] > 0 {
+		handed.Add(version.Dot{Origin: origin, Seq: have[origin]})
+	}
+	state.Handed = handed
+}
+
+// Receipt is a full copy's answer to a cache's writes.
+type Receipt struct {
+	// Became is the version that each got, or zero where the copy has something else.
+	Became []version.Version `json:"became"`
+	// Origin is the one that they got, and Have the copy's vector afterwards.
+	Origin version.Origin `json:"origin"`
+	Have   version.Vector `json:"have"`
+}
+
 func (w *work) putOwed(t *Table, key dbadapter.Key, base version.Version) {
 	w.put(ledgerKey(keyOutbox, t.number(), key), base.Append(pack.Bytes(nil, key)))
 }
@@ -118,14 +139,14 @@ func (s *Store) Outbox(t *Table) (writes []Write, err error) {
 }
 
 // Accept merges a cache's writes into a full copy, as this node's own but with
-// the stamps that they have. It returns the version that each got, or zero
-// where the copy has something else.
-func (s *Store) Accept(t *Table, writes []Write) (became []version.Version, err error) {
+// the stamps that they have.
+func (s *Store) Accept(t *Table, writes []Write) (Receipt, error) {
+	var became []version.Version
 	keys := make([]dbadapter.Key, len(writes))
 	for i := range writes {
 		keys[i] = writes[i].Key
 	}
-	err = s.transact(func() contention { return contention{t: keys} }, func(w *work) error {
+	err := s.transact(func() contention { return contention{t: keys} }, func(w *work) error {
 		dot, delta := w.ownDot(t, false), cut.Delta{Table: t.Name()}
 		m := &merge{work: w, table: t, draft: w.draft(t), staleFloor: t.state.Floor, bases: map[dbadapter.Key]version.Version{}}
 		w.markUnsent(m.draft, dot)
@@ -151,7 +172,7 @@ func (s *Store) Accept(t *Table, writes []Write) (became []version.Version, err 
 		}
 		return err
 	})
-	return became, err
+	return Receipt{became, s.last.Origin, t.vector.Join(nil)}, err
 }
 
 // overwrote reports whether an arrival is a cache's write over the local version.
@@ -167,10 +188,10 @@ func (m *merge) overwrote(a *arrival) bool {
 	return a.local.IsBaseline() || base == a.local.Version
 }
 
-// Delivered takes writes out of the outbox, given what Accept returned at a full
+// Delivered takes writes out of the outbox, given the receipt of a full
 // copy that has them on disk. It leaves those that have been written again, and
 // says of each whether it is still the row's latest.
-func (s *Store) Delivered(t *Table, writes []Write, became []version.Version) (latest []bool, err error) {
+func (s *Store) Delivered(t *Table, writes []Write, receipt Receipt) (latest []bool, err error) {
 	if err := t.checkCache(); err != nil {
 		return nil, err
 	}
@@ -178,8 +199,9 @@ func (s *Store) Delivered(t *Table, writes []Write, became []version.Version) (l
 	for i := range writes {
 		keys[i] = writes[i].Key
 	}
-	latest = make([]bool, len(writes))
+	latest, became := make([]bool, len(writes)), receipt.Became
 	return latest, s.view(func(w *work) error {
+		w.draft(t).edit().handOver(receipt.Have, receipt.Origin)
 		places, err := w.locate(t, keys)
 		for i := 0; i < len(keys) && err == nil; i++ {
 			now, _ := places[i].get()

@@ -165,7 +165,7 @@ func (s *Store) Admit(t *Table, r Side) (Side, error) {
 }
 
 // Narrow makes a full copy partial, given what other full copies hold on disk.
-// Versions beyond that go to the outbox. Shed must follow.
+// Versions beyond that go to the outbox. Sign must have come before they were asked, and Shed must follow.
 func (s *Store) Narrow(t *Table, kept version.Vector) error {
 	switch {
 	case t.state.Suspect:
@@ -193,6 +193,7 @@ func (s *Store) Narrow(t *Table, kept version.Vector) error {
 			w.put(key, nil)
 		}
 		state := d.edit()
+		state.handOver(kept, s.last.Origin)
 		state.Partial, state.Shedding, state.Unsent = true, true, unsent
 		state.Seeds, state.Purged, state.Owed, state.Awaited, state.Abandoned, state.Resume, state.Waiting = nil, nil, nil, nil, nil, nil, false
 		return nil

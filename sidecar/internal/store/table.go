@@ -74,6 +74,8 @@ type tableState struct {
 	// Partial says that the table is a cache, and Shedding that it has yet to forget its full copy.
 	Partial  bool `json:"partial,omitempty"`
 	Shedding bool `json:"shedding,omitempty"`
+	// Handed is covered by a whole copy that has the writes which were made here, and left to full copies.
+	Handed version.Vector `json:"handed,omitempty"`
 	// Primed says that every row has its cells.
 	Primed bool `json:"primed,omitempty"`
 
