@@ -55,7 +55,7 @@ const (
 type Choice struct {
 	// Scores are those of the allowed strategies and the current one, cheapest first.
 	Scores []Score
-	// Best costs least on the trace. Next is the one to use, given the cost of switching.
+	// Best costs least, if the trace is long enough to tell. Next is the one to use, given the cost of switching.
 	Best, Next Strategy
 	Reason     string
 }
@@ -86,6 +86,7 @@ func Choose(s Situation) Choice {
 	next := slices.MinFunc(c.Scores, func(a, b Score) int { return cmp.Compare(total(a), total(b)) })
 	switch {
 	case len(s.Events) < EventsMin:
+		c.Best = s.Current
 		c.Reason = fmt.Sprintf("%d reads and writes are too few to judge by; it takes %d", len(s.Events), EventsMin)
 	case best == now:
 		c.Reason = fmt.Sprintf("%s costs least (%.2f)", now.Strategy, now.Cost)

@@ -2,6 +2,7 @@ package planner
 
 import (
 	"bufio"
+	"bytes"
 	"encoding/csv"
 	"errors"
 	"fmt"
@@ -30,6 +31,11 @@ var fileColumns = []string{"table", "at", "op", "where", "key", "bytes", "delay"
 // as a spreadsheet saves it: in UTF-16, with semicolons or tabs, or with other columns too.
 func ReadTraces(r io.Reader) (map[string][]Event, error) {
 	text := bufio.NewReader(transform.NewReader(r, unicode.BOMOverride(transform.Nop)))
+	if start, err := text.Peek(text.Size()); err != nil && err != io.EOF {
+		return nil, err
+	} else if !bytes.ContainsRune(start, '\n') {
+		text = bufio.NewReader(returnsAsFeeds{text})
+	}
 	places, separator, headerLines, err := readHeader(text)
 	if err != nil {
 		return nil, err
@@ -60,6 +66,15 @@ func ReadTraces(r io.Reader) (map[string][]Event, error) {
 		sortByTime(events)
 	}
 	return traces, nil
+}
+
+// returnsAsFeeds reads a file whose lines end in a carriage return alone.
+type returnsAsFeeds struct{ io.Reader }
+
+func (r returnsAsFeeds) Read(p []byte) (int, error) {
+	n, err := r.Reader.Read(p)
+	copy(p, bytes.ReplaceAll(p[:n], []byte("\r"), []byte("\n")))
+	return n, err
 }
 
 func newCSV(r io.Reader, separator rune) *csv.Reader {
@@ -134,11 +149,14 @@ func parseEvent(record []string, places []int) (table string, e Event, err error
 	if e.Remote = strings.EqualFold(where, "remote"); !e.Remote && !strings.EqualFold(where, "local") {
 		return "", e, fmt.Errorf("where is %q; write local or remote", where)
 	}
+	if key == "" {
+		return "", e, errors.New("key is empty; give any text that identifies the row")
+	}
 	number, err := strconv.ParseUint(key, 10, 32)
 	if e.Key = uint32(number); err != nil || key != strconv.FormatUint(number, 10) {
 		e.Key = uint32(xxh3.HashString(key))
 	}
-	if e.Bytes, err = strconv.Atoi(size); err != nil || e.Bytes < 0 {
+	if e.Bytes, err = strconv.Atoi(strings.TrimSuffix(size, ".0")); err != nil || e.Bytes < 0 {
 		return "", e, fmt.Errorf("bytes is %q; write the row's size in digits alone", size)
 	}
 	if e.Delay, err = time.ParseDuration(delay); err != nil || e.Delay < 0 || e.Delay > delayMax {

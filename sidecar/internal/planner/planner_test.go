@@ -216,6 +216,7 @@ func TestTraceFile(t *testing.T) {
 		"": "begins with", header: "no read or write", "table,at,op,key,bytes\n": "lacks where, delay", header + "t": "line 2: it has no at",
 		"Title\n" + header + "t,1s,red,local,k,1,0": "line 3: op", header + "t,1s,read,local,k,-1,0": "bytes", header + "t,1.5,read,local,k,1,0": "its unit",
 		header + "t,1s,read,local,k,1,9999h": "at most 1h", header + "caf\xe9,1s,read,local,k,1,0": "UTF-8", header + "\nt,\"1s": "line 3",
+		header + "t,1s,read,local,,1,0": "key is empty",
 	} {
 		if _, err := ReadTraces(strings.NewReader(text)); err == nil || !strings.Contains(err.Error(), cause) {
 			t.Errorf("%q: got %v", text, err)
@@ -228,7 +229,8 @@ func TestTraceFileAsASpreadsheetSavesIt(t *testing.T) {
 	wide, _ := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(strings.ReplaceAll(plain, ",", "\t"))
 	want := map[string][]Event{"café": {{At: 1500 * ms, Key: 7, Bytes: 240, Write: true, Remote: true, Delay: 38 * ms}}}
 	for _, text := range []string{
-		"\ufeff" + plain, wide, "sep=;\r\n" + strings.NewReplacer(",", ";", "\n", "\r\n").Replace(plain) + ";;;;;;\r\n",
+		"\ufeff" + plain, wide, strings.NewReplacer("\n", "\r", "240", "240.0").Replace(plain),
+		"sep=;\r\n" + strings.NewReplacer(",", ";", "\n", "\r\n").Replace(plain) + ";;;;;;\r\n",
 		"Monday's trace\n\nNote, Delay, Bytes, Key, Where, Op, At, Table\nslow, 38ms, 240, 7, Remote, WRITE, 1.5s, \"café\"",
 	} {
 		if got, err := ReadTraces(strings.NewReader(text)); err != nil || !reflect.DeepEqual(got, want) {
