@@ -1,6 +1,7 @@
 package dashboard_test
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -15,6 +16,7 @@ import (
 	"github.com/rowcast/rowcast/internal/lab"
 	"github.com/rowcast/rowcast/sidecar"
 	"github.com/rowcast/rowcast/sidecar/api"
+	"github.com/rowcast/rowcast/sidecar/client"
 	"github.com/rowcast/rowcast/sidecar/config"
 	"github.com/rowcast/rowcast/sidecar/internal/dashboard"
 	"github.com/rowcast/rowcast/sidecar/internal/web"
@@ -28,15 +30,18 @@ const (
 var quiet = slog.New(slog.DiscardHandler)
 
 func startNode(t *testing.T, name, statements string, peers ...string) (*sidecar.Node, *lab.DB) {
+	return startWith(t, config.Config{Node: name, HTTPToken: token, Peers: peers}, statements)
+}
+
+func startWith(t *testing.T, cfg config.Config, statements string) (*sidecar.Node, *lab.DB) {
 	path := filepath.Join(t.TempDir(), "app.db")
 	db, err := lab.OpenDB(path)
 	check(t, err)
 	t.Cleanup(func() { db.Close() })
 	_, err = db.Exec(statements)
 	check(t, err)
-	node, err := sidecar.Start(t.Context(), sidecar.Options{Logger: quiet, Config: config.Config{
-		DB: path, Node: name, Listen: "127.0.0.1:0", HTTP: "127.0.0.1:0", HTTPToken: token, Peers: peers,
-	}})
+	cfg.DB, cfg.Listen, cfg.HTTP = path, "127.0.0.1:0", "127.0.0.1:0"
+	node, err := sidecar.Start(t.Context(), sidecar.Options{Logger: quiet, Config: cfg})
 	check(t, err)
 	t.Cleanup(func() { node.Close() })
 	return node, db
@@ -90,6 +95,34 @@ func TestDashboard_OnARealCluster(t *testing.T) {
 
 	b.click("#sign-out")
 	b.sees("#sign-in", "API token")
+}
+
+func TestDashboard_ShowsThePlan(t *testing.T) {
+	t.Parallel()
+	const tables = `CREATE TABLE "<i>logs</i>"(id INTEGER PRIMARY KEY, v); CREATE TABLE events(id INTEGER PRIMARY KEY, v); CREATE TABLE stock(id INTEGER PRIMARY KEY)`
+	origin, db := startWith(t, config.Config{Node: "origin"}, tables)
+	edge, _ := startWith(t, config.Config{
+		Node: "edge", Peers: []string{origin.PeerAddress()}, Planner: config.Planner{Every: 200 * time.Millisecond},
+		Tables: map[string]config.Table{"<i>logs</i>": {Strategy: config.StrategyAuto}},
+	}, tables)
+	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	defer cancel()
+	// Both tables are written and never read, but only one may change its strategy.
+	check(t, lab.Await(ctx, func() error {
+		const rows = " WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 200) SELECT i, randomblob(2000) FROM n"
+		_, err := db.Exec(`REPLACE INTO events` + rows + `; REPLACE INTO "<i>logs</i>"` + rows)
+		check(t, err)
+		plan, err := client.New(client.Options{Address: edge.HTTPAddress()}).Plan(ctx, nil)
+		if err == nil && !slices.ContainsFunc(plan.Tables, func(p api.TablePlan) bool { return p.Partial }) {
+			err = fmt.Errorf("auto has not switched: %+v", plan)
+		}
+		return err
+	}))
+	b := openTab(t, "http://"+edge.HTTPAddress())
+	b.sees("#tables", "Plan", "keep invalidate", "invalidate would cost", "and push costs", "keep push", "<i>logs</i> switched to invalidate, since invalidate costs")
+	b.await("[...document.querySelectorAll('.plan')].map(e => e.title)", "too few to judge by")
+	b.counts("main i", 0)
+	b.fitsEverywhere("plan")
 }
 
 // crowd is the status of a cluster of fifty, with one of everything that can be amiss.

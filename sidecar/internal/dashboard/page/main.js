@@ -38,12 +38,12 @@ function showLost(error) {
 const planSeconds = 20;
 let plannedAt = 0;
 
-async function refreshAdvice(s) {
-  if (s.tables.every((t) => t.strategy === "push" || t.strategy === "lazy") || Date.now() - plannedAt < planSeconds * 1000) return;
+async function refreshPlans(s) {
+  if (s.tables.every((t) => t.strategy === "push" || t.strategy === "lazy")) return plans.clear();
+  if (Date.now() - plannedAt < planSeconds * 1000) return;
   plannedAt = Date.now();
   const plan = await ask("GET", "v1/plan").catch(() => ({ tables: [] }));
-  advice = new Map(plan.tables.map((t) => [t.table,
-    html("span", { title: t.reason }, t.best === t.current ? `keep ${t.current}` : `${t.best} beats ${t.current}`)]));
+  plans = new Map(plan.tables.map((t) => [t.table, t]));
   showTables(s);
 }
 
@@ -59,7 +59,7 @@ async function refreshOnce() {
     if (Date.now() / 1000 - (samples.at(-1)?.at ?? 0) > refreshSeconds / 2) record(latest);
     showStatus(latest);
     await refreshListing(latest);
-    await refreshAdvice(latest);
+    await refreshPlans(latest);
   } catch (error) {
     if (error.status === 401) return showSignIn();
     showLost(error);

@@ -56,19 +56,28 @@ function flagsOf(t) {
   return flags.length > 0 ? html("div", { class: "pills" }, flags) : html("span", { class: "note" }, "none");
 }
 
-// advice maps a table's name to what the planner says of it. Its column shows once it has any.
-let advice = new Map();
+// plans maps a table's name to what the planner says of it. Its column shows once it has any.
+let plans = new Map();
+
+function planOf({ name }) {
+  const plan = plans.get(name);
+  if (!plan) return null;
+  const cost = (strategy) => number(plan.strategies.find((p) => p.strategy === strategy).cost);
+  return html("span", { class: "plan", title: plan.reason }, plan.best === plan.current ? `keep ${plan.current}` :
+    [pill("accent", plan.best), ` would cost ${cost(plan.best)}, and ${plan.current} costs ${cost(plan.current)}`]);
+}
 
 function showTables(s) {
   const tally = (tone, n) => n > 0 ? pill(tone, number(n)) : html("span", { class: "note" }, "0");
   show("tables", s.tables.length === 0 ? note("No table replicates yet.") : grid(s.tables, {
     Name: (t) => html("b", { title: `${t.name} (${t.key.join(", ")})` }, t.name),
     Strategy: (t) => t.strategy,
-    Advice: advice.size > 0 && ((t) => advice.get(t.name)),
+    Plan: plans.size > 0 && planOf,
     Flags: flagsOf,
     Conflicts: (t) => tally("warn", t.conflicts),
     Parked: (t) => tally("bad", t.parked),
   }),
+  [...plans.values()].filter((plan) => plan.last_switch).map((plan) => note(bold(plan.table), ` switched to ${plan.current}, since ${plan.last_switch}.`)),
   s.skipped.map((skip) => note(bold(skip.table), ` does not replicate: ${skip.reason}`)),
   (s.not_carried ?? []).map((what) => note(`Not carried over from the cluster's schema: ${what}`)));
 }
