@@ -55,10 +55,10 @@ type Resume struct {
 // Stage is a part of the transfer of a table. It is stored and sent.
 type Stage int
 
-// The stages, in order.
+// The stages, in order. Parked rows go first, since one may move into the table at any time.
 const (
-	StageRows     Stage = 1 // the table's rows that have no version
-	StageParked   Stage = 2 // the parked rows that have none
+	StageParked   Stage = 1 // the parked rows that have no version
+	StageRows     Stage = 2 // the table's rows that have none
 	StageBaseline Stage = 3 // all those have been sent
 	StageVersions Stage = 4 // rows with a version, where they are too many for one cut
 )

@@ -14,6 +14,8 @@ const (
 	scatteredPages = 512
 	scatteredPause = 200 * time.Millisecond
 	flushPauseMax  = time.Second
+	// lull is a gap in the application's writes, after which no more is likely to gather.
+	lull = 40 * time.Millisecond
 
 	// drainPauseMax bounds how long a drain waits for the neighbours to make room.
 	drainPauseMax = time.Second
@@ -27,24 +29,27 @@ func (r *Replica) flushPause() time.Duration {
 	return flushInterval
 }
 
-// drainPause is the time from one drain to the next.
-func (r *Replica) drainPause() time.Duration {
+// nextDrain is the earliest time for another drain.
+func (r *Replica) nextDrain() time.Duration {
 	switch {
 	case r.allBehind():
 		// The log is the cheapest place for a backlog: what falls off the tail
 		// must be read a second time.
-		return drainPauseMax
+		return r.lastDrain + drainPauseMax
 	case r.scattered && !r.store.InPieces():
-		return scatteredPause
+		return min(r.lastDrain+scatteredPause, r.lastNews+lull)
 	}
-	return 0
+	return r.lastDrain
 }
 
 func (r *Replica) drainLog() {
+	if r.hasNews {
+		r.hasNews, r.lastNews = false, r.now
+	}
 	if !r.drain.wanted {
 		return
 	}
-	if resume := r.lastDrain + r.drainPause(); r.now < resume {
+	if resume := r.nextDrain(); r.now < resume {
 		r.drain.at = resume
 		return
 	}

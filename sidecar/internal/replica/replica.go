@@ -102,6 +102,8 @@ type Replica struct {
 	refresh, drain, flush, sync, recount, retry chore
 	// stale says that the store must be refreshed before any other use.
 	stale     bool
+	hasNews   bool // of writes, since the last step
+	lastNews  time.Duration
 	lastDrain time.Duration
 	lastFlush time.Duration
 	scattered bool // the last drain was
@@ -150,6 +152,7 @@ func (r *Replica) Stats() Stats { return r.stats }
 // Notice takes news of the database.
 func (r *Replica) Notice(news dbadapter.News) {
 	if news.Changes {
+		r.hasNews = true
 		r.drain.schedule(r.now)
 	}
 	if news.Schema {

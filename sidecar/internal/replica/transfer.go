@@ -22,6 +22,7 @@ type transfer struct {
 	offered version.Frontier
 
 	baseline *store.Sweep
+	compares bool           // a comparison takes the place of its rows
 	round    []*store.Sweep // of versions; the first swept are done
 	swept    int
 }
@@ -137,7 +138,7 @@ func (r *Replica) stepTransfer(l *Link) error {
 	return err
 }
 
-// sweep starts a sweep at a stage, or takes up one that was broken there or later.
+// sweep starts a sweep at a stage, or takes up one that was broken there.
 func (r *Replica) sweep(l *Link, t *store.Table, stage cut.Stage) *store.Sweep {
 	x, at := l.transfer, r.store.Start(t, stage)
 	if broken := x.grant.Resume[t.Name()]; broken != nil && (broken.Stage == stage || stage == cut.StageRows && broken.Stage == cut.StageParked) {
@@ -157,14 +158,10 @@ func (r *Replica) startBaseline(l *Link, t *store.Table) error {
 		return err
 	}
 	broken := x.grant.Resume[t.Name()]
-	if rows > r.opts.Limits.SweepRows && !slices.Contains(x.grant.Empty, t.Name()) && (broken == nil || broken.Stage != cut.StageRows) {
-		// A comparison sees only rows that are in the table. The parked ones follow it.
+	amongRows := broken != nil && broken.Stage == cut.StageRows && len(broken.Cursor) > 0
+	x.compares = rows > r.opts.Limits.SweepRows && !slices.Contains(x.grant.Empty, t.Name()) && !amongRows
+	if x.compares {
 		delete(x.grant.Resume, t.Name())
-		if err := r.compare(l, t, false); err != nil {
-			return err
-		}
-		x.baseline = r.sweep(l, t, cut.StageParked)
-		return nil
 	}
 	x.baseline = r.sweep(l, t, cut.StageRows)
 	return nil
@@ -172,6 +169,13 @@ func (r *Replica) startBaseline(l *Link, t *store.Table) error {
 
 func (r *Replica) sweepBaseline(l *Link) error {
 	x := l.transfer
+	if x.compares && x.baseline.AtRows() {
+		if err := r.compare(l, x.baseline.Table(), false); err != nil {
+			return err
+		}
+		x.baseline.SkipRows()
+		return nil
+	}
 	if err := r.sendPiece(l, x.baseline); err != nil || !x.baseline.Done() {
 		return err
 	}

@@ -276,9 +276,9 @@ func (w *work) stamp(c change, old, next slot, floor int64) int64 {
 	switch {
 	case c.stamp != 0:
 		return c.stamp
-	case old.Dot().IsPiece() && w.store.wroteUnder(old.Origin) && old.Erased == next.Erased && old.hash == next.hash:
-		// A piece is stored before its entries leave the log, so this may be the same
-		// write again. It must stay below one that a peer has since made over it.
+	case old.Dot().IsPiece() && old.Origin != next.Origin && w.store.wroteUnder(old.Origin) && old.Erased == next.Erased && old.hash == next.hash:
+		// A piece is stored before its entries leave the log, so after a crash this is the
+		// same write again. It must stay below one that a peer has since made over it.
 		return max(c.Time, version.Stamp(0, old.Stamp, floor))
 	}
 	return version.Stamp(c.Time, max(old.Stamp, floor)+c.repeats*version.WriteStep, 0)

@@ -20,11 +20,14 @@ type Sweep struct {
 	rest []dbadapter.Key
 }
 
-// Start is the position of a sweep that begins now, at a stage.
+// Start is the position of a sweep that begins now: of StageRows, with the
+// parked ones before them, or of StageVersions.
 func (s *Store) Start(t *Table, stage cut.Stage) cut.Resume {
 	at := cut.Resume{Source: s.source(t), Stage: stage, Target: t.vector.Baselines()}
 	if stage == cut.StageVersions {
 		at.Target = t.vector.Join(nil)
+	} else if t.state.Parked > 0 {
+		at.Stage = cut.StageParked
 	}
 	return at
 }
@@ -33,7 +36,7 @@ func (s *Store) source(t *Table) string { return fmt.Sprintf("%016x/%d", s.node.
 
 // CanResume reports whether a sweep that came so far can go on from here.
 func (s *Store) CanResume(t *Table, at *cut.Resume) bool {
-	return at != nil && at.Source == s.source(t) && t.vector.CoversAll(at.Target) && t.vector.CoversAll(at.Had) && cut.StageRows <= at.Stage && at.Stage <= cut.StageVersions
+	return at != nil && at.Source == s.source(t) && t.vector.CoversAll(at.Target) && t.vector.CoversAll(at.Had) && cut.StageParked <= at.Stage && at.Stage <= cut.StageVersions
 }
 
 // Sweep goes on from a position, for a peer that has so much.
@@ -47,6 +50,12 @@ func (sw *Sweep) Table() *Table { return sw.walk.table }
 // Target is what the peer has once it has every piece.
 func (sw *Sweep) Target() version.Vector { return sw.at.Target }
 
+// AtRows reports whether the table's baseline rows are next.
+func (sw *Sweep) AtRows() bool { return sw.at.Stage == cut.StageRows }
+
+// SkipRows leaves them out. The caller sends them in another way, and then the last piece.
+func (sw *Sweep) SkipRows() { sw.at.Stage = cut.StageBaseline }
+
 // Done reports whether the last piece has been made.
 func (sw *Sweep) Done() bool {
 	return sw.at.Stage == cut.StageBaseline || sw.walk.done && sw.rest == nil
@@ -58,10 +67,12 @@ func (sw *Sweep) Next() (cut.Delta, error) {
 	delta := cut.Delta{Table: t.Name(), Terms: &cut.Terms{}}
 	step := next.versions
 	switch sw.at.Stage {
-	case cut.StageRows:
-		step, delta.Terms.Seeds = next.rows, t.state.Seeds
 	case cut.StageParked:
 		step, delta.Terms.Seeds = next.parked, t.state.Seeds
+	case cut.StageRows:
+		step, delta.Terms.Seeds = next.rows, t.state.Seeds
+	case cut.StageBaseline:
+		step, delta.Terms.Seeds = func(*work) ([]entry, error) { return nil, nil }, t.state.Seeds
 	}
 	err := sw.store.view(func(w *work) error {
 		entries, err := step(w)
@@ -81,11 +92,8 @@ func (sw *Sweep) Next() (cut.Delta, error) {
 }
 
 func (sw *Sweep) rows(w *work) (entries []entry, err error) {
-	t := sw.walk.table
-	if entries, sw.at.Cursor, err = w.scanRows(t, sw.at.Cursor); sw.at.Cursor == nil {
-		if sw.at.Stage = cut.StageBaseline; t.state.Parked > 0 {
-			sw.at.Stage = cut.StageParked
-		}
+	if entries, sw.at.Cursor, err = w.scanRows(sw.walk.table, sw.at.Cursor); sw.at.Cursor == nil {
+		sw.at.Stage = cut.StageBaseline
 	}
 	return slices.DeleteFunc(entries, func(e entry) bool { return !e.IsBaseline() }), err
 }
@@ -93,7 +101,7 @@ func (sw *Sweep) rows(w *work) (entries []entry, err error) {
 func (sw *Sweep) parked(w *work) (entries []entry, err error) {
 	parked, next, err := w.heldFrom(keyParked, sw.walk.table, string(sw.at.Cursor))
 	if sw.at.Cursor = []byte(next); next == "" {
-		sw.at.Stage = cut.StageBaseline
+		sw.at.Stage, sw.at.Cursor = cut.StageRows, nil
 	}
 	for _, h := range parked {
 		if h.Version.IsBaseline() {
