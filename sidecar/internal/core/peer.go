@@ -122,6 +122,8 @@ func (c *Core) servePeer(ctx context.Context, p *Peer) error {
 		}
 		s.post(func() { s.down(p, err) })
 		c.update(func() { c.neighbours = slices.DeleteFunc(c.neighbours, func(other *Peer) bool { return other == p }) })
+	} else if err == wire.ErrPlain && !p.Dialled {
+		c.Logger.Warn("refused a caller", "address", p.Address, "cause", err)
 	}
 	return err
 }
@@ -200,6 +202,8 @@ func (p *Peer) converse(received <-chan []byte) error {
 			}
 		} else if p.Dialled && link.Looped() {
 			return ErrSelf
+		} else if p.ID == 0 && link.Mirror() {
+			return p.serveMirror(received)
 		} else if p.ID == 0 && s.Now() > answerBy {
 			return errNoAnswer
 		}

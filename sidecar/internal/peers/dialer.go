@@ -62,7 +62,7 @@ func (p *Peers) snapshot(d *dialer) dialer {
 
 func (p *Peers) keep(ctx context.Context, d *dialer) {
 	if address := p.snapshot(d).Address; strings.HasPrefix(address, "udp://") {
-		p.core.Logger.Warn("UDP links are authenticated but not encrypted: anyone on the path can read the rows", "address", address)
+		p.core.Logger.Warn(udpWarning, "address", address)
 	}
 	var logged string
 	delay, lost := redialMin, time.Now()

@@ -91,6 +91,8 @@ func (p *Peers) Kick() {
 	}
 }
 
+const udpWarning = "UDP links are authenticated but not encrypted: anyone on the path can read the rows"
+
 // steerPause gathers the changes of a busy moment into one choice.
 const steerPause = 100 * time.Millisecond
 
@@ -99,10 +101,14 @@ func (p *Peers) Run(ctx context.Context) {
 	var workers sync.WaitGroup
 	defer workers.Wait()
 	workers.Go(func() {
-		for {
+		for warned := false; ; {
 			conn, err := p.endpoint.Accept(ctx)
 			if err != nil {
 				return
+			}
+			if !conn.Reliable() && !warned {
+				warned = true
+				p.core.Logger.Warn(udpWarning, "caller", conn.RemoteAddr())
 			}
 			workers.Go(func() { _ = p.core.Serve(ctx, conn, core.Dial{}) }) // the core logs the end of a link
 		}

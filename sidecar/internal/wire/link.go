@@ -19,6 +19,8 @@ const (
 	protocolID = 0x7263
 	// mainGroup is the Server Group ID of the instance that carries messages.
 	mainGroup = 1
+	// MirrorGroup is that of a neighbour that is no rowcast node, and takes rows as records.
+	MirrorGroup = 0
 
 	// A message is cut into blocks, each of which is one CSA record. That bounds
 	// what a claim of compressed size can make the receiver allocate.
@@ -48,6 +50,7 @@ type Link struct {
 	encoder encoder
 	decoder decoder
 	looped  bool
+	mirror  bool
 
 	blocks  uint64 // sent so far
 	scratch []byte
@@ -55,6 +58,8 @@ type Link struct {
 	size    int      // their bytes
 	asides  [][]byte
 	inbox   []Envelope
+	// asideTraffic goes by a packet's second byte: the RFC's message type, 1 to 5.
+	asideTraffic [6]scsp.Traffic
 }
 
 // Work is what a Link asks of its caller.
@@ -79,12 +84,22 @@ func NewLink(cfg scsp.Config, id NodeID, seed uint32) (*Link, error) {
 // Peer is the neighbour's ID, once it is Up.
 func (l *Link) Peer() NodeID { return NodeID(pack.NewReader([]byte(l.session.Peer())).Uint64()) }
 
-// Counters are those of the link's session.
-func (l *Link) Counters() scsp.Counters { return l.session.Counters() }
+// Counters are those of the link's session, with the packets of comparisons added.
+func (l *Link) Counters() scsp.Counters {
+	c := l.session.Counters()
+	for i, t := range [...]*scsp.Traffic{&c.CA, &c.CSURequest, &c.CSUReply, &c.CSUS, &c.Hello} {
+		aside := l.asideTraffic[i+1]
+		t.SentPackets, t.SentBytes = t.SentPackets+aside.SentPackets, t.SentBytes+aside.SentBytes
+		t.ReceivedPackets, t.ReceivedBytes = t.ReceivedPackets+aside.ReceivedPackets, t.ReceivedBytes+aside.ReceivedBytes
+	}
+	return c
+}
 
 // Send queues a message.
 func (l *Link) Send(m Envelope) {
 	if aside, ok := m.Body.(*Aside); ok {
+		t := &l.asideTraffic[aside.Packet[1]]
+		t.SentPackets, t.SentBytes = t.SentPackets+1, t.SentBytes+uint64(len(aside.Packet))
 		l.asides = append(l.asides, aside.Packet)
 		return
 	}
@@ -135,6 +150,9 @@ func unpackBlock(data []byte) (block []byte, more bool, err error) {
 // Receive takes a packet, and keeps it. The session counts those that it drops.
 func (l *Link) Receive(now time.Duration, packet []byte) {
 	if group, ok := scsp.GroupOf(packet); ok && group != mainGroup {
+		t := &l.asideTraffic[packet[1]]
+		t.ReceivedPackets, t.ReceivedBytes = t.ReceivedPackets+1, t.ReceivedBytes+uint64(len(packet))
+		l.mirror = l.mirror || group == MirrorGroup
 		l.inbox = append(l.inbox, Envelope{Body: &Aside{Packet: packet}})
 		return
 	}
@@ -143,6 +161,12 @@ func (l *Link) Receive(now time.Duration, packet []byte) {
 
 // Looped reports whether the other end is this same node.
 func (l *Link) Looped() bool { return l.looped }
+
+// Mirror reports whether the other end has spoken in MirrorGroup.
+func (l *Link) Mirror() bool { return l.mirror }
+
+// ErrPlain ends a link to a server that follows the RFC alone: messages need the extension.
+var ErrPlain = fmt.Errorf("the neighbour speaks SCSP, but not rowcast's extension of it; to get rows, it must use Server Group ID %d", MirrorGroup)
 
 var errSilent = errors.New("the neighbour has gone silent, or has started again")
 
@@ -157,7 +181,7 @@ func (l *Link) Drain(now time.Duration) Work {
 			break
 		}
 		if work.Up && !l.session.Extended() {
-			out.Err = errors.New("the neighbour speaks SCSP, but not rowcast's extension of it")
+			out.Err = ErrPlain
 		}
 		// Neighbours align by their vectors, in messages, so this cache has nothing to summarize.
 		if work.NeedSummaries {
