@@ -2,6 +2,7 @@ package cache
 
 import (
 	"context"
+	"errors"
 	"slices"
 
 	"github.com/rowcast/rowcast/sidecar/config"
@@ -67,14 +68,21 @@ func (c *table) survey(ctx context.Context) (v survey, err error) {
 	return v, err
 }
 
+var errNoFeeder = errors.New("it is still a cache, as no link leads to a complete copy but through nodes that do not replicate the table, or links that are paused")
+
 // reconsider waits a while, and fails with errReview if the cache should change.
 func (c *table) reconsider(ctx context.Context, _ *source) error {
 	if c.settings.Strategy != config.StrategyAuto && c.settings.Replicas == 0 && c.settings.MayCache() {
 		<-ctx.Done()
 		return nil
 	}
-	pause(ctx, nil, min(reviewTime, c.planEvery()))
-	if err := c.replan(ctx); err != nil || c.settings.Replicas == 0 {
+	wait, overdue := min(reviewTime, c.planEvery()), !config.Table{Strategy: c.strategy}.MayCache()
+	if overdue {
+		c.report(errNoFeeder)
+		wait = min(wait, retryMax)
+	}
+	pause(ctx, nil, wait)
+	if err := c.replan(ctx); err != nil || c.settings.Replicas == 0 && !overdue {
 		return err
 	}
 	v, err := c.survey(ctx)

@@ -73,7 +73,7 @@ func TestCheckerCatchesBrokenRules(t *testing.T) {
 				return struct{}{}, nil
 			})
 		}},
-		"last copy dropped": {mesh: func(m *mesh.Mesh) {
+		"last copy dropped": {step: func(s *sim) { s.dropAtOnce(nil) }, mesh: func(m *mesh.Mesh) {
 			mesh.Method[keeping, version.Vector]("cache.keep").Handle(m, func(_ context.Context, _ mesh.Node, k keeping) (version.Vector, error) { return k.Have, nil })
 		}},
 	} {
