@@ -2,6 +2,7 @@ package sidecar
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"math"
@@ -77,9 +78,17 @@ func (s *shop) value(query string) string {
 
 func (s *shop) isFull() bool { return s.value("SELECT count(*) FROM goods") == "20" }
 
-// read may fail, while a table changes its role.
+// read must succeed, even while the table changes its role.
 func (s *shop) read(id int) {
-	_, _ = s.client.Read(s.t.Context(), "goods", api.ModeQuasi, fmt.Sprint(id))
+	s.t.Helper()
+	_, err := s.client.Read(s.t.Context(), "goods", api.ModeQuasi, fmt.Sprint(id))
+	must(s.t, err)
+}
+
+func (s *shop) wait() {
+	s.t.Helper()
+	_, err := s.client.Wait(s.t.Context(), time.Minute)
+	must(s.t, err)
 }
 
 func (s *shop) behind(delay time.Duration) *lab.Proxy {
@@ -105,12 +114,15 @@ func TestReplicasGoToEachRegionOfReaders(t *testing.T) {
 	west = append(west, startShop(t, "west2", goods, config.Weights{}, west[0].PeerAddress()))
 	until(t, func() error {
 		if !west[1].isFull() {
-			return fmt.Errorf("the second node has no copy")
+			return errors.New("the second node has no copy")
 		}
 		return nil
 	})
 	east := []*shop{startShop(t, "east1", goods, config.Weights{}, west[0].behind(ocean).Addr(), west[1].behind(ocean).Addr())}
 	east = append(east, startShop(t, "east2", goods, config.Weights{}, west[0].behind(ocean).Addr(), west[1].behind(ocean).Addr(), east[0].PeerAddress()))
+	for _, s := range east {
+		s.wait()
+	}
 
 	// The west reads more, so a ranking by reads would leave both copies there.
 	shops, turn := slices.Concat(west, east), 0
@@ -155,6 +167,7 @@ func TestAutoChoosesLazyWithinATolerance(t *testing.T) {
 	weights := config.Weights{ReadTime: 1, Bandwidth: 10}
 	edge := startShop(t, "edge", goods, weights, origin.behind(20*time.Millisecond).Addr())
 	strict := startShop(t, "strict", config.Table{Strategy: config.StrategyAuto}, weights, origin.PeerAddress())
+	edge.wait()
 	until(t, func() error {
 		origin.exec("UPDATE goods SET v = hex(randomblob(500)) WHERE id = 1")
 		edge.read(1)
@@ -179,8 +192,7 @@ func TestAutoChoosesLazyWithinATolerance(t *testing.T) {
 		}
 		return nil
 	})
-	_, err := edge.client.Wait(t.Context(), time.Minute)
-	if must(t, err); edge.value("SELECT v FROM goods") != origin.value("SELECT v FROM goods") {
+	if edge.wait(); edge.value("SELECT v FROM goods") != origin.value("SELECT v FROM goods") {
 		t.Error("waiting did not bring what was held back")
 	}
 }
@@ -192,8 +204,7 @@ func TestPlannerKnowsWhatCrossesALink(t *testing.T) {
 	for _, strategy := range []string{config.StrategyPush, config.StrategyInvalidate, config.StrategyNone} {
 		link := origin.behind(0)
 		edge := startShop(t, strategy, config.Table{Strategy: strategy}, config.Weights{}, link.Addr())
-		_, err := edge.client.Wait(t.Context(), time.Minute)
-		must(t, err)
+		edge.wait()
 		var rounds []int64
 		var row string
 		for range 21 {

@@ -93,7 +93,10 @@ func (v *Service) Quasi(ctx context.Context, find func(*core.Session) (*store.Ta
 			if err != nil {
 				return false, err
 			}
-			if !whole(t) {
+			// Auto and replicas take a full copy unasked, and that must not turn readers away.
+			if !whole(t) && v.core.Config().Table(t.Def().Name).MayCache() {
+				return false, nil
+			} else if !whole(t) {
 				return false, fmt.Errorf("table %q is still being copied to this node; try again once /readyz answers", t.Def().Name)
 			}
 			if _, err := v.Members(s); err != nil {
