@@ -59,6 +59,7 @@ func (sv *Service) Run(ctx context.Context) {
 	defer workers.Wait()
 	var session *core.Session
 	var known []*store.Table
+	untold := false
 	for ctx.Err() == nil {
 		changed := sv.core.Changed()
 		_ = sv.core.Await(ctx, func(s *core.Session) (bool, error) { // it ends with the session
@@ -68,13 +69,14 @@ func (sv *Service) Run(ctx context.Context) {
 			}
 			// Every refresh makes a new list, and new options cause a refresh.
 			if now := s.Store().Tables(); len(known) == 0 || &now[0] != &known[0] {
-				// The other members choose their links by what this one caches.
-				if sv.reconcile(s, &workers) {
-					if err := sv.roster.Read(s.Store()); err != nil {
-						return false, err
-					}
+				known, untold = now, sv.reconcile(s, &workers) || untold
+			}
+			// The other members choose their links by what this one caches.
+			if untold {
+				if err := sv.roster.Read(s.Store()); err != nil {
+					return false, err
 				}
-				known = now
+				untold = false
 			}
 			return false, nil
 		})
