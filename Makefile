@@ -3,7 +3,7 @@ STATICCHECK ?= $(GO) run honnef.co/go/tools/cmd/staticcheck@v0.8.2
 # For example: make test TESTFLAGS='-race -run Conflict'
 TESTFLAGS ?=
 
-.PHONY: build demo test race fifty soak torture sim-large cases-full dist dist-test compose-test lint postgres clean
+.PHONY: build demo test race fuzz fifty soak torture sim-large cases-full dist dist-test compose-test lint postgres clean
 
 build:
 	$(GO) build -o bin/rowcast ./cmd/rowcast
@@ -18,6 +18,17 @@ test: postgres
 RACE ?= TestWritesTravelBothWays|TestRowsAreRelayed|TestLazyTableInEachMode|TestThreeNodesCountToNinety|TestVerifyFinds|TestSmallEdge|TestSharedSettings
 race: postgres
 	$(GO) test ./e2e -count 1 -timeout 2h -race-program -patience 10m -run '$(RACE)'
+
+# Every fuzz target in turn. For example: make fuzz FUZZTIME=30s FUZZ=FuzzMessage
+FUZZTIME ?= 10m
+FUZZ ?= Fuzz
+fuzz:
+	@targets=$$(grep -ro --include='*_test.go' '^func $(FUZZ)[A-Za-z]*(f ' . | sed 's|/[^/]*:func |:|; s|(f $$||' | sort); \
+	test -n "$$targets" || { echo "No fuzz target's name starts with $(FUZZ)." >&2; exit 1; }; \
+	for target in $$targets; do \
+		echo "$$target"; \
+		$(GO) test $${target%:*} -run '^$$' -fuzz "^$${target#*:}\$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 50x || exit 1; \
+	done
 
 # For example: make soak FIRST=50001 SEEDS=10000
 soak:

@@ -86,7 +86,7 @@ func (d *DB) dropIfBroken(trigger object) error {
 func localPart(sql string, replicated map[string]bool) string {
 	tokens := tokenize(sql)
 	begin := bodyStart(tokens)
-	if begin < 0 || has(tokens[:begin], "RAISE", "(") {
+	if begin < 0 || !tokens[0].is("CREATE") || has(tokens[:begin], "RAISE", "(") {
 		return ""
 	}
 	var kept strings.Builder
@@ -132,6 +132,9 @@ func bodyStart(tokens []token) int {
 
 // target names the table that a statement of a trigger writes.
 func target(statement []token) (table string, writes bool) {
+	if len(statement) < 2 {
+		return "", false
+	}
 	var at int
 	switch verb := statement[0]; {
 	case verb.is("INSERT"), verb.is("REPLACE"):
@@ -143,6 +146,9 @@ func target(statement []token) (table string, writes bool) {
 	case verb.is("UPDATE"):
 		at = 1
 	default:
+		return "", false
+	}
+	if at >= len(statement) {
 		return "", false
 	}
 	return statement[at].unquoted(), true

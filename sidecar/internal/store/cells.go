@@ -20,14 +20,18 @@ func (w *work) cells(t *Table, keys []dbadapter.Key) (map[dbadapter.Key]rowCells
 		return nil, nil
 	}
 	found := make(map[dbadapter.Key]rowCells, len(keys))
-	return found, w.get(ledgerKeys(keyCells, t.number(), keys), func(i int, value []byte) error {
-		r, cells := pack.NewReader(value), rowCells{}
-		for r.More() {
-			cells[string(r.Bytes())] = version.Cell{Version: version.Read(r), Hash: r.Uint64()}
-		}
-		found[keys[i]] = cells
-		return damaged(t, r.Close())
+	return found, w.get(ledgerKeys(keyCells, t.number(), keys), func(i int, value []byte) (err error) {
+		found[keys[i]], err = decodeCells(value)
+		return damaged(t, err)
 	})
+}
+
+func decodeCells(value []byte) (rowCells, error) {
+	r, cells := pack.NewReader(value), rowCells{}
+	for r.More() {
+		cells[string(r.Bytes())] = version.Cell{Version: version.Read(r), Hash: r.Uint64()}
+	}
+	return cells, r.Close()
 }
 
 // putCells stores a row's cells, or deletes them if there are none.

@@ -3,6 +3,7 @@ package store
 import (
 	"encoding/binary"
 	"encoding/hex"
+	"maps"
 	"slices"
 	"strings"
 	"testing"
@@ -127,6 +128,31 @@ func FuzzConflict(f *testing.F) {
 		if c, err := decodeConflict(Item{Value: value}); err == nil {
 			requireWhole(t, c.Loser)
 			requireWhole(t, c.Winner)
+		}
+	})
+}
+
+// FuzzRowEntries reads one value as each of the entries that a row may have beside its slot.
+func FuzzRowEntries(f *testing.F) {
+	owed := sampleSide.Version.Append(pack.Bytes(nil, sampleSide.Key))
+	f.Add(owed)
+	f.Add(binary.BigEndian.AppendUint64(owed, 7))
+	f.Fuzz(func(t *testing.T, value []byte) {
+		if key, base, err := decodeOwed(new(Table), value); err == nil {
+			if k, b, err := decodeOwed(new(Table), base.Append(pack.Bytes(nil, key))); err != nil || k != key || b != base {
+				t.Fatalf("%x at %+v came back as %x at %+v: %v", key, base, k, b, err)
+			}
+		}
+		cells, err := decodeCells(value)
+		if err != nil {
+			return
+		}
+		value = nil
+		for name, cell := range cells {
+			value = binary.BigEndian.AppendUint64(cell.Version.Append(pack.Bytes(value, name)), cell.Hash)
+		}
+		if again, err := decodeCells(value); err != nil || !maps.Equal(cells, again) {
+			t.Fatalf("%+v came back as %+v: %v", cells, again, err)
 		}
 	})
 }
