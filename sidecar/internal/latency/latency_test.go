@@ -1,10 +1,12 @@
 package latency
 
 import (
+	"slices"
 	"testing"
 	"time"
 
 	"github.com/rowcast/rowcast/sidecar/internal/mesh"
+	"github.com/rowcast/rowcast/sidecar/internal/overlay"
 	"github.com/rowcast/rowcast/sidecar/internal/wire"
 )
 
@@ -25,5 +27,37 @@ func TestEstimates(t *testing.T) {
 		if _, known := m.Estimate(1, 4); known || len(m.wanted) == 0 {
 			t.Error("a new node did not call for a survey")
 		}
+	}
+}
+
+// The rings give each node three links at random. Coordinates from those alone must find many more of them one in their own region.
+func TestCoordinatesChooseALinkNearby(t *testing.T) {
+	const nodes, regions = 60, 5
+	region := func(id overlay.ID) int { return int(id % regions) }
+	var view overlay.View
+	for id := range overlay.ID(nodes) {
+		view.Members = append(view.Members, overlay.Member{ID: id + 1, Groups: []string{"g"}, Alive: true, Dialable: true})
+	}
+	survey := func() (replies []mesh.Reply[map[wire.NodeID]time.Duration], near int) {
+		for _, view.Self = range view.Members {
+			links, keep := map[wire.NodeID]time.Duration{}, overlay.Choose(view).Keep
+			for _, to := range keep {
+				apart := time.Duration(region(to) - region(view.Self.ID)).Abs()
+				links[wire.NodeID(to)] = (2 + 50*apart) * time.Millisecond
+			}
+			if slices.ContainsFunc(keep, func(to overlay.ID) bool { return region(to) == region(view.Self.ID) }) {
+				near++
+			}
+			replies = append(replies, mesh.Reply[map[wire.NodeID]time.Duration]{Node: mesh.Node{ID: wire.NodeID(view.Self.ID)}, Answer: links})
+		}
+		return replies, near
+	}
+	m := &Map{wanted: make(chan struct{}, 1)}
+	replies, before := survey()
+	m.fit(replies)
+	view.Latency = func(a, b overlay.ID) (time.Duration, bool) { return m.Coarse(wire.NodeID(a), wire.NodeID(b)) }
+	_, after := survey()
+	if t.Logf("of %d nodes, %d dial one in their region by chance, and %d with coordinates", nodes, before, after); after < before+nodes/6 {
+		t.Fail()
 	}
 }
