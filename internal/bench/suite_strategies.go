@@ -30,7 +30,7 @@ var edgeStrategies = []string{
 
 // The two have no figure in common, so that a model cannot fit both by luck.
 var workloads = []workload{
-	{name: "shop", roundTrip: 40 * time.Millisecond, staleFor: 3 * time.Second, tables: []habits{
+	{name: "shop", roundTrip: 60 * time.Millisecond, staleFor: 3 * time.Second, tables: []habits{
 		{name: "catalog", rows: 300, rowBytes: 300, phases: [2]habit{{writeShare: 0.03, skew: 1.1}, {writeShare: 0.03, skew: 1.1}}},
 		{name: "sessions", rows: 200, rowBytes: 1000, phases: [2]habit{{writeShare: 0.85, skew: 3}, {writeShare: 0.85, skew: 3}}},
 		{name: "prices", rows: 200, rowBytes: 500, phases: [2]habit{{writeShare: 0.05, skew: 1.1}, {writeShare: 0.8, skew: 3}}},
@@ -89,12 +89,12 @@ func (w workload) options(strategy string) string {
 	return text
 }
 
-// compareStrategies has all edges serve the same reads at the same moments. A strategy's
+// compareStrategies has all edges serve the same reads side by side. A strategy's
 // cost is over the whole run, so auto's includes its mistakes, its switches and its
-// planning. The predictions are all made by the edge with auto, at the end of a phase,
-// and set against what the other edges did in the phase's last third.
+// planning. The predictions are all made by the edge with auto, after each of a phase's
+// last two thirds, and set against what the other edges did in those.
 func (r *runner) compareStrategies(ctx context.Context, c *cluster, w workload) error {
-	phaseTime := cmp.Or(r.options.Duration, defaultPhaseTime)
+	third := cmp.Or(r.options.Duration, defaultPhaseTime) / 3
 	d, err := newDriver(ctx, c.sites[0], w)
 	if err != nil {
 		return err
@@ -117,23 +117,22 @@ func (r *runner) compareStrategies(ctx context.Context, c *cluster, w workload) 
 	}
 	began := d.tallies()
 	for phase := range phases {
-		if err := d.run(ctx, phase, 2*phaseTime/3); err != nil {
+		if err := d.run(ctx, phase, third); err != nil {
 			return err
 		}
-		before := d.tallies()
-		if err := d.run(ctx, phase, phaseTime/3); err != nil {
-			return err
+		before, plans := d.tallies(), make([]api.Plan, 2)
+		for i := range plans {
+			if err := d.run(ctx, phase, third); err != nil {
+				return err
+			} else if plans[i], err = d.edges[0].client.Plan(ctx, nil); err != nil {
+				return err
+			}
 		}
-		after := d.tallies()
-		plan, err := d.edges[0].client.Plan(ctx, nil)
-		if err != nil {
-			return err
+		for i, after := range d.tallies() {
+			c.note(w.label(edgeStrategies[i], phase), after.reads()-before[i].reads(), compared(after.since(before[i]), predicted(plans, edgeStrategies[i]))...)
 		}
-		plan.Tables = slices.DeleteFunc(plan.Tables, func(t api.TablePlan) bool { return t.Events == 0 })
-		for i, strategy := range edgeStrategies {
-			c.note(w.label(strategy, phase), after[i].reads()-before[i].reads(), compared(after[i].since(before[i]), predicted(plan, strategy))...)
-		}
-		r.out.Notes = append(r.out.Notes, w.label(config.StrategyAuto, phase)+" ends with "+chosen(plan)+".")
+		r.out.Notes = append(r.out.Notes, fmt.Sprintf("%s, on %s, ends with %s; switches so far: %d.", w.label(config.StrategyAuto, phase), c.setup,
+			chosen(plans[len(plans)-1]), strings.Count(d.edges[0].node.Log(), "switching a table's strategy")))
 	}
 	for i, ended := range d.tallies() {
 		c.note(w.name+": "+edgeStrategies[i], ended.reads(), figures("", ended.since(began[i]))...)
@@ -141,13 +140,16 @@ func (r *runner) compareStrategies(ctx context.Context, c *cluster, w workload) 
 	return d.settle(ctx)
 }
 
-// predicted sums the tables' figures under one strategy, or for auto under those in force.
-func predicted(plan api.Plan, strategy string) (sum api.Prediction) {
-	for _, t := range plan.Tables {
-		for _, p := range t.Strategies {
-			if p.Strategy == strategy || strategy == config.StrategyAuto && p.Strategy == t.Current {
-				sum.ReadSeconds, sum.StaleShare = sum.ReadSeconds+p.ReadSeconds, sum.StaleShare+p.StaleShare
-				sum.BytesPerSecond, sum.Cost = sum.BytesPerSecond+p.BytesPerSecond, sum.Cost+p.Cost
+// predicted sums the tables' figures under one strategy, or for auto under those in force. It gives the plans' mean.
+func predicted(plans []api.Plan, strategy string) (sum api.Prediction) {
+	n := float64(len(plans))
+	for _, plan := range plans {
+		for _, t := range plan.Tables {
+			for _, p := range t.Strategies {
+				if p.Strategy == strategy || strategy == config.StrategyAuto && p.Strategy == t.Current {
+					sum.ReadSeconds, sum.StaleShare = sum.ReadSeconds+p.ReadSeconds/n, sum.StaleShare+p.StaleShare/n
+					sum.BytesPerSecond, sum.Cost = sum.BytesPerSecond+p.BytesPerSecond/n, sum.Cost+p.Cost/n
+				}
 			}
 		}
 	}
@@ -157,7 +159,9 @@ func predicted(plan api.Plan, strategy string) (sum api.Prediction) {
 func chosen(plan api.Plan) string {
 	var choices []string
 	for _, t := range plan.Tables {
-		choices = append(choices, t.Current+" for "+t.Table)
+		if t.Configured == config.StrategyAuto {
+			choices = append(choices, t.Current+" for "+t.Table)
+		}
 	}
 	return strings.Join(choices, ", ")
 }

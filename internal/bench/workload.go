@@ -21,6 +21,8 @@ const (
 	phases = 2
 	// operationsPerSecond is each table's mean rate.
 	operationsPerSecond = 36
+	// stagger keeps the edges, which share one machine, from queueing behind each other at every read.
+	stagger = 2 * time.Millisecond
 )
 
 // A workload is tables that an origin writes and edges read, with habits that change between two phases.
@@ -140,8 +142,11 @@ func (d *driver) run(ctx context.Context, phase int, duration time.Duration) err
 				if habit.skew > 1 {
 					id = int(rand.NewZipf(random, habit.skew, 1, uint64(t.rows-1)).Uint64())
 				}
-				for _, e := range d.edges {
-					tasks.Go(func() error { return d.read(ctx, e, table, id) })
+				for i, e := range d.edges {
+					tasks.Go(func() error {
+						time.Sleep(time.Duration(i) * stagger)
+						return d.read(ctx, e, table, id)
+					})
 				}
 			}
 			return nil

@@ -62,7 +62,7 @@ var DefaultModel = Model{LocalRead: 100 * time.Microsecond, LazyDelay: 30 * time
 
 const defaultRoundTrip = 20 * time.Millisecond
 
-// Measured returns the model with the median delays of the trace, where it has any.
+// Measured returns the model with the delays of the trace, where it has any.
 // Writes give the round trip only if nothing else does, since theirs includes capture.
 func (m Model) Measured(events []Event) Model {
 	var local, fetched, arrived []time.Duration
@@ -77,9 +77,17 @@ func (m Model) Measured(events []Event) Model {
 			local = append(local, e.Delay)
 		}
 	}
-	m.LocalRead = cmp.Or(median(local), m.LocalRead)
-	m.RoundTrip = cmp.Or(max(median(fetched)-m.LocalRead, 0), m.RoundTrip, 2*median(arrived), defaultRoundTrip)
+	m.RoundTrip = cmp.Or(max(median(fetched)-cmp.Or(median(local), m.LocalRead), 0), m.RoundTrip, 2*median(arrived), defaultRoundTrip)
+	// The mean, since the reads that find the node busy are part of what is predicted.
+	m.LocalRead = cmp.Or(mean(local), m.LocalRead)
 	return m
+}
+
+func mean(delays []time.Duration) (sum time.Duration) {
+	for _, d := range delays {
+		sum += d
+	}
+	return sum / time.Duration(max(len(delays), 1))
 }
 
 func median(delays []time.Duration) time.Duration {
