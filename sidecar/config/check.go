@@ -189,7 +189,7 @@ func (p Protocol) check() error {
 		blame("protocol.ca_resend", within(p.CAResend, time.Millisecond, time.Hour)),
 		blame("protocol.csus_resend", within(p.CSUSResend, time.Millisecond, time.Hour)),
 		blame("protocol.csu_resend", within(p.CSUResend, time.Millisecond, time.Hour)),
-		blame("protocol.csu_resend_max", notNegative(p.CSUResendMax)),
+		blame("protocol.csu_resend_max", within(p.CSUResendMax, 1, math.MaxInt32)),
 		blame("protocol.hop_count", within(p.HopCount, 1, math.MaxUint16)),
 		blame("protocol.packet_bytes", within(p.PacketBytes, packetBytesMin, packetBytesMax)),
 		blame("protocol.window_bytes", within(p.WindowBytes, windowBytesMin, math.MaxInt32)),

@@ -129,6 +129,7 @@ func TestLoad_NamesLineAndCause(t *testing.T) {
 		"tombstone_horizon: 30":                     "line 2: tombstone_horizon: write a time above zero with its unit",
 		"conflict_retention: 0s":                    "above zero",
 		"protocol: {packet_bytes: 100}":             "100 is not between 508 and 65507",
+		"protocol: {csu_resend_max: 9999999999}":    "is not between 1 and 2147483647",
 		"id_slot: 2":                                "no effect without `ids: stride`",
 		"ids: stride\nid_stride: 4\nid_slot: 5":     "line 4: id_slot: 5 is not between 1 and 4",
 		"listen: :2334":                             "line 2: listen: :2334 is not a loopback address",
