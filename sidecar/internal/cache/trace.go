@@ -80,8 +80,6 @@ func (c *table) noteHandOver(writes []store.Write) {
 	}
 }
 
-// recentWrites answers with four numbers for each write: its key's hash, its size, and in
-// milliseconds how long before the last one it was committed here and how long that took.
 func (sv *Service) recentWrites(ctx context.Context, _ mesh.Node, r tracing) (answer []byte, err error) {
 	shared := false
 	if err := sv.core.Peek(ctx, func(s *core.Session) { shared = sv.shared(s, r.about) != nil }); err != nil {
@@ -89,16 +87,35 @@ func (sv *Service) recentWrites(ctx context.Context, _ mesh.Node, r tracing) (an
 	} else if !shared {
 		return nil, errUnfit
 	}
-	now, last := sv.core.Uptime(), int64(0)
-	for _, e := range slices.Backward(sv.trace(r.Table).Writes()) {
-		if r.Within > 0 && e.At < now-r.Within {
+	return encodeWrites(sv.trace(r.Table).Writes(), sv.core.Uptime(), r.Within), nil
+}
+
+// encodeWrites gives four numbers for each write, the latest first: its key's hash, its size, and
+// in milliseconds how long before the last one it was committed here and how long that took.
+func encodeWrites(writes []planner.Event, now, within time.Duration) (answer []byte) {
+	last := int64(0)
+	for _, e := range slices.Backward(writes) {
+		if within > 0 && e.At < now-within {
 			break
 		}
 		ago := (now - e.At - e.Delay).Milliseconds()
 		answer = binary.AppendVarint(pack.Count(binary.BigEndian.AppendUint32(answer, e.Key), e.Bytes), ago-last)
 		answer, last = binary.AppendVarint(answer, e.Delay.Milliseconds()), ago
 	}
-	return answer, nil
+	return answer
+}
+
+// decodeWrites reads what was encoded at now, by this node's clock.
+func decodeWrites(answer []byte, now time.Duration) (writes []planner.Event, err error) {
+	r, committed := pack.NewReader(answer), now
+	for r.More() {
+		e := planner.Event{Key: r.Uint32(), Bytes: int(min(r.Uvarint(), wire.MessageBytesMax)), Write: true, Remote: true}
+		committed -= time.Duration(r.Varint()) * time.Millisecond
+		e.Delay = time.Duration(r.Varint()) * time.Millisecond
+		e.At = committed - e.Delay
+		writes = append(writes, e)
+	}
+	return writes, r.Close()
 }
 
 // writesSeenBy returns a full copy's writes as they would have arrived here, but for
@@ -119,17 +136,14 @@ func (sv *Service) writesSeenBy(ctx context.Context, node wire.NodeID, roundTrip
 	for _, e := range writes {
 		own[e.Key] = append(own[e.Key], e.At)
 	}
-	r, committed := pack.NewReader(answer), began+roundTrip/2
-	for r.More() {
-		e := planner.Event{Key: r.Uint32(), Bytes: int(min(r.Uvarint(), wire.MessageBytesMax)), Write: true, Remote: true}
-		committed -= time.Duration(r.Varint()) * time.Millisecond
-		e.Delay = time.Duration(r.Varint()) * time.Millisecond
-		e.At, e.Delay = committed-e.Delay, e.Delay+roundTrip/2
+	theirs, err := decodeWrites(answer, began+roundTrip/2)
+	for _, e := range theirs {
+		e.Delay += roundTrip / 2
 		if i := slices.IndexFunc(own[e.Key], func(at time.Duration) bool { return (at - e.At).Abs() < delayMax }); i >= 0 {
 			own[e.Key] = slices.Delete(own[e.Key], i, i+1)
 		} else {
 			writes = append(writes, e)
 		}
 	}
-	return writes, r.Close()
+	return writes, err
 }
