@@ -14,8 +14,8 @@ import (
 // The checker knows what the application wrote, and judges by the tables and by what reads return.
 //
 // Keys below hotKeys are written and read everywhere. absentKey never has a row.
-// Cold rows are never written or read, so only a full copy has them. Each key from
-// firstFresh on is written once.
+// Cold rows are never written or read, so only a full copy has them. Keys from
+// firstFresh on are written by one node, and never deleted.
 const (
 	hotKeys    = 6
 	absentKey  = 50

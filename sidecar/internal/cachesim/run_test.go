@@ -165,7 +165,7 @@ func (s *sim) cachingStrategy() config.Table {
 // storm reads and writes under a few kinds of fault. Those that it leaves out
 // cannot mend, by having a cache check its rows, what the others have broken.
 func (s *sim) storm() {
-	faults := slices.DeleteFunc([]func(*node){s.lock, s.hangUp, s.partition, s.isolate, s.loseAnswer, s.crash, s.lightFuse, s.changeStrategy, s.dropAtOnce},
+	faults := slices.DeleteFunc([]func(*node){s.lock, s.overtake, s.hangUp, s.partition, s.isolate, s.loseAnswer, s.crash, s.lightFuse, s.changeStrategy, s.dropAtOnce},
 		func(func(*node)) bool { return s.dice.IntN(3) > 0 })
 	pace := pick(s.dice, 10, 40, 400)
 	s.locked(func() { s.faulty, s.busy = true, pick(s.dice, 0, 0, 10, 50) })
@@ -219,7 +219,7 @@ func (s *sim) write(n *node, id int) {
 	rows := n.rows()
 	w := write{node: n, value: fmt.Sprint(n.name, " at ", time.Now().UTC().Format("04:05.000")), over: rows[id]}
 	change := put(id, w.value)
-	if w.over != "" && s.dice.IntN(4) == 0 {
+	if w.over != "" && id < hotKeys && s.dice.IntN(4) == 0 {
 		w.value, change = "", memdb.Delete(goods, keyOf(id))
 	}
 	s.tracef("%s writes %d: '%s' over '%s'", n.name, id, w.value, w.over)
@@ -298,6 +298,25 @@ func (n *node) cutOffAt() (at time.Time) {
 
 func (s *sim) lock(n *node) {
 	s.locked(func() { n.lockedUntil = time.Now().Add(time.Duration(s.dice.IntN(500)) * time.Millisecond) })
+}
+
+// overtake has a row change while the answer to its fetch waits for the cache's
+// database. Nobody writes or reads that key again, so a stale row would stay.
+func (s *sim) overtake(n *node) {
+	const step = 300 * time.Millisecond // longer than most round trips
+	writer, id := pick(s.dice, s.nodes...), s.history.freshKey()
+	s.write(writer, id)
+	time.Sleep(step)
+	s.locked(func() { n.lockedUntil = time.Now().Add(2 * step) })
+	s.read(n, id)
+	time.Sleep(step)
+	s.locked(func() {
+		if s.reading[id] > 0 && writer != n {
+			s.counts["answer held up during a write"]++
+		}
+	})
+	s.write(writer, id)
+	time.Sleep(step + time.Millisecond)
 }
 
 func (s *sim) hangUp(n *node) {

@@ -24,7 +24,7 @@ var (
 
 // faults are what the usual seeds must reach.
 var faults = []string{
-	"concurrent misses", "absent key", "write during a fetch", "hang-up", "silent link", "busy", "lost answer to a write", "lost answer to a fetch", "lost news",
+	"concurrent misses", "absent key", "write during a fetch", "answer held up during a write", "hang-up", "silent link", "busy", "lost answer to a write", "lost answer to a fetch", "lost news",
 	"crash of a cache", "crash of a full copy", "power failure inside a step", "unsent write beyond max_rows", "strategy changed", "full copies dropped at once",
 	"full copy dropped", "full copy taken", "source replaced", "tunnelled packet", "conflict", "read with a token",
 }
