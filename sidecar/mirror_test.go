@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/rowcast/rowcast/internal/lab"
+	"github.com/rowcast/rowcast/internal/pgtest"
 	"github.com/rowcast/rowcast/scsp"
 	"github.com/rowcast/rowcast/scsp/transport"
 	"github.com/rowcast/rowcast/sidecar"
@@ -256,6 +257,22 @@ func TestMirrorReturnsWithManyRows(t *testing.T) {
 			}
 			return nil
 		})
+	}
+}
+
+func TestMirrorOfPostgreSQLGetsOtherNodesWritesAndIsNoMember(t *testing.T) {
+	shop, m := openShop(), newMirror()
+	t.Cleanup(shop.close)
+	shop.exec(fillOrders(300, "'tea'"))
+	o := shop.headOffice()
+	o.Config.DB = pgtest.NewServer(t).URL("postgres")
+	hq := startEmbedded(t, o)
+	m.dial(t, hq.PeerAddress(), scsp.Config{Plain: true})
+	m.await(t, shop, orderLines)
+	shop.exec("UPDATE orders SET id = id + 1000 WHERE id % 3 = 0")
+	m.await(t, shop, orderLines)
+	if waited, err := hq.Wait(t.Context()); err != nil || len(waited.Members) != 2 {
+		t.Errorf("waited for %v: %v", waited.Members, err)
 	}
 }
 
