@@ -18,7 +18,7 @@ import (
 func (n *Node) serveFreshness() {
 	n.current = current.New(n.core, n.unmetPeers)
 	n.locks = locks.New(n.core, n.current, n.unmetPeers)
-	n.caches = cache.New(n.core, n.current, n.roster)
+	n.caches = cache.New(n.core, n.current, n.roster, n.auditor.Recovering)
 	n.tunnels = tunnel.New(n.core, n.roster)
 	n.caches.Feeders, n.caches.Estimate, n.caches.Points = n.tunnels.Feeders, n.latency.Estimate, n.latency.Points
 	n.current.HandOver, n.current.CatchUp = n.caches.HandOver, n.caches.CatchUp

@@ -320,7 +320,7 @@ func (c *table) send(ctx context.Context, writes []store.Write) (handed version.
 				if c.forget(keys[i]); !latest[i] {
 					continue
 				}
-				if c.remember(keys[i], tagOf(became, nil), nil, began); became.IsBaseline() || became.Erased || fl.stale[keys[i]] {
+				if c.remember(keys[i], tagOf(became, writes[i].Row), nil, began); became.IsBaseline() || became.Erased || fl.stale[keys[i]] {
 					gone = append(gone, keys[i])
 				} else {
 					c.entries[keys[i]].source = from

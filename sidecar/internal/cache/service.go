@@ -34,9 +34,10 @@ type Service struct {
 	// Points gives the coordinates of some nodes, or none. Set it too.
 	Points func(nodes ...wire.NodeID) (points []placement.Point, known bool)
 
-	core    *core.Core
-	current *current.Service
-	roster  *members.Roster
+	core       *core.Core
+	current    *current.Service
+	roster     *members.Roster
+	recovering func(*core.Session) string
 
 	// mu may be taken inside Core.Do, and so is never held around it. The maps
 	// go by a table's name in the cluster.
@@ -46,9 +47,13 @@ type Service struct {
 	traces        map[string]*planner.Trace
 }
 
-// New makes the node answer the caches of others.
-func New(c *core.Core, v *current.Service, r *members.Roster) *Service {
-	sv := &Service{core: c, current: v, roster: r, tables: map[string]*table{}, subscriptions: map[uint64]*subscription{}, traces: map[string]*planner.Trace{}}
+// New makes the node answer the caches of others. Inside Core.Do, recovering names
+// a table whose recovery is due or under way, if there is one.
+func New(c *core.Core, v *current.Service, r *members.Roster, recovering func(*core.Session) string) *Service {
+	sv := &Service{
+		core: c, current: v, roster: r, recovering: recovering,
+		tables: map[string]*table{}, subscriptions: map[uint64]*subscription{}, traces: map[string]*planner.Trace{},
+	}
 	sv.serveCaches()
 	return sv
 }

@@ -125,6 +125,7 @@ type subscription struct {
 	table          *store.Table
 	name           string
 	layout, theirs *cut.Layout
+	losses         int // of the table's triggers: no news tells of what changed meanwhile
 	expiry         *time.Timer
 	wake           chan struct{}
 
@@ -137,12 +138,13 @@ type subscription struct {
 
 func hashKey(key dbadapter.Key) uint64 { return xxh3.HashString(string(key)) }
 
-// tagOf is never zero, and changes whenever a row does.
+// tagOf is never zero, and changes whenever a row does. A version alone would not: a
+// migration changes rows under theirs, at the full copy or at the cache.
 func tagOf(v version.Version, row dbadapter.Row) uint64 {
 	if v.IsBaseline() {
 		return xxh3.Hash(row) | 1
 	}
-	return xxh3.Hash(v.Append(nil)) | 1
+	return xxh3.HashSeed(row, xxh3.Hash(v.Append(nil))) | 1
 }
 
 func (sv *Service) serveCaches() {
@@ -166,8 +168,12 @@ func (sv *Service) shared(s *core.Session, a about) *store.Table {
 }
 
 // serves reports whether a table is a complete copy that is not about to be dropped.
-func (sv *Service) serves(t *store.Table) bool {
-	if t == nil || t.Partial() || t.Torn() || t.Waiting() || t.Suspect() || len(t.Owed()) > 0 {
+func (sv *Service) serves(s *core.Session, t *store.Table) bool {
+	if t == nil || t.Partial() || t.Torn() || t.Waiting() || len(t.Owed()) > 0 {
+		return false
+	}
+	// A recovery that waits for another full copy may wait for ever, and the caches have no other.
+	if t.Suspect() && (t.Loss().Restoring || sv.recovering(s) != "") {
 		return false
 	}
 	c := sv.table(t.Name())
@@ -179,7 +185,7 @@ func (sv *Service) standing(ctx context.Context, _ mesh.Node, a about) (st stand
 		st.Member = members.Self(s.Store()).Key
 		if t := sv.shared(s, a); t != nil {
 			sv.stand(&st, t)
-			st.Serves = sv.serves(t)
+			st.Serves = sv.serves(s, t)
 			if st.Full {
 				st.Have = t.Vector().Join(t.Owed())
 			}
@@ -193,7 +199,7 @@ func (sv *Service) standing(ctx context.Context, _ mesh.Node, a about) (st stand
 func (sv *Service) keep(ctx context.Context, _ mesh.Node, k keeping) (have version.Vector, err error) {
 	err = sv.core.Await(ctx, func(s *core.Session) (bool, error) {
 		t := sv.shared(s, k.about)
-		if !sv.serves(t) || t.Parked() > 0 {
+		if !sv.serves(s, t) || t.Suspect() || t.Parked() > 0 {
 			return false, errUnfit
 		}
 		if !s.Want(t, k.Have) {
@@ -212,7 +218,7 @@ func (sv *Service) subscribe(ctx context.Context, from mesh.Node, r subscribing)
 	}
 	err = sv.core.Do(ctx, func(s *core.Session) (err error) {
 		t := sv.shared(s, r.about)
-		if !sv.serves(t) {
+		if !sv.serves(s, t) {
 			return errUnfit
 		}
 		if how, keyed := t.Mismatch(theirs, r.Key); !keyed {
@@ -226,7 +232,7 @@ func (sv *Service) subscribe(ctx context.Context, from mesh.Node, r subscribing)
 		sv.mu.Lock()
 		defer sv.mu.Unlock()
 		sv.subscriptions[id] = &subscription{
-			cache: from.ID, session: s, table: t, name: t.Name(), layout: t.Layout(), theirs: theirs, notify: r.Notify,
+			cache: from.ID, session: s, table: t, name: t.Name(), layout: t.Layout(), theirs: theirs, losses: t.Loss().Count, notify: r.Notify,
 			wake: make(chan struct{}, 1), watched: map[uint64]struct{}{}, untold: map[dbadapter.Key]struct{}{},
 			expiry: time.AfterFunc(2*(newsTime+answerTime), func() {
 				sv.mu.Lock()
@@ -260,7 +266,7 @@ func (sv *Service) subscription(id uint64, from mesh.Node) (*subscription, error
 // serve runs f as Core.Do does, if the subscription's table is as it was.
 func (sv *Service) serve(ctx context.Context, sub *subscription, f func(*core.Session) error) error {
 	return sv.core.Do(ctx, func(s *core.Session) error {
-		if t := sub.table; s != sub.session || s.Store().Table(sub.name) != t || t.Layout().ID != sub.layout.ID || !sv.serves(t) {
+		if t := sub.table; s != sub.session || s.Store().Table(sub.name) != t || t.Layout().ID != sub.layout.ID || t.Loss().Count != sub.losses || !sv.serves(s, t) {
 			return errLapsed
 		}
 		return f(s)

@@ -174,9 +174,10 @@ func (n *node) start() {
 	roster := members.New(c, &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
 	distances, tunnels := latency.New(c), tunnel.New(c, roster)
 	sc := &sidecar{core: c, current: current.New(c, func() []string { return nil }), barrier: barrier.New(c, peers.New(c, nil, roster))}
-	sc.caches = cache.New(c, sc.current, roster)
+	recovering := func(*core.Session) string { return "" }
+	sc.caches = cache.New(c, sc.current, roster, recovering)
 	sc.caches.Feeders, sc.caches.Estimate, sc.caches.Points = tunnels.Feeders, distances.Estimate, distances.Points
-	sc.barrier.SyncCaches, sc.barrier.CheckTunnels, sc.barrier.Recovering = sc.caches.Sync, tunnels.Check, func(*core.Session) string { return "" }
+	sc.barrier.SyncCaches, sc.barrier.CheckTunnels, sc.barrier.Recovering = sc.caches.Sync, tunnels.Check, recovering
 	sc.current.HandOver, sc.current.CatchUp = sc.caches.HandOver, sc.caches.CatchUp
 	if n.sim.sabotage.mesh != nil {
 		n.sim.sabotage.mesh(c.Mesh)
