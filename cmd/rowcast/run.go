@@ -7,7 +7,6 @@ import (
 	"log/slog"
 	"os"
 	"os/signal"
-	"runtime/debug"
 	"syscall"
 
 	"github.com/schollz/progressbar/v3"
@@ -91,17 +90,12 @@ Databases that both hold rows are merged. Without a secret, a node keeps to loop
 	return cmd
 }
 
-// memoryLimit makes the collector work harder before a large cut takes the process past 256 MB.
-const memoryLimit = 160 << 20
-
 func run(cmd *cobra.Command, f *nodeFlags) error {
 	cfg, err := f.load()
 	if err != nil {
 		return err
 	}
-	if os.Getenv("GOMEMLIMIT") == "" {
-		debug.SetMemoryLimit(memoryLimit)
-	}
+	tuneHeap()
 	options := sidecar.Options{Config: cfg, Logger: newLogger(cmd.ErrOrStderr(), cfg.Log)}
 	if cfg.Log.Format != config.LogJSON && term.IsTerminal(int(os.Stderr.Fd())) {
 		options.OnProgress = progressBar(os.Stderr)
