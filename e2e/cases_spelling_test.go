@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"fmt"
+	"net/http"
 	"testing"
 
 	"github.com/rowcast/rowcast/internal/lab"
@@ -52,4 +53,17 @@ func TestCase16_SpellingsOfOneValue(t *testing.T) {
 		t.Fatalf("parked: %+v, want the two ambiguous dates", parked)
 	}
 	wantText(t, parked[0].Reason, "column at")
+}
+
+func TestReadFindsARowWhoseKeyWasRespelled(t *testing.T) {
+	t.Parallel()
+	const upper, lower = "A0EEBC99-9C0B-4EF8-BB6D-6BB9BD380A11", "a0eebc99-9c0b-4ef8-bb6d-6bb9bd380a11"
+	a := newSite(t, "a", sqlite, "CREATE TABLE u(id TEXT PRIMARY KEY, v TEXT)")
+	b := newSite(t, "b", postgres, "CREATE TABLE u(id uuid PRIMARY KEY, v text)")
+	startLine(a, b)
+	a.exec("INSERT INTO u VALUES ($1, 'found')", upper)
+	settle(a)
+	for _, path := range []string{upper, lower, lower + "?mode=urgent", lower + "?mode=strong"} {
+		wantText(t, wantCode(t, b, "/v1/tables/u/rows/"+path, http.StatusOK), "found")
+	}
 }

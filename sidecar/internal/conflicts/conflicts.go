@@ -176,7 +176,7 @@ func restore(ctx context.Context, c *core.Core, id string, newKey []string, choo
 			}
 		}
 		if !written && newKey != nil {
-			if row, err = rekey(s.Store(), t, row, newKey); err != nil {
+			if row, err = rekey(s, t, row, newKey); err != nil {
 				return err
 			}
 		}
@@ -194,7 +194,7 @@ func restore(ctx context.Context, c *core.Core, id string, newKey []string, choo
 }
 
 // rekey moves a row to a key that is free.
-func rekey(s *store.Store, t *store.Table, row store.Side, texts []string) (store.Side, error) {
+func rekey(s *core.Session, t *store.Table, row store.Side, texts []string) (store.Side, error) {
 	key, err := core.ParseKey(t, texts)
 	if err == nil && len(row.Row) == 0 {
 		err = errors.New("the write that lost is a delete, which has no row to move")
@@ -208,8 +208,11 @@ func rekey(s *store.Store, t *store.Table, row store.Side, texts []string) (stor
 			values[j] = key[k]
 		}
 	}
-	row.Key, row.Row = t.Def().KeyOf(key), dbadapter.NewRow(values...)
-	there, err := s.Lookup(t, []dbadapter.Key{row.Key})
+	row.Row = dbadapter.NewRow(values...)
+	if row.Key, err = s.RowKey(t, key); err != nil {
+		return row, err
+	}
+	there, err := s.Store().Lookup(t, []dbadapter.Key{row.Key})
 	if err == nil && there[0].Row != nil {
 		err = web.Refuse(http.StatusConflict, fmt.Errorf("table %q already has a row with %s; choose a free key", t.Def().Name, core.NamedKey(t, row.Key)))
 	}

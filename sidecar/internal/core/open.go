@@ -40,12 +40,14 @@ func (c *Core) open(ctx context.Context, first bool) (s *Session, err error) {
 			c.Logger.Debug("close the database", "error", err)
 		}
 	}
-	st, err := c.install(storeCtx, db, first)
+	spelled := spelling.Keep(db)
+	st, err := c.install(storeCtx, db, spelled, first)
 	if err != nil {
 		closeDB()
 		return nil, err
 	}
 	s = c.newSession(ctx, db, st, closeDB)
+	s.spelled = spelled
 	if _, err = s.step(); err == nil && !s.Usable() {
 		err = fmt.Errorf("install the triggers: %w", dbadapter.ErrBusy)
 	}
@@ -59,7 +61,7 @@ func (c *Core) open(ctx context.Context, first bool) (s *Session, err error) {
 // stopGrace is how long a stopping node lets the database finish what it is doing.
 const stopGrace = 3 * time.Second
 
-func (c *Core) install(ctx context.Context, db database.Database, first bool) (*store.Store, error) {
+func (c *Core) install(ctx context.Context, db database.Database, spelled *spelling.Database, first bool) (*store.Store, error) {
 	installed, err := db.Installed(ctx)
 	if err != nil {
 		return nil, err
@@ -74,7 +76,7 @@ func (c *Core) install(ctx context.Context, db database.Database, first bool) (*
 		return nil, err
 	}
 	host, _ := os.Hostname()
-	st, err := store.Open(ctx, spelling.Keep(db), store.Options{
+	st, err := store.Open(ctx, spelled, store.Options{
 		Name: c.Config().Node, DefaultName: cmp.Or(host, "node"), Settings: c.settings,
 		Now: time.Now, Random: rand.Uint64, Logger: c.Logger, Validate: c.opts.Validate, Applied: c.opts.Applied,
 	})

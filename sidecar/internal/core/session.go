@@ -14,6 +14,7 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/database"
 	"github.com/rowcast/rowcast/sidecar/internal/handoff"
 	"github.com/rowcast/rowcast/sidecar/internal/replica"
+	"github.com/rowcast/rowcast/sidecar/internal/spelling"
 	"github.com/rowcast/rowcast/sidecar/internal/store"
 	"github.com/rowcast/rowcast/sidecar/internal/wire"
 )
@@ -26,6 +27,7 @@ type Session struct {
 	ID wire.NodeID
 
 	core    *Core
+	spelled *spelling.Database
 	ctx     context.Context
 	stop    context.CancelCauseFunc
 	closeDB func()

@@ -33,9 +33,9 @@ func (h *Service) readCached(ctx context.Context, q request, deadline time.Time)
 	view := api.View{Mode: q.mode, Unreached: []string{}}
 	var name string
 	var key dbadapter.Key
-	err := h.use(ctx, q, func(_ *core.Session, t *store.Table) (err error) {
+	err := h.use(ctx, q, func(s *core.Session, t *store.Table) (err error) {
 		name, view.Table = t.Name(), t.Def().Name
-		key, err = q.keyIn(t)
+		key, err = q.keyIn(s, t)
 		return err
 	})
 	if err != nil {

@@ -51,7 +51,7 @@ func (q request) find(s *core.Session) (*store.Table, error) {
 	return nil, web.Refuse(http.StatusNotFound, err)
 }
 
-func (q request) keyIn(t *store.Table) (dbadapter.Key, error) {
+func (q request) keyIn(s *core.Session, t *store.Table) (dbadapter.Key, error) {
 	if q.key == nil {
 		return "", nil
 	}
@@ -59,7 +59,7 @@ func (q request) keyIn(t *store.Table) (dbadapter.Key, error) {
 	if err != nil {
 		return "", web.Refuse(http.StatusBadRequest, err)
 	}
-	return t.Def().KeyOf(values), nil
+	return s.RowKey(t, values)
 }
 
 // meet runs use once the table meets the request's mode. The caller releases the lease, if there is one.
@@ -102,12 +102,12 @@ func (h *Service) use(ctx context.Context, q request, use func(*core.Session, *s
 
 // refresh makes the table current, under a lock if the mode has one.
 func (h *Service) refresh(ctx context.Context, q request, view *api.View) (*locks.Lease, error) {
-	err := h.use(ctx, q, func(_ *core.Session, t *store.Table) (err error) {
+	err := h.use(ctx, q, func(s *core.Session, t *store.Table) (err error) {
 		if t.Partial() {
 			return errCached
 		}
 		q.lock.Table = t.Name()
-		q.lock.Row, err = q.keyIn(t)
+		q.lock.Row, err = q.keyIn(s, t)
 		return err
 	})
 	if err != nil {
@@ -145,7 +145,7 @@ func (h *Service) readFull(ctx context.Context, q request) (answer api.Read, err
 	began := time.Now()
 	view, held, err := h.meet(ctx, q, func(s *core.Session, t *store.Table) (err error) {
 		if row, err = localRow(s, t, q, nil); err == nil {
-			key, _ := q.keyIn(t) // localRow has checked it
+			key, _ := q.keyIn(s, t) // localRow has checked it
 			h.caches.NoteRead(t.Name(), key, row, time.Since(began), q.mode != api.ModeQuasi)
 		}
 		return err
@@ -179,7 +179,7 @@ func localRow(s *core.Session, t *store.Table, q request, pin *replica.Pin) (api
 	if t.Partial() {
 		return nil, errCached
 	}
-	key, err := q.keyIn(t)
+	key, err := q.keyIn(s, t)
 	if err != nil {
 		return nil, err
 	}

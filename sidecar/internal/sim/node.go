@@ -118,7 +118,7 @@ func (n *node) start() {
 		return
 	}
 	s, logger := n.sim, slog.New(slog.DiscardHandler)
-	db := spelling.Keep(n.disk.Open())
+	var db dbadapter.Database = spelling.Keep(n.disk.Open())
 	if s.opts.Wrap != nil {
 		db = s.opts.Wrap(db)
 	}

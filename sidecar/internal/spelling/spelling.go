@@ -19,16 +19,32 @@ import (
 //
 // Read the log to its end before a Write: a change that is still unread when
 // another spelling takes its row is reported under the new spelling.
-func Keep(db dbadapter.Database) dbadapter.Database {
-	return &database{Database: db, aliased: map[uint32]bool{}}
+func Keep(db dbadapter.Database) *Database {
+	return &Database{Database: db, aliased: map[uint32]bool{}}
 }
 
-type database struct {
+// Database is one that speaks cluster keys.
+type Database struct {
 	dbadapter.Database
 	aliased map[uint32]bool // whether a table may have aliases, once that is known
 }
 
-func (d *database) Snapshot(ctx context.Context) (dbadapter.Snapshot, error) {
+// ClusterKey is the key of the row that t has, or last had, under a local key.
+func (d *Database) ClusterKey(ctx context.Context, t *dbadapter.Table, local dbadapter.Key) (dbadapter.Key, error) {
+	if aliased, known := d.aliased[t.Number]; known && !aliased {
+		return local, nil
+	}
+	inner, err := d.Database.Snapshot(ctx)
+	if err != nil {
+		return "", err
+	}
+	defer inner.Close()
+	owners, err := reader{inner, d.aliased}.owners(t, []dbadapter.Key{local})
+	return owners[0], err
+}
+
+// Snapshot implements dbadapter.Database.
+func (d *Database) Snapshot(ctx context.Context) (dbadapter.Snapshot, error) {
 	inner, err := d.Database.Snapshot(ctx)
 	if err != nil {
 		return nil, err
@@ -36,7 +52,8 @@ func (d *database) Snapshot(ctx context.Context) (dbadapter.Snapshot, error) {
 	return &snapshot{reader{inner, d.aliased}, inner}, nil
 }
 
-func (d *database) Begin(ctx context.Context, durability dbadapter.Durability) (dbadapter.Tx, error) {
+// Begin implements dbadapter.Database.
+func (d *Database) Begin(ctx context.Context, durability dbadapter.Durability) (dbadapter.Tx, error) {
 	inner, err := d.Database.Begin(ctx, durability)
 	if err != nil {
 		return nil, err
