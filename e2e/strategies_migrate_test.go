@@ -55,3 +55,34 @@ func TestOnlyFullCopyServesItsCachesAfterARebuild(t *testing.T) {
 		t.Fatalf("the copies have %d rows, want 3", rows)
 	}
 }
+
+func TestWriteAtACacheKeepsAColumnThatItHasJustGained(t *testing.T) {
+	t.Parallel()
+	const addNote = "ALTER TABLE goods ADD COLUMN note TEXT"
+	origin, edge := goodsEdge(t, sqlite, 1, "strategy: invalidate")
+	origin.exec(addNote + "; UPDATE goods SET note = 'filled'")
+	settle(origin, edge)
+	wantGood(t, edge, 1, "good 1")
+	edge.stop()
+	edge.exec(addNote + "; UPDATE goods SET name = 'mine'")
+	edge.start()
+	settle(origin, edge)
+	wantRows(t, origin, "SELECT name, note FROM goods", "mine|filled")
+}
+
+func TestUnsentWritesOfACacheOutliveAChangeOfKeyType(t *testing.T) {
+	t.Parallel()
+	const retype = "ALTER TABLE goods ALTER id TYPE text"
+	origin, edge := goodsOrigin(t, postgres, 2), newSite(t, "edge", postgres, tableGoods)
+	edge.Config = goodsConfig("strategy: invalidate")
+	startLine(origin, edge)
+	wantGood(t, edge, 1, "good 1")
+	wantGood(t, edge, 2, "good 2")
+	origin.stop()
+	edge.exec("UPDATE goods SET name = 'mine' WHERE id = 1; DELETE FROM goods WHERE id = 2; INSERT INTO goods VALUES (3, 'new')")
+	eventually(t, func() error { return readsGood(t, edge, api.ModeQuasi, 3, "new") })
+	edge.exec(retype)
+	origin.exec(retype)
+	origin.start()
+	awaitRows(t, origin, "SELECT id, name FROM goods ORDER BY id", "1|mine", "3|new")
+}

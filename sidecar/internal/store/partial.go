@@ -141,6 +141,9 @@ func (w *work) cache(t *Table, r Side) error {
 	if next.IsBaseline() {
 		next.Version = fetchedBaseline
 	}
+	if next.spilled = in.spare != nil && w.spill(t, in, &r.Record); next.spilled {
+		w.draft(t).edit().Spilled++
+	}
 	// Not draft.set: the journal is for versions that the vector will cover.
 	places[0].page.set(places[0].index, next)
 	return nil

@@ -150,6 +150,17 @@ func (w *work) rekeyPages(t *Table, pages []dbadapter.Entry) error {
 			d.set(to, moved)
 		}
 	}
+	owed, err := w.owed(t, old)
+	if err != nil {
+		return err
+	}
+	for i, key := range old {
+		if base, unsent := owed[key]; unsent {
+			if w.put(ledgerKey(keyOutbox, t.number(), key), nil); now[i] != "" {
+				w.putOwed(t, now[i], base)
+			}
+		}
+	}
 	for _, kind := range []byte{keyParked, keySpill, keyCells} {
 		if err := w.moveEntries(kind, t, old, now); err != nil {
 			return err
