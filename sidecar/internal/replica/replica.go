@@ -336,7 +336,9 @@ func (r *Replica) retryParked() (err error) {
 		r.retry.schedule(r.now)
 		return nil
 	}
-	if at.table, at.row = "", ""; left {
+	if at.table, at.row = "", ""; slices.ContainsFunc(r.store.Tables(), (*store.Table).Waiting) {
+		r.retry.schedule(r.now) // it began to wait after the pass had left it behind
+	} else if left {
 		r.retry.schedule(r.now + retryInterval)
 	}
 	return nil

@@ -77,6 +77,7 @@ func TestSeedsThatFoundBugs(t *testing.T) {
 		"a parked row enters a table that is being sent": 16676,
 		"a clone drains its original's pieces":           16836,
 		"a purge is passed on twice":                     3397,
+		"a table waits behind the pass over parked rows": 1315,
 	} {
 		t.Run(name, func(t *testing.T) {
 			if _, err := Run(seed, Options{}); err != nil {
