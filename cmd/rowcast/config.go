@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"strings"
@@ -30,7 +31,7 @@ func configCommand() *cobra.Command {
 	o.addFlag(cmd)
 	printOne := func(out io.Writer, s api.Setting) { printSettings(out, []api.Setting{s}) }
 	cmd.AddCommand(
-		settingCommand("get KEY", "Print the value that the node runs with", 1, func(out io.Writer, s api.Setting) { fmt.Fprintln(out, plain(s.Value)) },
+		settingCommand("get KEY", "Print the value that the node runs with", 1, printValue,
 			func(cmd *cobra.Command, node *client.Client, args []string) (api.Setting, error) {
 				return node.Setting(cmd.Context(), args[0])
 			}),
@@ -49,7 +50,7 @@ func configCommand() *cobra.Command {
 func settingCommand(use, short string, args int, text func(io.Writer, api.Setting), ask func(*cobra.Command, *client.Client, []string) (api.Setting, error)) *cobra.Command {
 	var o output
 	example := "  rowcast config " + strings.NewReplacer("KEY", "schedule.audit", "VALUE", `"0 4 * * *"`).Replace(use)
-	cmd := asking(&cobra.Command{Use: use, Short: short, Example: example, Args: cobra.ExactArgs(args)}, func(cmd *cobra.Command, node *client.Client, args []string) error {
+	cmd := asking(&cobra.Command{Use: use, Short: short, Example: example, Args: showingForm(cobra.ExactArgs(args))}, func(cmd *cobra.Command, node *client.Client, args []string) error {
 		setting, err := ask(cmd, node, args)
 		if err != nil {
 			return err
@@ -66,7 +67,14 @@ func printSettings(out io.Writer, settings []api.Setting) {
 		if s.Overrides != "" {
 			s.Source += ", which beats the cluster's " + s.Overrides
 		}
-		rows = append(rows, []string{s.Key, s.Value, s.Source})
+		value := strings.ReplaceAll(s.Value, "\n", " ") // a query's SQL may have several lines
+		rows = append(rows, []string{s.Key, cmp.Or(value, "-"), s.Source})
 	}
 	printTable(out, rows)
+}
+
+func printValue(out io.Writer, s api.Setting) {
+	for line := range strings.SplitSeq(s.Value, "\n") {
+		fmt.Fprintln(out, plain(line))
+	}
 }

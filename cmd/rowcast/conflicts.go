@@ -40,7 +40,7 @@ func restoreCommand() *cobra.Command {
 		Use:     "restore ID",
 		Short:   "Bring a losing row back, as a new write; what it replaces goes to the conflict log",
 		Example: "  rowcast conflicts restore 9f2c41d07a6b3e58\n  rowcast conflicts restore 9f2c41d07a6b3e58 --key 1042\n  rowcast conflicts restore 9f2c41d07a6b3e58 --new-key",
-		Args:    cobra.ExactArgs(1),
+		Args:    showingForm(cobra.ExactArgs(1)),
 	}, func(cmd *cobra.Command, node *client.Client, args []string) error {
 		restored, err := node.Restore(cmd.Context(), args[0], options)
 		if err == nil {
@@ -59,7 +59,7 @@ func dismissCommand() *cobra.Command {
 		Use:     "dismiss ID...",
 		Short:   "Take losing rows out of the conflict log, on every node",
 		Example: "  rowcast conflicts dismiss 9f2c41d07a6b3e58",
-		Args:    cobra.MinimumNArgs(1),
+		Args:    showingForm(cobra.MinimumNArgs(1)),
 	}, func(cmd *cobra.Command, node *client.Client, ids []string) error {
 		for _, id := range ids {
 			if err := node.Dismiss(cmd.Context(), id); err != nil {

@@ -106,7 +106,7 @@ has given the table up and its leases have run out, which takes 11 seconds.
 
 Use --force only if the old home is stopped. If it is merely cut off, both will grant locks.`,
 		Example: "  rowcast home stock hq",
-		Args:    cobra.ExactArgs(2),
+		Args:    showingForm(cobra.ExactArgs(2)),
 	}, func(cmd *cobra.Command, node *client.Client, args []string) error {
 		if err := node.MoveHome(cmd.Context(), args[0], args[1], force); err != nil {
 			return err

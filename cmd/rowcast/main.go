@@ -49,9 +49,11 @@ Run one beside each database. The application keeps its driver, its SQL and its 
   rowcast run --db shop.db
   rowcast run --db postgres://localhost/hq --peer 127.0.0.1:2334 --listen 127.0.0.1:2336 --http 127.0.0.1:2337
   rowcast status`,
+		Version:       versionLine(),
 		SilenceUsage:  true,
 		SilenceErrors: true,
 	}
+	root.SetVersionTemplate("{{.Version}}\n")
 	root.AddCommand(
 		demoCommand(),
 		runCommand(),
@@ -85,6 +87,16 @@ type usageError struct{ error }
 
 // errReported ends a command that has printed what is wrong itself.
 var errReported = errors.New("failed")
+
+// showingForm makes a check of the number of arguments say what the command takes.
+func showingForm(check cobra.PositionalArgs) cobra.PositionalArgs {
+	return func(cmd *cobra.Command, args []string) error {
+		if check(cmd, args) == nil {
+			return nil
+		}
+		return fmt.Errorf("got %s; the form is: %s %s", counted(len(args), "argument"), cmd.Parent().CommandPath(), cmd.Use)
+	}
+}
 
 // action makes a command's RunE.
 func action(run func(cmd *cobra.Command, args []string) error) func(*cobra.Command, []string) error {

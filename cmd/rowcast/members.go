@@ -34,7 +34,7 @@ func membersCommand() *cobra.Command {
 		Long: `Retire a node that is gone for good, so that no purge waits for it and nobody dials it.
 If it does come back it joins again. To shut it out, replace the cluster's secret.`,
 		Example: "  rowcast members remove shop7",
-		Args:    cobra.ExactArgs(1),
+		Args:    showingForm(cobra.ExactArgs(1)),
 	}, func(cmd *cobra.Command, node *client.Client, args []string) error {
 		removed, err := node.RemoveMember(cmd.Context(), args[0])
 		if err == nil {

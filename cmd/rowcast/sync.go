@@ -24,7 +24,7 @@ func syncCommand() *cobra.Command {
 		Long: `Open the windows on this node's links, wait as rowcast wait does, and close them again.
 A paused link stays paused. Given the name of a scheduled job, run that instead.`,
 		Example: "  rowcast sync\n  rowcast sync --peer ship --timeout 1h\n  rowcast sync audit",
-		Args:    cobra.MaximumNArgs(1),
+		Args:    showingForm(cobra.MaximumNArgs(1)),
 	}, func(cmd *cobra.Command, node *client.Client, args []string) error {
 		switch {
 		case timeout <= 0:
@@ -70,7 +70,7 @@ func resumeCommand() *cobra.Command {
 
 func linkCommand(cmd *cobra.Command, ask func(*client.Client, context.Context, string) (api.Paused, error)) *cobra.Command {
 	var o output
-	cmd.Args = cobra.MaximumNArgs(1)
+	cmd.Args = showingForm(cobra.MaximumNArgs(1))
 	o.addFlag(cmd)
 	return asking(cmd, func(cmd *cobra.Command, node *client.Client, args []string) error {
 		paused, err := ask(node, cmd.Context(), strings.Join(args, ""))

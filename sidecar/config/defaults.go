@@ -120,6 +120,46 @@ func (t Table) withDefaults() Table {
 	return t
 }
 
+// inForce also fills in the defaults that Resolve leaves to the parts that use them. It is for
+// showing only. A test holds the numbers here to those of SCSP and the planner.
+func (c Config) inForce() Config {
+	if len(c.Include) == 0 {
+		c.Include = []string{"*"}
+	}
+	if len(c.Groups) == 0 {
+		c.Groups = []Group{{Name: DefaultGroup}}
+	}
+	c.Tables, c.Queries = maps.Clone(c.Tables), maps.Clone(c.Queries)
+	for name, t := range c.Tables {
+		if t.Strategy == StrategyTTL || t.Strategy == StrategyAuto {
+			t.TTL = cmp.Or(t.TTL, DefaultTTL)
+			c.Tables[name] = t
+		}
+	}
+	for name := range c.Queries {
+		c.Queries[name], _ = c.Query(name)
+	}
+	c.QueryCacheBytes = cmp.Or(c.QueryCacheBytes, DefaultQueryCacheBytes)
+	c.Planner = Planner{
+		Every:   cmp.Or(c.Planner.Every, DefaultPlanEvery),
+		Trace:   cmp.Or(c.Planner.Trace, 500),
+		Weights: cmp.Or(c.Planner.Weights, Weights{ReadTime: 1, Stale: 1, Bandwidth: 1}),
+	}
+	p := c.Protocol
+	c.Protocol = Protocol{
+		HelloInterval: cmp.Or(p.HelloInterval, 2*time.Second),
+		DeadFactor:    cmp.Or(p.DeadFactor, 5),
+		CAResend:      cmp.Or(p.CAResend, 500*time.Millisecond),
+		CSUSResend:    cmp.Or(p.CSUSResend, time.Second),
+		CSUResend:     cmp.Or(p.CSUResend, 500*time.Millisecond),
+		CSUResendMax:  cmp.Or(p.CSUResendMax, 16),
+		HopCount:      cmp.Or(p.HopCount, 1024),
+		PacketBytes:   cmp.Or(p.PacketBytes, 1200),
+		WindowBytes:   cmp.Or(p.WindowBytes, 4<<20),
+	}
+	return c
+}
+
 // word is the uniform spelling of a setting that takes one of a few words.
 func word(typed, fallback string) string {
 	return cmp.Or(strings.ToLower(strings.TrimSpace(typed)), fallback)

@@ -27,13 +27,15 @@ type Setting struct {
 	Key, Value, Source string
 }
 
-// Settings lists the options by key, without secrets and passwords.
+// Settings lists the options by key, without secrets and passwords. One that is
+// unset has its default, or an empty value if there is none.
 func (c Config) Settings() (all []Setting) {
 	list := func(key string, value reflect.Value) {
 		if source := c.sources[key]; source != "" || !value.IsZero() || !strings.HasPrefix(key, "tables.") {
 			all = append(all, Setting{key, formatValue(value), cmp.Or(source, SourceDefault)})
 		}
 	}
+	c = c.inForce()
 	c.DB = c.RedactedDB()
 	walk(reflect.ValueOf(c), "", list)
 	walk(reflect.ValueOf(c.clusterTables), "tables", list)
@@ -66,7 +68,7 @@ func formatValue(v reflect.Value) string {
 		return formatValue(v)
 	}
 	switch {
-	case v.IsZero() && v.Kind() != reflect.Bool:
+	case v.IsZero() && v.Kind() != reflect.Bool && v.Kind() != reflect.Float64:
 		return ""
 	case v.Kind() == reflect.Slice:
 		for i := range v.Len() {
@@ -86,10 +88,23 @@ func formatValue(v reflect.Value) string {
 	} else if ok {
 		return fmt.Sprint(drift.Amount)
 	}
-	if d, ok := v.Interface().(time.Duration); ok && d%day == 0 {
-		return fmt.Sprintf("%dd", d/day)
+	if d, ok := v.Interface().(time.Duration); ok {
+		return formatDuration(d)
 	}
 	return fmt.Sprint(v.Interface())
+}
+
+// formatDuration leaves out the zeros in 5m0s and 1h0m0s.
+func formatDuration(d time.Duration) string {
+	switch {
+	case d%day == 0:
+		return fmt.Sprintf("%dd", d/day)
+	case d%time.Hour == 0:
+		return fmt.Sprintf("%dh", d/time.Hour)
+	case d%time.Minute == 0:
+		return strings.TrimSuffix(d.String(), "0s")
+	}
+	return d.String()
 }
 
 // filledIn notes what a program has set, before the defaults hide it.

@@ -2,9 +2,13 @@ package config
 
 import (
 	"maps"
+	"reflect"
 	"slices"
 	"testing"
 	"time"
+
+	"github.com/rowcast/rowcast/scsp"
+	"github.com/rowcast/rowcast/sidecar/internal/planner"
 )
 
 func TestSharedSettingsYieldToOwnAndNeverDropRows(t *testing.T) {
@@ -50,6 +54,50 @@ func TestSettingsShowNoSecret(t *testing.T) {
 	for _, want := range []Setting{{"db", "postgres://me:xxxxx@localhost/db", SourceProgram}, {"secret", hidden, SourceProgram}} {
 		if !slices.Contains(c.Settings(), want) {
 			t.Errorf("%v is not among %v", want, c.Settings())
+		}
+	}
+}
+
+func TestSettingsShowTheDefaultsInForce(t *testing.T) {
+	c, err := Config{
+		DB: "a.db", Planner: Planner{Weights: Weights{Stale: 2}}, Protocol: Protocol{HelloInterval: 90 * time.Second},
+		Tables: map[string]Table{"t": {Strategy: StrategyTTL}}, Queries: map[string]Query{"q": {SQL: "SELECT 1"}},
+	}.Resolve()
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, want := range []Setting{
+		{"fail_after", "5m", SourceDefault}, {"include", `["*"]`, SourceDefault}, {"peers", "", SourceDefault},
+		{"tables.t.ttl", "1m", SourceDefault}, {"queries.q.timeout", "5s", SourceDefault}, {"query_cache_bytes", "33554432", SourceDefault},
+		{"planner.weights.stale", "2", SourceProgram}, {"planner.weights.bandwidth", "0", SourceDefault},
+		{"protocol.hello_interval", "1m30s", SourceProgram}, {"protocol.dead_factor", "5", SourceDefault},
+	} {
+		if !slices.Contains(c.Settings(), want) {
+			t.Errorf("%v is not among %v", want, c.Settings())
+		}
+	}
+	if c.Tables["t"].TTL != 0 || c.Queries["q"].Timeout != 0 {
+		t.Errorf("listing the options changed them: %+v", c)
+	}
+}
+
+func TestShownDefaultsAreThoseOfSCSPAndThePlanner(t *testing.T) {
+	shown := Config{}.inForce()
+	if p := shown.Planner; p.Trace != planner.DefaultTraceEvents || planner.Weights(p.Weights) != planner.DefaultWeights {
+		t.Errorf("the planner's defaults are not %+v", p)
+	}
+	session, err := scsp.NewSession(scsp.Config{ID: "a"})
+	if err != nil {
+		t.Fatal(err)
+	}
+	used := reflect.ValueOf(session).Elem().FieldByName("cfg")
+	for field, value := range reflect.ValueOf(shown.Protocol).Fields() {
+		want := used.FieldByName("Timers").FieldByName(field.Name)
+		if !want.IsValid() {
+			want = used.FieldByName(field.Name + "Max")
+		}
+		if value.Int() != want.Int() {
+			t.Errorf("%s is shown as %d, but SCSP uses %d", field.Name, value.Int(), want.Int())
 		}
 	}
 }
