@@ -119,6 +119,10 @@ func BenchmarkNoticeClosedConnection(b *testing.B) {
 			}
 		}
 	}
+	await(true)
+	if _, err := node.Wait(b.Context()); err != nil {
+		b.Fatal(err)
+	}
 	var total, worst time.Duration
 	for b.Loop() {
 		proxy.Heal()

@@ -36,7 +36,7 @@ func TestSeeds(t *testing.T) {
 		result, err := Run(seed, flagged())
 		if err != nil {
 			failed++
-			t.Errorf("%v\nreplay: go test ./sidecar/internal/sim -run 'TestSeeds$' -first %d -seeds 1 -trace", err, seed)
+			t.Errorf("%v\nreplay: go test ./sidecar/internal/sim -run 'TestSeeds$' -first %d -seeds 1 -args -trace", err, seed)
 		}
 		if seed%5000 == 0 {
 			t.Logf("at seed %d, %d have failed", seed, failed)
