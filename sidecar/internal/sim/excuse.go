@@ -23,7 +23,7 @@ type excuse struct {
 	// restamped: it got a new version when its stamp was under a purge floor, so it
 	// may beat later writes, an erase among them. They still go to the conflict log.
 	restamped bool
-	// drainedTwice: a piece carried it under the time of an earlier write to its row,
+	// drainedTwice: a piece carried it in the place of an earlier write to its row,
 	// or it is a cell that a crash or a piece had drained again with a later one. A write
 	// made over it between the two drains may lose, and goes to the conflict log.
 	drainedTwice bool
@@ -158,6 +158,7 @@ func (h *history) noteVersion(t table, record cut.Record) {
 		first, again := w.version.IsBaseline(), w.version.Dot().IsPiece() || v.Origin != w.version.Origin
 		w.restamped = w.restamped || nearFloor && (!first || v.Stamp > w.latest)
 		w.drainedTwice = w.drainedTwice || first && v.Dot().IsPiece() && v.Stamp < w.earliest
+		w.drainedTwice = w.drainedTwice || w.version.Dot().IsPiece() && v.Origin == w.version.Origin && v.Stamp >= w.version.Stamp+version.WriteStep
 		// The log names no column, so cells that are drained together share the last one's time.
 		if t == cells && w.latest > 0 && again && cellVersion(record.Row, w.register.column) == v {
 			w.latest = max(w.latest, writes[1-i].latest)

@@ -78,6 +78,8 @@ func TestSeedsThatFoundBugs(t *testing.T) {
 		"a clone drains its original's pieces":           16836,
 		"a purge is passed on twice":                     3397,
 		"a table waits behind the pass over parked rows": 1315,
+		"a later piece repeats a row":                    29210,
+		"nodes give up on a lost baseline by turns":      31527,
 	} {
 		t.Run(name, func(t *testing.T) {
 			if _, err := Run(seed, Options{}); err != nil {

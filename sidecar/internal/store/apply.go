@@ -136,7 +136,10 @@ func (m *merge) takeTerms(delta *cut.Delta) {
 		return
 	}
 	state := m.draft.edit()
-	m.seeds, state.Seeds = terms.Seeds, state.Seeds.Join(terms.Seeds)
+	// A baseline that was given up is awaited again only if more of its rows come: see judge.
+	// Otherwise the nodes that have part of it would tear each other's copies for ever.
+	m.seeds, state.Seeds = terms.Seeds, state.Seeds.Join(nil)
+	state.Seeds.Add(terms.Seeds.Beyond(state.Abandoned)...)
 	state.Purged, state.Floor = state.Purged.Join(terms.Purged), max(state.Floor, terms.Floor)
 	if terms.Resume != nil {
 		state.Resume = terms.Resume
@@ -273,6 +276,9 @@ func (m *merge) judge(arrivals []arrival) error {
 		verdict := m.verdict(a, local)
 		if a.wins = verdict.Replace; !a.Version.Erased && (a.wins || m.table.byCell) {
 			m.prepare(a)
+		}
+		if a.wins && a.Version.IsBaseline() && len(m.draft.state.Abandoned) > 0 {
+			m.draft.edit().Seeds = m.draft.state.Seeds.Join(m.seeds)
 		}
 		m.draft.aged = m.draft.aged || a.wins && !m.retry && !a.Version.Erased && a.Version.Stamp <= m.draft.state.Floor
 		m.noteRelay(a)
