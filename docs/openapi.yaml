@@ -715,6 +715,7 @@ components:
         strategy: {type: string}
         conflicts: {type: integer}
         parked: {type: integer}
+        partial: {type: boolean, description: "`partial` says that the node only caches the table, so plain SQL sees part of it."}
         unkeyed: {type: integer, description: "`unkeyed` counts the rows that do not replicate, having NULL in their key."}
         mismatches: {type: array, items: {type: string}, description: "`mismatches` say how neighbours' copies of the table differ."}
         changed: {type: boolean, description: "`changed` says that a newer version is known to exist."}

@@ -74,6 +74,10 @@ func TestSmallEdgeServesALargeTable(t *testing.T) {
 	wantRows(t, edge, "SELECT count(*) <= 100 FROM goods", "1")
 	wantLosers(t, origin, "name")
 	wantGood(t, edge, 40_001, "good 40001")
+	wantText(t, edge.cli("status"), "partial")
+	if origin.status().Tables[0].Partial {
+		t.Error("the origin calls its full copy partial")
+	}
 	wantText(t, edge.cli("plan"), "goods", "invalidate", "current")
 	wantCode(t, edge, goodsRoute(1)+"?mode=strong", http.StatusServiceUnavailable)
 	origin.cli("verify", "--repair")

@@ -103,7 +103,7 @@ func describe(s *core.Session, status *api.Status) {
 	}
 	for _, t := range s.UserTables() {
 		def := t.Def()
-		table := api.Table{Name: def.Name, Key: def.Names(def.Key), Conflicts: t.Conflicts().Rows(), Parked: t.Parked(), Unkeyed: t.Unkeyed(), Mismatches: mismatches[t.Name()]}
+		table := api.Table{Name: def.Name, Key: def.Names(def.Key), Conflicts: t.Conflicts().Rows(), Parked: t.Parked(), Partial: t.Partial(), Unkeyed: t.Unkeyed(), Mismatches: mismatches[t.Name()]}
 		status.Tables, status.Conflicts, status.Parked = append(status.Tables, table), status.Conflicts+table.Conflicts, status.Parked+table.Parked
 		if table.Unkeyed > 0 {
 			problem(fmt.Sprintf("table %s has rows that are not replicated (%d), as they have NULL in the key (%s); give them a value there", def.Name, table.Unkeyed, strings.Join(table.Key, ", ")))

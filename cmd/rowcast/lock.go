@@ -149,6 +149,7 @@ func tableFlags(t api.Table) string {
 			words = append(words, word)
 		}
 	}
+	add(t.Partial, "partial")
 	add(t.Changed, "changed")
 	add(t.Exceeded, "exceeded")
 	add(t.OutOfTouch, "out of touch")

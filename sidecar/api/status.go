@@ -100,6 +100,8 @@ type Table struct {
 	Strategy  string   `json:"strategy"`
 	Conflicts int      `json:"conflicts"`
 	Parked    int      `json:"parked"`
+	// Partial says that the node only caches the table, so plain SQL sees part of it.
+	Partial bool `json:"partial,omitempty"`
 	// Unkeyed counts the rows that do not replicate, having NULL in their key.
 	Unkeyed int64 `json:"unkeyed"`
 	// Mismatches say how neighbours' copies of the table differ.

@@ -45,6 +45,7 @@ function showMembers(s) {
 
 function flagsOf(t) {
   const flags = present([
+    t.partial && pill("accent", "partial"),
     t.changed && pill("busy", "changed"),
     t.exceeded && pill("bad", "exceeded"),
     t.out_of_touch && pill("warn", "out of touch"),
