@@ -2,7 +2,7 @@
 // differs: when asked, on a schedule, and at once where triggers were lost.
 //
 // Rows are only ever compared across one link that carries their table, so they
-// reach no node that does not share it.
+// reach no node that does not share it. A cache asks a full copy in its group to compare.
 package audit
 
 import (
@@ -46,7 +46,10 @@ func New(c *core.Core, awaitLinks func(context.Context) (unreached []string)) *A
 	askLinks.Handle(c.Mesh, a.links)
 	askWalk.Handle(c.Mesh, func(ctx context.Context, from mesh.Node, w walk) (outcome, error) {
 		var shares bool
-		if err := c.Peek(ctx, func(s *core.Session) { shares = sharer(s, w.Table, from.ID) != nil }); err != nil {
+		if err := c.Peek(ctx, func(s *core.Session) {
+			t := s.Store().Table(w.Table)
+			shares = sharer(s, w.Table, from.ID) != nil || t != nil && !t.IsSystem() && overlap(w.Groups, c.GroupsOf(t.Def().Name))
+		}); err != nil {
 			return outcome{}, err
 		} else if !shares {
 			return outcome{}, errChanged
@@ -75,6 +78,19 @@ type linked struct {
 	Shares map[string][]wire.NodeID `json:"shares"`
 	// Caches has the tables of which the node holds only some rows.
 	Caches []string `json:"caches,omitempty"`
+	// Copies has the others, each with its groups.
+	Copies map[string][]string `json:"copies,omitempty"`
+}
+
+// onlyCaches reports whether a node caches some of the chosen tables, and has none in full.
+func (l linked) onlyCaches(tables []described) (caches bool) {
+	for _, t := range tables {
+		if _, full := l.Copies[t.name]; t.chosen && full {
+			return false
+		}
+		caches = caches || t.chosen && slices.Contains(l.Caches, t.name)
+	}
+	return caches
 }
 
 // walk has a node compare a table with its children in a tree, and them with theirs.
@@ -83,6 +99,10 @@ type walk struct {
 	Children map[wire.NodeID][]mesh.Node `json:"children"`
 	Repair   bool                        `json:"repair,omitempty"`
 	Pace     pace                        `json:"pace,omitempty"`
+	// Root is the full copy at which the tree begins, if the asker only caches the
+	// table, and Groups are those in which it does.
+	Root   *mesh.Node `json:"-"`
+	Groups []string   `json:"groups,omitempty"`
 }
 
 const (
@@ -100,10 +120,12 @@ func (a *Auditor) links(ctx context.Context, _ mesh.Node, _ struct{}) (l linked,
 			began = true
 			return dbadapter.ErrSchemaChanged
 		}
-		l = linked{Member: members.Self(s.Store()).Key, Shares: map[string][]wire.NodeID{}}
+		l = linked{Member: members.Self(s.Store()).Key, Shares: map[string][]wire.NodeID{}, Copies: map[string][]string{}}
 		for _, t := range s.UserTables() {
 			if a.isCache(t) {
 				l.Caches = append(l.Caches, t.Name())
+			} else {
+				l.Copies[t.Name()] = a.core.GroupsOf(t.Def().Name)
 			}
 			for _, p := range sharers(s, t.Name()) {
 				l.Shares[t.Name()] = append(l.Shares[t.Name()], p.ID)
@@ -114,17 +136,42 @@ func (a *Auditor) links(ctx context.Context, _ mesh.Node, _ struct{}) (l linked,
 	return l, err
 }
 
-// span finds a tree of the links that carry a table, from the first of nodes.
-// Copies that are equal along it are all equal.
-func span(nodes []mesh.Reply[linked], table string) map[wire.NodeID][]mesh.Node {
-	unvisited := map[wire.NodeID]mesh.Reply[linked]{}
+func overlap(a, b []string) bool {
+	return slices.ContainsFunc(a, func(group string) bool { return slices.Contains(b, group) })
+}
+
+// route plans a walk over a table's full copies. The first of nodes is this one. No link
+// carries a table that it caches, so that walk begins at the copy that leads to most others.
+func (a *Auditor) route(nodes []mesh.Reply[linked], t described) walk {
+	if !t.cache {
+		return walk{Table: t.name, Children: span(nodes, nodes[0], t.name)}
+	}
+	w, most := walk{Table: t.name, Groups: a.core.GroupsOf(t.def.Name)}, -1
 	for _, n := range nodes[1:] {
-		if n.Err == nil && !slices.Contains(n.Answer.Caches, table) {
+		if n.Err != nil || !overlap(w.Groups, n.Answer.Copies[t.name]) {
+			continue
+		}
+		children, reached := span(nodes, n, t.name), 0
+		for _, some := range children {
+			reached += len(some)
+		}
+		if reached > most {
+			w.Root, w.Children, most = &n.Node, children, reached
+		}
+	}
+	return w
+}
+
+// span finds a tree of the links that carry a table. Copies that are equal along it are all equal.
+func span(nodes []mesh.Reply[linked], root mesh.Reply[linked], table string) map[wire.NodeID][]mesh.Node {
+	unvisited := map[wire.NodeID]mesh.Reply[linked]{}
+	for _, n := range nodes {
+		if n.Err == nil && n.ID != root.ID && !slices.Contains(n.Answer.Caches, table) {
 			unvisited[n.ID] = n
 		}
 	}
 	children := map[wire.NodeID][]mesh.Node{}
-	for todo := []mesh.Reply[linked]{nodes[0]}; len(todo) > 0; todo = todo[1:] {
+	for todo := []mesh.Reply[linked]{root}; len(todo) > 0; todo = todo[1:] {
 		for _, id := range todo[0].Answer.Shares[table] {
 			if n, ok := unvisited[id]; ok {
 				delete(unvisited, id)
@@ -138,6 +185,15 @@ func span(nodes []mesh.Reply[linked], table string) map[wire.NodeID][]mesh.Node 
 func (a *Auditor) walk(ctx context.Context, w walk) (o outcome) {
 	ctx, cancel := context.WithTimeout(ctx, walkTime)
 	defer cancel()
+	if w.Root != nil {
+		o, err := askWalk.Call(ctx, a.core.Mesh, w.Root.ID, w)
+		if err != nil {
+			o.Problems = append(o.Problems, fmt.Sprintf("table %s could not be compared at node %s: %v", w.Table, w.Root.Name, err))
+		} else if len(o.Peers) > 0 {
+			o.Peers = append(o.Peers, w.Root.Name)
+		}
+		return o
+	}
 	self := a.core.Mesh.Self().ID
 	children := w.Children[self]
 	delete(w.Children, self) // so that even a tree with a cycle ends
@@ -169,7 +225,14 @@ func (a *Auditor) Verify(ctx context.Context, names []string, repair bool) (api.
 	if err != nil {
 		return api.Verification{}, err
 	}
-	v, err := a.audit(ctx, tables, flatOut, func(table string) walk { return walk{Table: table, Children: span(nodes, table), Repair: repair} })
+	asked := map[wire.NodeID]bool{}
+	v, err := a.audit(ctx, tables, flatOut, func(t described) walk {
+		w := a.route(nodes, t)
+		if w.Repair = repair; w.Root != nil {
+			asked[w.Root.ID] = true
+		}
+		return w
+	})
 	if err != nil {
 		return v, err
 	}
@@ -177,7 +240,7 @@ func (a *Auditor) Verify(ctx context.Context, names []string, repair bool) (api.
 	for _, n := range nodes {
 		if n.Err != nil {
 			v.Problems = append(v.Problems, fmt.Sprintf("node %s could not be checked: %v", n.Name, n.Err))
-		} else if !slices.Contains(v.Members, n.Name) {
+		} else if !slices.Contains(v.Members, n.Name) && !asked[n.ID] && !n.Answer.onlyCaches(tables) {
 			v.Unreached = append(v.Unreached, n.Name)
 		}
 	}
@@ -196,10 +259,10 @@ func (a *Auditor) Job() schedule.Job {
 		if err != nil {
 			return err
 		}
-		v, err := a.audit(ctx, tables, gentle, func(table string) walk {
-			w := walk{Table: table, Children: map[wire.NodeID][]mesh.Node{}, Repair: true, Pace: gentle}
+		v, err := a.audit(ctx, tables, gentle, func(t described) walk {
+			w := walk{Table: t.name, Children: map[wire.NodeID][]mesh.Node{}, Repair: true, Pace: gentle}
 			_ = a.core.Peek(ctx, func(s *core.Session) { // the table then shows as not compared
-				for _, p := range sharers(s, table) {
+				for _, p := range sharers(s, t.name) {
 					if n, ok := s.Neighbour(s.Now(), p.Link); ok && n.Eager {
 						w.Children[s.ID] = append(w.Children[s.ID], mesh.Node{ID: p.ID, Name: n.Name})
 					}
@@ -237,14 +300,14 @@ func (a *Auditor) tables(ctx context.Context, names []string) (tables []describe
 	return tables, err
 }
 
-func (a *Auditor) audit(ctx context.Context, tables []described, pace pace, plan func(table string) walk) (api.Verification, error) {
+func (a *Auditor) audit(ctx context.Context, tables []described, pace pace, plan func(described) walk) (api.Verification, error) {
 	v := api.Verification{
 		Members: []string{a.core.Mesh.Self().Name}, Unreached: []string{}, Problems: []string{},
 		Tables: []api.VerifiedTable{}, Differences: []api.Difference{}, Orphans: []api.Orphan{},
 	}
 	chosen := slices.DeleteFunc(slices.Clone(tables), func(t described) bool { return !t.chosen })
 	for _, t := range chosen {
-		o := a.walk(ctx, plan(t.name))
+		o := a.walk(ctx, plan(t))
 		for i := range o.Differences {
 			o.Differences[i].Table = t.def.Name
 		}

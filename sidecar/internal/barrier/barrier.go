@@ -3,6 +3,7 @@
 package barrier
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -34,6 +35,8 @@ type report struct {
 	Meeting bool `json:"meeting,omitempty"`
 	// Caches says that it holds some table in part.
 	Caches bool `json:"caches,omitempty"`
+	// Stranded names such a table with writes for which it finds no full copy.
+	Stranded string `json:"stranded,omitempty"`
 	// Recovering names a table that is being searched for writes that went unlogged.
 	Recovering string `json:"recovering,omitempty"`
 }
@@ -61,8 +64,8 @@ const (
 type Barrier struct {
 	// Recovering gives report.Recovering, inside Core.Do. Set it before the node runs.
 	Recovering func(*core.Session) string
-	// SyncCaches brings the partial tables level with their full copies. Set it likewise.
-	SyncCaches func(context.Context) error
+	// SyncCaches brings the partial tables level with their full copies, and gives report.Stranded. Set it likewise.
+	SyncCaches func(context.Context) (stranded string, err error)
 	// CheckTunnels fails while caches keep full copies apart. Set it likewise.
 	CheckTunnels func(context.Context) error
 
@@ -85,7 +88,7 @@ func (b *Barrier) report(ctx context.Context, _ mesh.Node, waited time.Duration)
 	if r.Meeting = waited < graceTime && b.peers.Untried(time.Now().Add(-waited)); r.Meeting {
 		b.peers.Kick()
 	}
-	if err := b.SyncCaches(ctx); err != nil {
+	if r.Stranded, err = b.SyncCaches(ctx); err != nil {
 		return r, err
 	}
 	err = b.core.Do(ctx, func(s *core.Session) error {
@@ -158,7 +161,7 @@ func (b *Barrier) Wait(ctx context.Context) (api.Waited, error) {
 	for passes := 0; ; {
 		now, err := b.survey(ctx, began)
 		if err == nil {
-			err = now.recovered()
+			err = cmp.Or(now.recovered(), now.handedOver())
 		}
 		if err == nil && now.hasCaches() {
 			err = b.CheckTunnels(ctx)

@@ -115,3 +115,15 @@ func (s survey) targets() map[wire.NodeID]version.Frontier {
 	}
 	return targets
 }
+
+// handedOver fails if a cache has writes for a full copy that does not exist. While a member is
+// missing, that one may have it, and the wait names the member instead.
+func (s survey) handedOver() error {
+	for _, r := range s.replies {
+		if r.Answer.Stranded != "" && len(s.waited.Unreached) == 0 {
+			return fmt.Errorf("node %q has writes to table %q, which it only caches, and no node in its group has a full copy; give one strategy push",
+				r.Name, r.Answer.Stranded)
+		}
+	}
+	return nil
+}

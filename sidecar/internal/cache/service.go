@@ -115,6 +115,9 @@ func (sv *Service) reconcile(s *core.Session, workers *sync.WaitGroup) bool {
 			c := newTable(sv, s, t, settings)
 			// Rows that were fetched for other columns may lack values.
 			c.outdated = old != nil && old.layout.ID != c.layout.ID
+			if old != nil && old.stored == t {
+				c.inherit(old)
+			}
 			sv.tables[t.Name()] = c
 			workers.Go(c.run)
 		}
@@ -189,10 +192,10 @@ func (sv *Service) whilePartial(ctx context.Context, name string, f func(*table)
 }
 
 // Sync hands over the writes to every partial table, and checks what each holds.
-// It passes over those that no reachable node has in full.
-func (sv *Service) Sync(ctx context.Context) error {
+// It passes over those that no reachable node has in full, and names one whose writes are stranded so.
+func (sv *Service) Sync(ctx context.Context) (stranded string, err error) {
 	var names []string
-	err := sv.core.Peek(ctx, func(s *core.Session) {
+	err = sv.core.Peek(ctx, func(s *core.Session) {
 		for _, t := range s.UserTables() {
 			if t.Partial() {
 				names = append(names, t.Name())
@@ -202,13 +205,22 @@ func (sv *Service) Sync(ctx context.Context) error {
 	for i := 0; i < len(names) && err == nil; i++ {
 		c := sv.table(names[i])
 		if c == nil {
-			return ErrChanged
+			return "", ErrChanged
 		}
-		if err := c.sync(ctx); err != nil && !errors.Is(err, errNoCopy) {
-			return fmt.Errorf("the cache of table %q: %w", c.local, err)
+		if err = c.sync(ctx); errors.Is(err, errNoCopy) {
+			err = c.do(ctx, func(st *store.Store) error {
+				writes, err := st.Outbox(c.stored)
+				if len(writes) > 0 {
+					stranded = c.local
+				}
+				return err
+			})
+		}
+		if err != nil {
+			return "", fmt.Errorf("the cache of table %q: %w", c.local, err)
 		}
 	}
-	return err
+	return stranded, err
 }
 
 // Problems says which tables cannot follow their strategy, and why.

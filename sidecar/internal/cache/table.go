@@ -105,6 +105,14 @@ func newTable(sv *Service, s *core.Session, t *store.Table, settings config.Tabl
 	return c
 }
 
+// inherit keeps the order in which rows were read under other settings, and trusts none.
+func (c *table) inherit(old *table) {
+	for at := old.rows.Back(); at != nil; at = at.Prev() {
+		e := at.Value.(*entry)
+		c.remember(e.key, e.tag, nil, e.at)
+	}
+}
+
 // await is Core.Await, for as long as c is the table's worker.
 func (c *table) await(ctx context.Context, f func(*store.Store) (bool, error)) error {
 	return c.core.Await(ctx, func(s *core.Session) (bool, error) {
@@ -266,6 +274,7 @@ func (c *table) fetchOne(ctx context.Context, key dbadapter.Key, urgent bool) (g
 		if err != nil {
 			return got, err
 		}
+		var foreign uint64 // the tag of a row that came with other columns than this node's
 		answer, err := c.fetch(ctx, from, []dbadapter.Key{key}, urgent, func(st *store.Store, rows []store.Side, same bool) error {
 			local, unsent, err := st.Cached(c.stored, key)
 			switch got.row = nil; {
@@ -277,15 +286,32 @@ func (c *table) fetchOne(ctx context.Context, key dbadapter.Key, urgent bool) (g
 				return errAgain
 			case len(rows) > 0:
 				var row store.Side
-				row, err = st.Admit(c.stored, rows[0])
+				if row, err = st.Admit(c.stored, rows[0]); row.Layout.ID != c.layout.ID {
+					foreign = tagOf(row.Version, row.Row)
+				}
 				got.row = core.NamedRow(c.stored, row)
 			}
 			return err
 		})
+		if err == nil && foreign != 0 {
+			got.row, err = c.asStored(ctx, key, foreign, got.row)
+		}
 		if got.asked, got.unreached = true, answer.Unreached; err == nil || tries == 3 || from.ctx.Err() == nil && err != errAgain {
 			return got, err
 		}
 	}
+}
+
+// asStored gives a row that was just fetched as the next read will show it, if the table kept it.
+func (c *table) asStored(ctx context.Context, key dbadapter.Key, tag uint64, row api.Row) (api.Row, error) {
+	err := c.do(ctx, func(st *store.Store) error {
+		local, unsent, err := st.Cached(c.stored, key)
+		if e := c.entries[key]; local != nil && !unsent && e != nil && e.tag == tag {
+			row = c.named(key, local)
+		}
+		return err
+	})
+	return row, err
 }
 
 // fly runs f with a flight for keys.

@@ -195,6 +195,10 @@ func restore(ctx context.Context, c *core.Core, id string, newKey []string, choo
 
 // rekey moves a row to a key that is free.
 func rekey(s *core.Session, t *store.Table, row store.Side, texts []string) (store.Side, error) {
+	if t.Partial() {
+		return row, web.Refuse(http.StatusConflict, fmt.Errorf(
+			"this node only caches table %q, so it cannot tell which keys are free; restore the row on a node with a full copy", t.Def().Name))
+	}
 	key, err := core.ParseKey(t, texts)
 	if err == nil && len(row.Row) == 0 {
 		err = errors.New("the write that lost is a delete, which has no row to move")

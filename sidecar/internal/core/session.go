@@ -107,15 +107,26 @@ func (s *Session) step() (deadline time.Duration, err error) {
 		return 0, err
 	}
 	s.publish()
-	s.jobs = slices.DeleteFunc(s.jobs, func(j *job) bool {
-		over, busy := s.attempt(j)
-		if busy {
-			deadline = min(deadline, s.Now()+jobRetry)
-		}
-		return over
-	})
+	if s.runJobs() {
+		deadline = min(deadline, s.Now()+jobRetry)
+	}
 	// A job may have left the replica something to do.
 	return min(deadline, s.Due()), nil
+}
+
+// runJobs reports whether a job found the database busy. One that ends may have brought about
+// what an earlier one awaits, and an idle node's next step is seconds away, so that one runs again.
+func (s *Session) runJobs() (anyBusy bool) {
+	for again := true; again && !anyBusy; {
+		waiting := false
+		again = false
+		s.jobs = slices.DeleteFunc(s.jobs, func(j *job) bool {
+			over, busy := s.attempt(j)
+			again, waiting, anyBusy = again || over && waiting, waiting || !over, anyBusy || busy
+			return over
+		})
+	}
+	return anyBusy
 }
 
 func (s *Session) publish() {

@@ -92,12 +92,11 @@ func (m *merge) outdated(waiting []*arrival, holders map[dbadapter.Key]*holder) 
 // contest sets each arrival against its holders. It returns the losers of either
 // kind, and the arrivals that won.
 func (m *merge) contest(waiting []*arrival, holders map[dbadapter.Key]*holder) (losers []dbadapter.Key, winners []*arrival) {
-	claim := func(a *arrival) version.Claim { return version.Claim{Version: a.Version, Key: string(a.Key)} }
 	for _, a := range waiting {
 		var stronger *holder
 		for _, key := range a.holders {
 			// A row with NULL in its key cannot be named, so it cannot be erased.
-			if h := holders[key]; !h.erased && (key == "" || claim(a).Compare(version.Claim{Version: h.Version, Key: string(key)}) < 0) {
+			if h := holders[key]; !h.erased && (key == "" || m.yields(a, h)) {
 				stronger = h
 			}
 		}
@@ -119,6 +118,16 @@ func (m *merge) contest(waiting []*arrival, holders map[dbadapter.Key]*holder) (
 	}
 	m.reissues = append(m.reissues, losers...)
 	return losers, winners
+}
+
+// yields reports whether a holder has the better claim. A cache's write has this node's
+// latest dot however long ago it was made, so only its stamp tells. If it loses, its
+// tombstone has that dot too, and so no peer sees the row and judges otherwise.
+func (m *merge) yields(a *arrival, h *holder) bool {
+	if _, fromCache := m.bases[a.Key]; fromCache && a.Version.Stamp < h.Stamp {
+		return true
+	}
+	return version.Claim{Version: a.Version, Key: string(a.Key)}.Compare(version.Claim{Version: h.Version, Key: string(h.key)}) < 0
 }
 
 // lose records an arrival's version without its row, for a tombstone to follow.
