@@ -35,7 +35,8 @@ func put(id int, value string) memdb.Write {
 }
 
 // node is a machine. A memdb.Store is for one goroutine, so the run touches it only
-// while all others are blocked. sim.mu guards what the sidecar's goroutines use.
+// while all others are blocked. sim.mu guards what the sidecar's goroutines use. It also
+// shows the race detector that the run is done with the disk, which waking by the clock does not.
 type node struct {
 	sim      *sim
 	name     string
@@ -86,6 +87,8 @@ func (m memory) Wait(ctx context.Context) (dbadapter.News, error) {
 }
 
 func (n *node) open() (database.Database, error) {
+	n.sim.mu.Lock()
+	defer n.sim.mu.Unlock()
 	m := memory{Database: n.disk.Open()}
 	m.alive, n.blow = context.WithCancel(context.Background())
 	return m, nil
@@ -202,10 +205,10 @@ func (n *node) stop(fail func(*memdb.Store)) {
 	}
 	synctest.Wait()
 	n.sim.tracef("%s stops", n.name)
-	n.sim.mu.Lock()
-	n.sidecar = nil
-	n.sim.mu.Unlock()
-	fail(n.disk)
+	n.sim.locked(func() {
+		n.sidecar = nil
+		fail(n.disk)
+	})
 	sc.stop()
 	sc.workers.Wait()
 }
@@ -213,6 +216,8 @@ func (n *node) stop(fail func(*memdb.Store)) {
 // rows is the table as plain SQL would see it.
 func (n *node) rows() map[int]string {
 	synctest.Wait()
+	n.sim.mu.Lock()
+	defer n.sim.mu.Unlock()
 	rows := map[int]string{}
 	for _, row := range n.disk.Rows(goods) {
 		values := row.Values(nil)
