@@ -48,6 +48,7 @@ func newConflict(loser, winner Side) Conflict {
 }
 
 // hashes are equal if two live rows of a table mean the same in the columns that both have.
+// They also rank two baseline rows, so they must not depend on whether one is parked.
 func hashes(t *Table, a, b Side) (hashA, hashB uint64) {
 	if a.Layout == t.layout {
 		in := t.intake(b.Layout)
@@ -57,7 +58,13 @@ func hashes(t *Table, a, b Side) (hashA, hashB uint64) {
 		hashB, hashA = hashes(t, b, a)
 		return hashA, hashB
 	}
-	probeA, probeB := a.Layout.Probes(b.Layout, nil)
+	var key []int
+	for position, column := range t.layout.Match(a.Layout) {
+		if slices.Contains(t.def.Key, column) {
+			key = append(key, position)
+		}
+	}
+	probeA, probeB := a.Layout.Probes(b.Layout, key)
 	return probeA.Hash(a.Row), probeB.Hash(b.Row)
 }
 
