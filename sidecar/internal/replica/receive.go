@@ -121,6 +121,9 @@ func (r *Replica) noteApplied(from *Link, c *cut.Cut) {
 		t := r.store.Table(d.Table)
 		r.passOn(from, d.Table)
 		r.parked.waiting = r.parked.waiting || t.Waiting()
+		if t.Torn() && r.parked.table == d.Table {
+			r.parked.row = "" // a piece may have parked a row behind the pass
+		}
 		if t.Parked() > 0 {
 			r.retry.schedule(r.now + retryInterval)
 		}
