@@ -24,9 +24,11 @@ type excuse struct {
 	// may beat later writes, an erase among them. They still go to the conflict log.
 	restamped bool
 	// drainedTwice: a piece carried it in the place of an earlier write to its row,
-	// or it is a cell that a crash or a piece had drained again with a later one. A write
+	// or it is a cell that a crash, a copy or a piece had drained again with a later one. A write
 	// made over it between the two drains may lose, and goes to the conflict log.
 	drainedTwice bool
+	// logCopied: a clone or a backup took it while it was still in the log, so each copy drains it.
+	logCopied bool
 	// logDestroyed: its entry in the conflict log, a write like any other, was on a
 	// node that then lost data.
 	logDestroyed bool
@@ -104,6 +106,15 @@ func (h *history) noteGivenUp(n *node) {
 	}
 }
 
+// noteCopy is told that a node's disk is cloned or backed up.
+func (h *history) noteCopy(n *node) {
+	for _, at := range n.view {
+		if at.shown != nil && at.shown.version.IsBaseline() {
+			at.shown.logCopied = true
+		}
+	}
+}
+
 // rewind is told that a node has lost data: all, or what followed a view, or some.
 func (h *history) rewind(n *node, to view) {
 	n.view = slices.Clone(to)
@@ -161,6 +172,7 @@ func (h *history) noteVersion(t table, record cut.Record) {
 		w.drainedTwice = w.drainedTwice || w.version.Dot().IsPiece() && v.Origin == w.version.Origin && v.Stamp >= w.version.Stamp+version.WriteStep
 		// The log names no column, so cells that are drained together share the last one's time.
 		if t == cells && w.latest > 0 && again && cellVersion(record.Row, w.register.column) == v {
+			w.drainedTwice = w.drainedTwice || w.logCopied && writes[1-i].earliest > w.earliest
 			w.latest = max(w.latest, writes[1-i].latest)
 			w.drainedTwice = w.drainedTwice || !first && v.Stamp > w.version.Stamp
 			first = true

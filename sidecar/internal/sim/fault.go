@@ -110,6 +110,7 @@ func (s *sim) restore(n *node) {
 		if n.captured {
 			s.tracef("%v is backed up", n)
 			n.backup = &backup{n.disk.Clone(), slices.Clone(n.view)}
+			s.history.noteCopy(n)
 		}
 		return
 	}
@@ -128,6 +129,7 @@ func (s *sim) clone(of *node) {
 	s.tracef("%v is a copy of %v", n, of)
 	n.engine, n.captured, n.view = of.engine, true, slices.Clone(of.view)
 	n.mount(of.disk.Clone())
+	s.history.noteCopy(of)
 	s.introduce(n, of)
 }
 

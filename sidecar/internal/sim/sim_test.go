@@ -80,6 +80,9 @@ func TestSeedsThatFoundBugs(t *testing.T) {
 		"a table waits behind the pass over parked rows": 1315,
 		"a later piece repeats a row":                    29210,
 		"nodes give up on a lost baseline by turns":      31527,
+		"a parked baseline row is ranked by its key too": 16611,
+		"a piece parks a row behind the pass":            48313,
+		"a clone drains a cell with a later write":       49729,
 	} {
 		t.Run(name, func(t *testing.T) {
 			if _, err := Run(seed, Options{}); err != nil {
