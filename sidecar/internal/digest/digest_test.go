@@ -36,12 +36,27 @@ func TestDescentFindsExactlyTheLeavesThatDiffer(t *testing.T) {
 	})
 }
 
+// Each level takes as much of the peer's bytes as it expects, or what is left.
 func FuzzDescent(f *testing.F) {
-	f.Add(1, []byte("12345678"), []byte{3, 0})
+	f.Add(1, []byte("12345678"), []byte{1, 3, 0})
+	f.Add(2, slices.Repeat([]byte("12345678"), 1+16+256), []byte{1, 0, 4, 0xff, 0xff})
 	f.Fuzz(func(t *testing.T, depth int, sums, bits []byte) {
-		tree := New(depth)
-		if _, err := tree.Compare(sums); err == nil && tree.Narrow(bits) == nil && !slices.IsSorted(tree.Differing()) {
-			t.Fatalf("out of order: %v", tree.Differing())
+		take := func(from *[]byte, n int) (taken []byte) {
+			n = min(n, len(*from))
+			taken, *from = (*from)[:n], (*from)[n:]
+			return taken
+		}
+		taker, offerer := New(depth), New(depth)
+		for err := error(nil); err == nil && !taker.Done(); {
+			_, err = taker.Compare(take(&sums, 8*len(taker.children())))
+		}
+		for err := error(nil); err == nil && !offerer.Done(); {
+			err = offerer.Narrow(take(&bits, (len(offerer.Sums())/8+7)/8))
+		}
+		for _, tree := range []*Tree{taker, offerer} {
+			if found := tree.Differing(); !slices.IsSorted(found) || len(found) > 0 && int(slices.Max(found)) >= len(tree.leaves) {
+				t.Fatalf("among %d leaves, these differ: %v", len(tree.leaves), found)
+			}
 		}
 	})
 }
