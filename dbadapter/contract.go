@@ -31,8 +31,8 @@ var (
 	// ErrInUse means that another sidecar runs on the database.
 	ErrInUse = errors.New("another rowcast already runs on this database")
 
-	// ErrUnavailable marks a failure to open that may pass by itself, such as
-	// a server that is down. Other failures to open need a person.
+	// ErrUnavailable marks a failure that may pass by itself, such as a server
+	// that is down or a lost connection. Other failures to open need a person.
 	ErrUnavailable = errors.New("the database is unavailable")
 )
 

@@ -52,6 +52,14 @@ func (c *conn) later(sql string, params ...[]byte) {
 
 // run sends the queue and calls, and returns the first error.
 func (c *conn) run(ctx context.Context, calls ...call) error {
+	err := c.roundTrip(ctx, calls)
+	if err != nil && c.pg.IsClosed() && ctx.Err() == nil {
+		return fmt.Errorf("%w: %w", dbadapter.ErrUnavailable, err)
+	}
+	return err
+}
+
+func (c *conn) roundTrip(ctx context.Context, calls []call) error {
 	queued := len(c.queue)
 	calls = append(c.queue, calls...)
 	defer func() { clear(calls); c.queue = calls[:0] }()

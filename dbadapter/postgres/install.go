@@ -75,7 +75,8 @@ func (db *DB) Install(ctx context.Context) error {
 		return errors.New(lacking)
 	}
 	if err := migrations.Postgres(stdlib.OpenDB(*db.config)); err != nil {
-		return err
+		// The migrations have a session of their own. The writer's tells whether the server has gone.
+		return errors.Join(err, db.writer.exec(ctx, "SELECT"))
 	}
 	if err := db.writer.exec(ctx, reviveSQL); err != nil {
 		return fmt.Errorf("read the changes table: %w", err)

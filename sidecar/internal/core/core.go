@@ -155,7 +155,7 @@ func (c *Core) Run(ctx context.Context) error {
 				c.Logger.Info("the database is available again")
 			}
 			err, first, logged = c.serve(s, first), false, ""
-		} else if first && ctx.Err() == nil && !errors.Is(err, dbadapter.ErrUnavailable) && !errors.Is(err, dbadapter.ErrBusy) {
+		} else if first && ctx.Err() == nil && !mayPass(err) {
 			return err
 		}
 		if ctx.Err() != nil {
@@ -174,6 +174,12 @@ func (c *Core) Run(ctx context.Context) error {
 		case <-time.After(delay):
 		}
 	}
+}
+
+// mayPass reports whether a failure to open may pass by itself. An application
+// that starts beside its sidecar may be migrating just then.
+func mayPass(err error) bool {
+	return errors.Is(err, dbadapter.ErrUnavailable) || errors.Is(err, dbadapter.ErrBusy) || errors.Is(err, dbadapter.ErrSchemaChanged)
 }
 
 func (c *Core) serve(s *Session, first bool) error {
