@@ -20,7 +20,8 @@ type access struct {
 
 	formats []int16 // of the stored columns
 	fetch   string
-	writers map[string]*writer // by Edit.Columns
+	writers map[string]*writer    // by Edit.Columns
+	races   map[dbadapter.Key]int // see mayHaveRaced
 }
 
 // access returns the way to t's rows, if t is still as last described.
@@ -94,6 +95,15 @@ func (r *relation) pick(positions []int) []*column {
 	return columns
 }
 
+// memberOIDs is a parameter that lists the table and its partitions.
+func (r *relation) memberOIDs() []byte {
+	oids := newArray(nil, int8Element, len(r.Members))
+	for _, m := range r.Members {
+		oids = oids.uint64(uint64(m.OID))
+	}
+	return oids
+}
+
 func names(prefix string, columns []*column) string {
 	return list(columns, func(_ int, c *column) string { return prefix + c.quoted() })
 }
@@ -119,7 +129,7 @@ func (a *access) compareKey(columns []*column, probeOnly bool) string {
 		if probeOnly && !c.Nested {
 			value = "ANY (ARRAY[" + value + "])"
 		}
-		return fmt.Sprintf("t.%s %s %s", c.quoted(), c.operator("="), value)
+		return fmt.Sprintf("%s %s %s", c.comparable("t."+c.quoted()), c.operator("="), value)
 	})
 }
 
@@ -150,7 +160,7 @@ func (a *access) scanSQL(resume bool) string {
 	if order == nil {
 		order = sequenceOf(len(a.key))
 	}
-	name := func(_, i int) string { return "t." + a.key[i].quoted() }
+	name := func(_, i int) string { return a.key[i].comparable("t." + a.key[i].quoted()) }
 	where, limit := join(order, " AND ", func(_, i int) string { return name(0, i) + " IS NOT NULL" }), 1
 	if resume {
 		limit += len(a.key)

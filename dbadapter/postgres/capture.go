@@ -3,6 +3,7 @@ package postgres
 import (
 	"context"
 	"crypto/sha256"
+	"errors"
 	"fmt"
 	"slices"
 
@@ -74,8 +75,11 @@ func (db *DB) Capture(ctx context.Context, t *dbadapter.Table) (intact bool, err
 	db.captured[t.Number] = a
 	now := a.relation
 	if a.consulted {
-		relations, err := db.readRelations(ctx, a.OID)
-		if err != nil {
+		relations, err := db.queryRelations(ctx, db.idleConn(), a.OID)
+		if err != nil && !hasClass(err) {
+			// Describe either gets past this, or finds the table unfit.
+			return false, fmt.Errorf("table %s: %w: %w", t.Name, dbadapter.ErrSchemaChanged, err)
+		} else if err != nil {
 			return false, err
 		}
 		if len(relations) == 0 || relations[0].Layout != a.Layout || len(relations[0].Members) != len(a.Members) {
@@ -106,8 +110,11 @@ func (db *DB) Capture(ctx context.Context, t *dbadapter.Table) (intact bool, err
 		}
 		return c.exec(ctx, fmt.Sprintf("COMMENT ON FUNCTION %s() IS %s", p.Function(), literal(state)))
 	})
+	if errors.Is(err, dbadapter.ErrBusy) {
+		return false, fmt.Errorf("%s: %w", a.describeLock(ctx, c, nil), err)
+	}
 	if err != nil {
-		return false, fmt.Errorf("capture %s: %w", t.Name, err)
+		return false, fmt.Errorf("capture %s: %w", t.Name, db.confirmSchemaChange(ctx, c, a, err))
 	}
 	db.log.Debug("installed capture", "table", t.Name)
 	return false, nil

@@ -5,6 +5,7 @@ import (
 	"math"
 	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/rowcast/rowcast/dbadapter"
 )
@@ -35,7 +36,25 @@ const forgetSQL = `
 const postgresEpoch = 946_684_800_000_000
 
 // Changes implements dbadapter.Reader.
-func (r *reader) Changes(after dbadapter.Mark, limit int) (dbadapter.Log, error) {
+func (r *reader) Changes(after dbadapter.Mark, limit int) (log dbadapter.Log, err error) {
+	if r.conn.pg.ParameterStatus("server_encoding") == "UTF8" {
+		return r.changes(changesSQL, after, limit)
+	}
+	// In another encoding, the server fails the query over a key that has no form in UTF-8.
+	err = r.conn.try(func() (err error) {
+		log, err = r.changes(changesSQL, after, limit)
+		return err
+	})
+	if blamesValue(err) {
+		return r.changes(asciiChangesSQL, after, limit)
+	}
+	return log, err
+}
+
+// asciiChangesSQL is changesSQL with the keys that are not ASCII left unknown.
+var asciiChangesSQL = strings.Replace(changesSQL, "n, keys", `n, CASE WHEN keys ~ '^[\x01-\x7f]*$' THEN keys END`, 1)
+
+func (r *reader) changes(sql string, after dbadapter.Mark, limit int) (dbadapter.Log, error) {
 	limit = min(max(limit, 1), math.MaxInt32)
 	unread := unreadAfter(after).within(r.remaining)
 	var (
@@ -44,8 +63,9 @@ func (r *reader) Changes(after dbadapter.Mark, limit int) (dbadapter.Log, error)
 		next   position
 		keys   int
 	)
-	err := r.conn.run(r.ctx, call{
-		sql:     changesSQL,
+	err := r.run(call{
+		sql:     sql,
+		own:     true,
 		params:  append(unread.params(), int8Param(int64(limit))),
 		formats: binaryFormat,
 		row: func(v [][]byte) (err error) {
@@ -110,7 +130,7 @@ func (a *access) appendChanges(log *dbadapter.Log, change dbadapter.Change, n in
 func (tx *tx) Forget(upTo dbadapter.Mark) error {
 	unread := unreadAfter(upTo)
 	if gone := tx.remaining.without(unread); len(gone) > 0 {
-		tx.conn.later(forgetSQL, gone.params()...)
+		tx.conn.laterOwn(forgetSQL, gone.params()...)
 		tx.remaining = tx.remaining.without(gone)
 	}
 	return nil

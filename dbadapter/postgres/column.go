@@ -115,6 +115,15 @@ func (c *column) cast(sent string) string {
 	return sent + "::" + c.TypeSchema + "." + quote(c.TypeName)
 }
 
+// comparable is a value of the column's own type in a form that its operators
+// take. Those of enums, unlike all others, do not take a domain.
+func (c *column) comparable(value string) string {
+	if c.Enum && c.Base != "" {
+		return c.cast(value)
+	}
+	return value
+}
+
 func (c *column) operator(symbol string) string {
 	if c.OwnOperators {
 		return "OPERATOR(" + c.TypeSchema + "." + symbol + ")"

@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"time"
 
@@ -31,6 +32,8 @@ type call struct {
 	row func(values [][]byte) error
 	// once says that the statement is not worth keeping prepared.
 	once bool
+	// own says that the statement is on rowcast's own tables, which every table needs.
+	own bool
 }
 
 // conn is a session that sends statements in batches, a round trip for each.
@@ -50,10 +53,19 @@ func (c *conn) later(sql string, params ...[]byte) {
 	c.queue = append(c.queue, call{sql: sql, params: params})
 }
 
+// laterOwn is later for a statement on rowcast's own tables.
+func (c *conn) laterOwn(sql string, params ...[]byte) {
+	c.queue = append(c.queue, call{sql: sql, params: params, own: true})
+}
+
 // run sends the queue and calls, and returns the first error.
 func (c *conn) run(ctx context.Context, calls ...call) error {
-	err := c.roundTrip(ctx, calls)
-	if err != nil && c.pg.IsClosed() && ctx.Err() == nil {
+	return c.noticeLoss(ctx, c.roundTrip(ctx, calls))
+}
+
+// noticeLoss marks an error after which the connection is gone.
+func (c *conn) noticeLoss(ctx context.Context, err error) error {
+	if err != nil && c.pg.IsClosed() && ctx.Err() == nil && !errors.Is(err, dbadapter.ErrUnavailable) {
 		return fmt.Errorf("%w: %w", dbadapter.ErrUnavailable, err)
 	}
 	return err
@@ -68,7 +80,7 @@ func (c *conn) roundTrip(ctx context.Context, calls []call) error {
 	}
 	if (c.stale || len(c.prepared) > preparedMax) && c.pg.TxStatus() == 'I' {
 		if err := c.pg.Exec(ctx, "DEALLOCATE ALL").Close(); err != nil {
-			return err
+			return classify(err)
 		}
 		clear(c.prepared)
 		c.stale = false
@@ -93,6 +105,7 @@ func (c *conn) roundTrip(ctx context.Context, calls []call) error {
 	err := p.Sync()
 	var refused error // by a callback: the server goes on, so its answers are still read
 	for i, call := range calls {
+		failedEarlier := err != nil
 		if names[i] != "" {
 			if err == nil {
 				_, err = p.GetResults()
@@ -104,8 +117,8 @@ func (c *conn) roundTrip(ctx context.Context, calls []call) error {
 		if err == nil {
 			err = readResult(p, call.row, &refused)
 		}
-		if i < queued && blamesValue(err) {
-			err = errors.New(err.Error()) // no row of the caller's is to blame
+		if !failedEarlier {
+			err = callError(err, call, i < queued)
 		}
 	}
 	closed := p.Close()
@@ -113,7 +126,7 @@ func (c *conn) roundTrip(ctx context.Context, calls []call) error {
 	case refused != nil && !c.pg.IsClosed() && (err == nil || refused != errStop):
 		return refused
 	case err != nil:
-		return classify(err)
+		return err
 	}
 	return classify(closed)
 }
@@ -183,7 +196,7 @@ func (c *conn) transact(ctx context.Context, work func() error) error {
 	}
 	if err != nil {
 		c.rollback()
-		return errors.Join(err, c.settle())
+		return errors.Join(err, c.noticeLoss(ctx, c.settle()))
 	}
 	return nil
 }
@@ -199,6 +212,12 @@ func (c *conn) try(work func() error) error {
 	}
 	c.later("RELEASE attempt")
 	return err
+}
+
+// aborted reports whether a statement has failed the open transaction. While the
+// answer to a rollback is unread, the driver's status is still that of the last one.
+func (c *conn) aborted() bool {
+	return c.unread == nil && c.pg.TxStatus() == 'E' && !slices.ContainsFunc(c.queue, func(c call) bool { return c.sql == undoAttempt })
 }
 
 // rollback ends the transaction, if one has begun, without waiting for the answer.
@@ -236,58 +255,4 @@ func (c *conn) close() error {
 	ctx, cancel := context.WithTimeout(context.Background(), cleanupTimeout)
 	defer cancel()
 	return c.pg.Close(ctx)
-}
-
-// serverError returns the error that the server sent, or else an empty one.
-func serverError(err error) *pgconn.PgError {
-	if e, ok := errors.AsType[*pgconn.PgError](err); ok {
-		return e
-	}
-	return &pgconn.PgError{}
-}
-
-// classify marks the errors after which the same work may succeed.
-func classify(err error) error {
-	switch serverError(err).Code {
-	case "55P03", "40P01", "40001": // lock timeout, deadlock, serialization
-		return fmt.Errorf("%w: %w", dbadapter.ErrBusy, err)
-	}
-	return err
-}
-
-// blamesValue reports whether a statement failed for the values that it was
-// given. Types and checks raise errors of nearly any class, so this lists the rest.
-func blamesValue(err error) bool {
-	e := serverError(err)
-	if len(e.Code) != 5 || e.SeverityUnlocalized != "ERROR" || errors.Is(err, dbadapter.ErrSchemaChanged) {
-		return false
-	}
-	switch e.Code[:2] {
-	case "08", "25", "26", "28", "3B", "3D", "40", "53", "55", "57", "58", "72", "F0":
-		return false
-	case "XX":
-		return e.Code == "XX000" // how some extensions report bad input
-	}
-	return !outdated(e)
-}
-
-// outdated reports whether one of our own statements, rather than a function
-// that it called, no longer fits the schema or the rights.
-func outdated(e *pgconn.PgError) bool {
-	switch e.Code {
-	case "42P01", "42703", "42704", "42804", "42809", "42883", "42501", "3F000", "428C9":
-		return e.Where == ""
-	case "0A000":
-		return e.Routine == "RevalidateCachedQuery"
-	}
-	return false
-}
-
-// schemaError marks the errors of a statement on a user's table that a new
-// description would avoid.
-func schemaError(err error) error {
-	if outdated(serverError(err)) && !errors.Is(err, dbadapter.ErrSchemaChanged) {
-		return fmt.Errorf("%w: %w", dbadapter.ErrSchemaChanged, err)
-	}
-	return err
 }

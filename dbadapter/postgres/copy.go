@@ -30,7 +30,7 @@ func (tx *tx) copy(w *writer, batch []item) error {
 	}
 	tx.db.scratch.row = data
 	_, err := tx.conn.pg.CopyFrom(tx.ctx, bytes.NewReader(data), w.copy)
-	return schemaError(classify(err))
+	return schemaError(tx.conn.noticeLoss(tx.ctx, classify(err)))
 }
 
 // appendBinary writes rows in COPY's binary format, whose fields are like an array's elements.

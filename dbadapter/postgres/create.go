@@ -17,6 +17,9 @@ const nameBytesMax = 63
 // columnsMax is the most columns that PostgreSQL allows in a table.
 const columnsMax = 1600
 
+// systemColumns are in every table already.
+var systemColumns = []string{"tableoid", "xmin", "cmin", "xmax", "cmax", "ctid"}
+
 // creator builds tables in an open transaction.
 type creator struct {
 	ctx   context.Context
@@ -48,8 +51,10 @@ func (db *DB) Create(ctx context.Context, tables []*dbadapter.Table) ([]string, 
 					schema, _ := splitName(t)
 					return fmt.Errorf("create table %s: %s; run: GRANT CREATE ON DATABASE %s TO %s; GRANT USAGE, CREATE ON SCHEMA %s TO %[4]s;",
 						t.Name, serverError(err).Message, quote(db.config.Database), quote(db.config.User), quote(schema))
-				} else if err != nil {
+				} else if hasClass(err) {
 					return fmt.Errorf("create table %s: %w", t.Name, err)
+				} else if err != nil {
+					return fmt.Errorf("create table %s: %w; create it here yourself, or exclude it", t.Name, err)
 				}
 			}
 		}
@@ -81,10 +86,14 @@ func reservedSchema(name string) bool {
 func checkDescription(t *dbadapter.Table) error {
 	schema, name := splitName(t)
 	if reservedSchema(schema) {
-		return fmt.Errorf("the schema %s is not for users' tables", schema)
+		return fmt.Errorf("the schema %s is not for users' tables; move the table to another, or exclude it", schema)
 	}
 	names := []string{schema, name}
 	for _, c := range t.Columns {
+		if slices.Contains(systemColumns, c.Name) {
+			return fmt.Errorf("PostgreSQL keeps the column name %s for itself; rename the column, or create the table here "+
+				"with another name for it and map that with columns: in the config, or exclude the table", c.Name)
+		}
 		names = append(names, c.Name)
 	}
 	for _, name := range names {

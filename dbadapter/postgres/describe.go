@@ -3,7 +3,9 @@ package postgres
 import (
 	"cmp"
 	"context"
+	"crypto/sha256"
 	_ "embed"
+	"encoding/json"
 	"fmt"
 	"regexp"
 	"slices"
@@ -16,10 +18,16 @@ import (
 const layoutSQL = `(SELECT string_agg(concat_ws(' ', attnum, attname, atttypid, atttypmod, attgenerated), ',' ORDER BY attnum)
 	FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped)`
 
+// userTablesSQL is a FROM list and a condition for the user's tables c, without partitions.
+const userTablesSQL = `pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
+	WHERE c.relkind IN ('r', 'p') AND NOT c.relispartition AND c.relpersistence <> 't'
+	AND n.nspname !~ '^pg_' AND n.nspname NOT IN ('information_schema', 'rowcast')
+	AND NOT EXISTS (SELECT FROM pg_depend WHERE classid = 'pg_class'::regclass AND objid = c.oid AND deptype = 'e')`
+
 //go:embed describe.sql
 var describeText string
 
-var describeSQL = strings.NewReplacer("{{layout}}", layoutSQL, "{{state}}", stateSQL).Replace(describeText)
+var describeSQL = strings.NewReplacer("{{tables}}", userTablesSQL, "{{layout}}", layoutSQL, "{{state}}", stateSQL).Replace(describeText)
 
 // relation is what the catalog says of a table. Exported fields come from describe.sql.
 type relation struct {
@@ -42,6 +50,10 @@ type relation struct {
 	accesses []*access
 	// consulted says that Capture has used Captures, which may be out of date since.
 	consulted bool
+	// digest sums up what the catalog said, apart from Captures.
+	digest [sha256.Size]byte
+	// undescribed is why nothing but the name is known, or nil.
+	undescribed error
 }
 
 type member struct {
@@ -71,7 +83,10 @@ type reference struct {
 
 // Describe implements dbadapter.Database. A partitioned table stands for its partitions.
 func (db *DB) Describe(ctx context.Context) ([]*dbadapter.Table, error) {
-	relations, err := db.readRelations(ctx, 0)
+	relations, err := db.queryRelations(ctx, db.idleConn(), 0)
+	if err != nil && !hasClass(err) {
+		relations, err = db.describeEach(ctx, db.idleConn())
+	}
 	if err != nil {
 		return nil, fmt.Errorf("describe the tables: %w", err)
 	}
@@ -91,9 +106,8 @@ func (db *DB) Describe(ctx context.Context) ([]*dbadapter.Table, error) {
 	return tables, nil
 }
 
-// readRelations reads one table from the catalog, or all if oid is zero.
-func (db *DB) readRelations(ctx context.Context, oid int64) (relations []*relation, err error) {
-	c := db.idleConn()
+// queryRelations reads one table from the catalog, or all if oid is zero.
+func (db *DB) queryRelations(ctx context.Context, c *conn, oid int64) (relations []*relation, err error) {
 	err = c.transact(ctx, func() error {
 		// Printing a default waits for a migration of its table. Such a wait
 		// holds up no writer, so it may be longer than others.
@@ -101,11 +115,18 @@ func (db *DB) readRelations(ctx context.Context, oid int64) (relations []*relati
 		relations, err = queryJSON[relation](ctx, c, describeSQL, int8Param(oid))
 		return err
 	})
-	if code := serverError(err).Code; code == "XX000" || code == "42P01" {
-		err = fmt.Errorf("%w: %w", dbadapter.ErrBusy, err) // something was dropped meanwhile
+	if err != nil {
+		return nil, err
 	}
 	slices.SortFunc(relations, func(a, b *relation) int { return cmp.Compare(a.OID, b.OID) })
 	for _, r := range relations {
+		withoutCaptures := *r
+		withoutCaptures.Captures = nil
+		text, err := json.Marshal(withoutCaptures)
+		if err != nil {
+			return nil, err
+		}
+		r.digest = sha256.Sum256(text)
 		for _, c := range r.Columns {
 			if c.classify(); !c.Generated {
 				r.stored = append(r.stored, c)
@@ -224,6 +245,9 @@ func (r *relation) everyPartitionHas(columns []int) bool {
 
 // unfit says why the table cannot replicate, if it cannot.
 func (r *relation) unfit() string {
+	if r.undescribed != nil {
+		return fmt.Sprintf("PostgreSQL cannot describe it: %v; remove the cause, or exclude the table", r.undescribed)
+	}
 	var grants []string
 	grant := func(what string) {
 		if sql := fmt.Sprintf("GRANT %s TO %s;", what, quote(r.Role)); !slices.Contains(grants, sql) {

@@ -7,13 +7,12 @@ WITH RECURSIVE domain_base (oid, base, typmod) AS (
 ), domain AS MATERIALIZED (
     SELECT d.* FROM domain_base d JOIN pg_type t ON t.oid = d.base AND t.typtype <> 'd'
 ), tree (root, oid) AS (
-    SELECT c.oid, c.oid FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
-    WHERE c.relkind IN ('r', 'p') AND NOT c.relispartition AND c.relpersistence <> 't' AND $1::int8 IN (0, c.oid::int8)
-      AND n.nspname !~ '^pg_' AND n.nspname NOT IN ('information_schema', 'rowcast')
-      AND NOT EXISTS (SELECT FROM pg_depend WHERE classid = 'pg_class'::regclass AND objid = c.oid AND deptype = 'e')
+    SELECT c.oid, c.oid FROM {{tables}} AND $1::int8 IN (0, c.oid::int8)
     UNION ALL
     SELECT tree.root, c.oid FROM tree
     JOIN pg_inherits i ON i.inhparent = tree.oid JOIN pg_class c ON c.oid = i.inhrelid AND c.relispartition
+    -- Queries no longer see a partition whose DETACH CONCURRENTLY has begun. PostgreSQL 13 lacks the column.
+    WHERE to_jsonb(i) ->> 'inhdetachpending' IS DISTINCT FROM 'true'
 ), capture AS MATERIALIZED (
     SELECT p.oid, substr(p.proname, 9)::int8 AS number, encode(sha256(convert_to(p.prosrc, 'UTF8')), 'hex') AS source,
            (SELECT description FROM pg_description WHERE objoid = p.oid AND classoid = 'pg_proc'::regclass) AS seal,

@@ -23,7 +23,7 @@ func (r *reader) Get(keys []string, visit func(i int, value []byte)) error {
 		for _, key := range batch {
 			a = a.string(key)
 		}
-		err := r.run(call{sql: getSQL, params: [][]byte{a}, formats: binaryFormat, row: func(v [][]byte) error {
+		err := r.run(call{sql: getSQL, own: true, params: [][]byte{a}, formats: binaryFormat, row: func(v [][]byte) error {
 			visit(done+ordinal(v), v[0])
 			return nil
 		}})
@@ -38,7 +38,7 @@ func (r *reader) Get(keys []string, visit func(i int, value []byte)) error {
 // Range implements dbadapter.Reader.
 func (r *reader) Range(from, to string, limit int, visit func(key string, value []byte) bool) error {
 	params := [][]byte{[]byte(from), []byte(to), int8Param(int64(max(limit, 0)))}
-	return ignoreStop(r.run(call{sql: rangeSQL, params: params, formats: binaryFormat, row: func(v [][]byte) error {
+	return ignoreStop(r.run(call{sql: rangeSQL, own: true, params: params, formats: binaryFormat, row: func(v [][]byte) error {
 		if !visit(string(v[0]), v[1]) {
 			return errStop
 		}
@@ -68,10 +68,10 @@ func (tx *tx) Put(entries []dbadapter.Entry) error {
 			}
 		}
 		if erased > 0 {
-			tx.conn.later(deleteSQL, gone)
+			tx.conn.laterOwn(deleteSQL, gone)
 		}
 		if erased < n {
-			tx.conn.later(putSQL, keys, values)
+			tx.conn.laterOwn(putSQL, keys, values)
 			tx.wrote = true
 		}
 		entries = entries[n:]

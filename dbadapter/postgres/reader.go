@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/triggers"
 )
 
 // reader is the open transaction of a Snapshot or a Tx.
@@ -17,6 +18,7 @@ type reader struct {
 	remaining spans              // of the log: what this transaction can see is in here
 	guarded   map[*relation]bool // the tables that it has locked and checked
 	ended     bool
+	failed    error // why the transaction was rolled back before its end
 }
 
 // Snapshot implements dbadapter.Database.
@@ -46,7 +48,7 @@ const guardSQL = `
 	SELECT c.oid::int8, ` + layoutSQL + `,
 		(SELECT bool_or(relfilenode <> coalesce(pg_relation_filenode(oid), 0)) FROM pg_class WHERE oid = ANY ($2::int8[]::oid[])),
 		CASE c.relkind WHEN 'p' THEN (SELECT count(*) FROM pg_partition_tree(c.oid)) ELSE 1 END,
-		$3::text = '' OR 4 = (SELECT count(*) FROM pg_trigger WHERE tgrelid = c.oid AND starts_with(tgname, $3) AND tgenabled IN ('O', 'A'))
+		$3::text = '' OR 4 = (SELECT count(*) FROM pg_trigger WHERE tgrelid = c.oid AND tgfoid = to_regproc($3) AND tgenabled IN ('O', 'A'))
 	FROM pg_class c WHERE c.oid = to_regclass($1::text)`
 
 var guardFormats = []int16{1, 0, 0, 1, 0}
@@ -62,24 +64,25 @@ func (r *reader) enter(t *dbadapter.Table) (*access, error) {
 		r.guarded = map[*relation]bool{}
 	}
 	r.guarded[a.relation] = true
-	members := newArray(nil, int8Element, len(a.Members))
-	for _, m := range a.Members {
-		members = members.uint64(uint64(m.OID))
-	}
-	triggers := []byte{}
+	function := []byte{}
 	if r.db.captured[t.Number] != nil {
-		triggers = fmt.Appendf(triggers, "rowcast_%d_", t.Number)
+		function = []byte(triggers.Postgres{Number: t.Number}.Function())
 	}
 	r.conn.later("LOCK " + a.target + " IN ACCESS SHARE MODE")
 	r.conn.queue = append(r.conn.queue, call{
 		sql:     "SELECT g.* FROM (SELECT) one LEFT JOIN (" + guardSQL + ") g ON true",
-		params:  [][]byte{[]byte(qualify(a.Schema, a.Name)), members, triggers},
+		params:  [][]byte{[]byte(qualify(a.Schema, a.Name)), a.memberOIDs(), function},
 		formats: guardFormats,
 		row: func(v [][]byte) error {
 			switch {
-			case v[0] == nil || intResult(v[0]) != a.OID || string(v[1]) != a.Layout ||
-				intResult(v[3]) != int64(len(a.Members)) || string(v[4]) != "t":
-				return fmt.Errorf("table %s: %w", t.Name, dbadapter.ErrSchemaChanged)
+			case v[0] == nil || intResult(v[0]) != a.OID:
+				return fmt.Errorf("table %s was dropped or renamed: %w", t.Name, dbadapter.ErrSchemaChanged)
+			case string(v[1]) != a.Layout:
+				return fmt.Errorf("table %s has other columns now: %w", t.Name, dbadapter.ErrSchemaChanged)
+			case intResult(v[3]) != int64(len(a.Members)):
+				return fmt.Errorf("table %s has other partitions now: %w", t.Name, dbadapter.ErrSchemaChanged)
+			case string(v[4]) != "t":
+				return fmt.Errorf("table %s has lost rowcast's triggers: %w", t.Name, dbadapter.ErrSchemaChanged)
 			case string(v[2]) != "f":
 				return fmt.Errorf("table %s was just truncated or rewritten: %w", t.Name, dbadapter.ErrBusy)
 			}
@@ -89,8 +92,17 @@ func (r *reader) enter(t *dbadapter.Table) (*access, error) {
 	return a, nil
 }
 
-// run sends statements on a user's table.
-func (r *reader) run(calls ...call) error { return schemaError(r.conn.run(r.ctx, calls...)) }
+// run sends statements in the transaction.
+func (r *reader) run(calls ...call) error {
+	if r.failed != nil {
+		return r.failed
+	}
+	err := r.conn.run(r.ctx, calls...)
+	if blamesValue(err) {
+		return err
+	}
+	return schemaError(err)
+}
 
 // holdable returns the keys that the table can hold. The others match no row.
 func (r *reader) holdable(a *access, keys []dbadapter.Key) ([]item, error) {
@@ -136,10 +148,10 @@ func ignoreStop(err error) error {
 
 // Fetch implements dbadapter.Reader.
 func (r *reader) Fetch(t *dbadapter.Table, keys []dbadapter.Key, visit func(i int, row dbadapter.Row) bool) error {
-	a, err := r.enter(t)
-	if err != nil {
-		return err
-	}
+	return r.onTable(t, nil, func(a *access) error { return r.fetch(a, keys, visit) })
+}
+
+func (r *reader) fetch(a *access, keys []dbadapter.Key, visit func(i int, row dbadapter.Row) bool) error {
 	items, err := r.holdable(a, keys)
 	if err != nil {
 		return err
@@ -168,11 +180,15 @@ func (r *reader) Fetch(t *dbadapter.Table, keys []dbadapter.Key, visit func(i in
 }
 
 // Scan implements dbadapter.Reader. A cursor is the key's values as stored.
-func (r *reader) Scan(t *dbadapter.Table, cursor []byte, limit int, visit func(dbadapter.Key, dbadapter.Row) bool) ([]byte, error) {
-	a, err := r.enter(t)
-	if err != nil {
-		return nil, err
-	}
+func (r *reader) Scan(t *dbadapter.Table, cursor []byte, limit int, visit func(dbadapter.Key, dbadapter.Row) bool) (next []byte, err error) {
+	err = r.onTable(t, nil, func(a *access) (err error) {
+		next, err = r.scan(a, cursor, limit, visit)
+		return err
+	})
+	return next, err
+}
+
+func (r *reader) scan(a *access, cursor []byte, limit int, visit func(dbadapter.Key, dbadapter.Row) bool) ([]byte, error) {
 	s := &r.db.scratch
 	var params [][]byte
 	// A cursor from before the key changed its type starts the table over.
@@ -183,12 +199,12 @@ func (r *reader) Scan(t *dbadapter.Table, cursor []byte, limit int, visit func(d
 	limit = max(limit, 1)
 	var last dbadapter.Row
 	visits := 0
-	err = r.run(call{
+	err := r.run(call{
 		sql: a.scanSQL(resume), params: append(params, int8Param(int64(limit))), formats: a.formats[:len(a.stored)],
 		row: func(v [][]byte) error {
 			s.values, last = s.values[:0], last[:0]
 			for i, c := range a.key {
-				s.values = append(s.values, c.decode(v[t.Key[i]]))
+				s.values = append(s.values, c.decode(v[a.table.Key[i]]))
 				last = last.Append(s.values[i])
 			}
 			if visits++; !visit(a.table.KeyOf(s.values), s.decode(a.stored, v)) {
@@ -205,10 +221,14 @@ func (r *reader) Scan(t *dbadapter.Table, cursor []byte, limit int, visit func(d
 
 // Count implements dbadapter.Reader.
 func (r *reader) Count(t *dbadapter.Table, what dbadapter.Tally) (count int64, err error) {
-	a, err := r.enter(t)
-	if err != nil {
-		return 0, err
-	}
+	err = r.onTable(t, nil, func(a *access) (err error) {
+		count, err = r.count(a, what)
+		return err
+	})
+	return count, err
+}
+
+func (r *reader) count(a *access, what dbadapter.Tally) (count int64, err error) {
 	// Past 10,000 rows, the estimate counts those on about 200 pages.
 	sql := fmt.Sprintf(`
 		SELECT CASE WHEN n < 10000 THEN n ELSE greatest(n, (SELECT count(*) FROM %[1]s TABLESAMPLE SYSTEM (100 * share)) / share) END::int8

@@ -163,14 +163,28 @@ func (tx *tx) explain(failures []failure, keys []dbadapter.Key) ([]dbadapter.Ref
 		}
 		own := func(key dbadapter.Key) bool { return key == keys[f.index] }
 		if len(holders) > 0 && !slices.ContainsFunc(holders, func(key dbadapter.Key) bool { return !own(key) }) {
-			// The application has inserted this very key since takeOut.
-			return nil, fmt.Errorf("%s: %w", reason, dbadapter.ErrBusy)
+			// The application has inserted this very key since takeOut, unless a
+			// rule or a trigger keeps the old row from ever being deleted.
+			if f.writer.mayHaveRaced(keys[f.index]) {
+				return nil, fmt.Errorf("table %s: the application has just inserted the same key: %s: %w", f.writer.table.Name, reason, dbadapter.ErrBusy)
+			}
 		}
 		if !slices.Contains(holders, "") { // a row with NULL in its key cannot be erased
 			refusals[i].Holders = slices.DeleteFunc(holders, own)
 		}
 	}
 	return refusals, nil
+}
+
+// racesMax is how often in a row an insert may meet its own key before that counts as the row's fault.
+const racesMax = 8
+
+func (a *access) mayHaveRaced(key dbadapter.Key) bool {
+	if a.races == nil || len(a.races) > batchRowsMax {
+		a.races = map[dbadapter.Key]int{}
+	}
+	a.races[key]++
+	return a.races[key] <= racesMax
 }
 
 // reason words a failure. Where the server names no column, it tries each value.

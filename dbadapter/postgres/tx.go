@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/rowcast/rowcast/dbadapter"
@@ -34,14 +33,17 @@ func (tx *tx) Commit() error {
 		return errors.New("the transaction has already ended")
 	}
 	defer tx.Rollback()
-	if tx.conn.pg.TxStatus() == 'E' && !slices.ContainsFunc(tx.conn.queue, func(c call) bool { return c.sql == undoAttempt }) {
+	if tx.failed != nil {
+		return tx.failed
+	}
+	if tx.conn.aborted() {
 		return errors.New("the transaction has failed, and cannot commit") // COMMIT would roll back in silence
 	}
 	if tx.durability == dbadapter.Lazy {
 		tx.conn.later("SET LOCAL synchronous_commit = off")
 	} else if !tx.wrote {
 		// Only a commit that has written waits for the disk, and so for earlier ones.
-		tx.conn.later("SELECT FROM rowcast.migrations FOR UPDATE")
+		tx.conn.laterOwn("SELECT FROM rowcast.migrations FOR UPDATE")
 	}
 	if err := tx.run(call{sql: "COMMIT"}); err != nil {
 		return err
@@ -68,10 +70,10 @@ const lockRounds = 24
 // contested row, holding no other, and takes the rest only if they are free.
 // Once that row is the first that the application takes, they are.
 func (tx *tx) Lock(t *dbadapter.Table, keys []dbadapter.Key) error {
-	a, err := tx.enter(t)
-	if err != nil {
-		return err
-	}
+	return tx.onTable(t, [][]dbadapter.Key{keys}, func(a *access) error { return tx.lock(a, keys) })
+}
+
+func (tx *tx) lock(a *access, keys []dbadapter.Key) error {
 	items, err := tx.holdable(a, keys)
 	if err != nil {
 		return err
@@ -108,7 +110,7 @@ func (tx *tx) Lock(t *dbadapter.Table, keys []dbadapter.Key) error {
 			return err
 		}
 	}
-	return fmt.Errorf("lock rows of %s: %w", t.Name, dbadapter.ErrBusy)
+	return fmt.Errorf("the application keeps locking rows of table %s: %w", a.table.Name, dbadapter.ErrBusy)
 }
 
 func (tx *tx) lockWaiting(a *access, items []item) error {

@@ -21,22 +21,22 @@ func (w *writer) deferredChecks() []deferredCheck {
 		checks = append(checks, deferredCheck{x.Name, fmt.Sprintf(
 			`SELECT FROM %[1]s, LATERAL (SELECT t.tableoid AS _table, t.ctid AS _place, %[2]s FROM %[3]s t WHERE %[4]s AND %[5]s OFFSET 0) _new,
 				LATERAL (SELECT FROM %[3]s t WHERE %[6]s AND (t.tableoid, t.ctid) <> (_new._table, _new._place) LIMIT 1) other LIMIT 1`,
-			sent(w.columns), x.values(), w.target, w.match(w.columns), w.covered(x), w.clash(x))})
+			sent(w.columns), w.values(x), w.target, w.match(w.columns), w.covered(x), w.clash(x))})
 	}
 	return checks
 }
 
-// sql is the term as an expression on the innermost row that has the table's columns.
-func (t term) sql() string {
-	if t.Column != "" {
-		return quote(t.Column)
+// termSQL is the term as an expression on the innermost row that has the table's columns.
+func (r *relation) termSQL(t term) string {
+	if i := slices.IndexFunc(r.Columns, func(c *column) bool { return c.Name == t.Column }); i >= 0 {
+		return r.Columns[i].comparable(quote(t.Column))
 	}
 	return "(" + t.Expression + ")"
 }
 
 // values selects what a row puts in the index, as _0, _1 and so on.
-func (x *index) values() string {
-	return list(x.Terms, func(i int, t term) string { return fmt.Sprintf("%s AS _%d", t.sql(), i) })
+func (r *relation) values(x *index) string {
+	return list(x.Terms, func(i int, t term) string { return fmt.Sprintf("%s AS _%d", r.termSQL(t), i) })
 }
 
 // covered is the condition that the row t is in an index.
@@ -51,7 +51,7 @@ func (r *relation) covered(x *index) string {
 // clash is the condition that an index will not take both the row t and the values _new.
 func (r *relation) clash(x *index) string {
 	return r.covered(x) + " AND " + join(x.Terms, " AND ", func(i int, t term) string {
-		held := t.sql()
+		held := r.termSQL(t)
 		if t.Collation != "" {
 			held += " COLLATE " + t.Collation
 		}
@@ -108,7 +108,7 @@ func (tx *tx) holders(f failure) ([]dbadapter.Key, error) {
 		})
 		if applies && (x.Unique || x.Exclusion) {
 			sql := fmt.Sprintf("SELECT t.* FROM (SELECT %s FROM %s WHERE %s OFFSET 0) _new, LATERAL (SELECT %s FROM %s t WHERE %s OFFSET 0) t",
-				x.values(), w.proposed(), cmp.Or(x.Predicate, "true"), names("t.", w.key), w.target, w.clash(x))
+				w.values(x), w.proposed(), cmp.Or(x.Predicate, "true"), names("t.", w.key), w.target, w.clash(x))
 			calls = append(calls, call{sql: sql, params: params, formats: formats, row: collect})
 		}
 	}

@@ -101,7 +101,7 @@ func (w *watcher) pause() time.Duration {
 
 func (w *watcher) poll(ctx context.Context) (news dbadapter.News, err error) {
 	w.polled = time.Now()
-	err = w.conn.run(ctx, call{sql: pollSQL, params: append(w.unread.params(), int8Param(1)), row: func(v [][]byte) (err error) {
+	err = w.conn.run(ctx, call{sql: pollSQL, own: true, params: append(w.unread.params(), int8Param(1)), row: func(v [][]byte) (err error) {
 		if string(v[0]) != w.snapshot {
 			w.snapshot = string(v[0])
 			w.unread, err = unseenBy(v[0])

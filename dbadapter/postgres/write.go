@@ -78,11 +78,18 @@ func (w *writer) upsertSQL() string {
 
 // Write implements dbadapter.Tx. Each batch is first tried whole; those that
 // fail go the long way of replace.
-func (tx *tx) Write(t *dbadapter.Table, e dbadapter.Edit) ([]dbadapter.Refusal, error) {
-	a, err := tx.enter(t)
-	if err != nil {
-		return nil, err
-	}
+func (tx *tx) Write(t *dbadapter.Table, e dbadapter.Edit) (refusals []dbadapter.Refusal, err error) {
+	err = tx.onTable(t, [][]dbadapter.Key{e.Erase, e.Keys}, func(a *access) (err error) {
+		refusals, err = tx.write(a, e)
+		if err == nil {
+			a.races = nil
+		}
+		return err
+	})
+	return refusals, err
+}
+
+func (tx *tx) write(a *access, e dbadapter.Edit) ([]dbadapter.Refusal, error) {
 	if err := tx.erase(a, e.Erase); err != nil || len(e.Rows) == 0 {
 		return nil, err
 	}
@@ -114,9 +121,9 @@ func (tx *tx) Write(t *dbadapter.Table, e dbadapter.Edit) ([]dbadapter.Refusal, 
 	}
 	tx.advanceSequences(w, e.Rows, refusals)
 	if len(items) == 0 {
-		err = tx.run() // the refusals stand only if the table is still as described
+		return refusals, tx.run() // the refusals stand only if the table is still as described
 	}
-	return refusals, err
+	return refusals, nil
 }
 
 // storeWhole stores all of a batch, or else none of it.
