@@ -143,6 +143,9 @@ func TestHomeIsAgreedAndMovesOnlyOnCommand(t *testing.T) {
 	}
 	settle(a, b)
 	old := lockStock(t, b, writeSoon)
+	if home := a.status().Tables[0].Home; home != "a" {
+		t.Fatalf("the home is %q before any command has moved it, want a", home)
+	}
 	b.exec("UPDATE stock SET n = 5")
 	a.cli("home", "stock", "b")
 	moved := lockStock(t, a, writeSoon)
@@ -158,6 +161,52 @@ func TestHomeIsAgreedAndMovesOnlyOnCommand(t *testing.T) {
 	eventually(t, func() error {
 		return hasText(wantNoLock(t, a, writeNow, client.ErrUnavailable), []string{"older leases"})
 	})
+}
+
+// A new node that names a peer may be joining a cluster in which the table has a home already. If it
+// took itself for the only member, two nodes would grant the same lock.
+func TestNewNodeIsNoHomeBeforeItKnowsItsPeer(t *testing.T) {
+	t.Parallel()
+	a, b := newSite(t, "a", sqlite, tableStock), newSite(t, "b", sqlite, tableStock)
+	a.Config, b.Config = stockAtA, "tables: {stock: {home: b}}"
+	a.start()
+	held := lockStock(t, a, writeSoon)
+	proxy := link(b, a)
+	wantNoHomeAtB := func(when string) {
+		t.Helper()
+		if home := b.status().Tables[0].Home; home == "b" {
+			t.Fatalf("b made itself the home %s", when)
+		}
+	}
+
+	// At each start, the choice of a home races with the first attempt to dial.
+	proxy.Cut()
+	for range 20 {
+		b.start()
+		wantNoHomeAtB("before it had dialled its peer")
+		b.stop()
+	}
+	b.start()
+	wantText(t, wantNoLock(t, b, writeNow, client.ErrUnavailable), proxy.Addr(), "cannot be reached")
+
+	// The link breaks a little later in each round, until it has lasted just long enough for a greeting.
+	for bytes := int64(1000); hasText(b.Log(), []string{"linked to a peer"}) != nil; bytes += 100 {
+		b.stop()
+		proxy.Heal()
+		proxy.CutAfter(bytes)
+		b.start()
+		eventually(t, func() error { return unless(proxy.IsCut(), "the link has not broken") })
+	}
+	if members := b.status().Members; len(members) != 1 {
+		t.Fatalf("the link did not break between the greeting and the registry: b knows %+v", members)
+	}
+	wantText(t, wantNoLock(t, b, writeNow, client.ErrUnavailable), proxy.Addr(), "cannot be reached")
+	wantNoHomeAtB("after a link that broke early")
+
+	proxy.Heal()
+	settle(a, b)
+	wantNoLock(t, b, writeNow, client.ErrLocked)
+	unlockStock(t, held)
 }
 
 // lockEvent is the start or the end of the time in which a client trusted a lock.

@@ -16,8 +16,8 @@ import (
 )
 
 func (n *Node) serveFreshness() {
-	n.current = current.New(n.core, n.unmetPeers)
-	n.locks = locks.New(n.core, n.current, n.unmetPeers)
+	n.current = current.New(n.core, n.peers.Unmet)
+	n.locks = locks.New(n.core, n.current, n.peers.Unmet)
 	n.caches = cache.New(n.core, n.current, n.roster, n.auditor.Recovering)
 	n.tunnels = tunnel.New(n.core, n.roster)
 	n.caches.Feeders, n.caches.Estimate, n.caches.Points = n.tunnels.Feeders, n.latency.Estimate, n.latency.Points
@@ -25,22 +25,6 @@ func (n *Node) serveFreshness() {
 	n.barrier.SyncCaches, n.barrier.CheckTunnels = n.caches.Sync, n.tunnels.Check
 	handles.New(n.core, n.current, n.locks, n.settings, n.caches).Routes(n.web)
 	web.JSON(n.web, "GET /v1/plan", n.servePlan)
-}
-
-// unmetPeers lists the peers in the options that have not answered since the node started.
-func (n *Node) unmetPeers() (addresses []string) {
-	named := map[string]bool{}
-	for _, group := range n.core.Config().ServerGroups() {
-		for _, address := range group.Peers {
-			named[address] = true
-		}
-	}
-	for _, t := range n.peers.Targets() {
-		if t.Peer == 0 && named[t.Address] {
-			addresses = append(addresses, t.Address)
-		}
-	}
-	return addresses
 }
 
 // describeFreshness gives each table its four flags.

@@ -50,6 +50,7 @@ func (l *Service) stand(ctx context.Context, _ mesh.Node, q standingRequest) (st
 	l.mu.Lock()
 	st.Electing, st.Fence = l.electing, l.fence
 	l.mu.Unlock()
+	// Read before the registry: a peer that no longer counts as unmet is then sure to be in it.
 	st.Unmet = l.unmet()
 	err = l.core.Do(ctx, func(s *core.Session) error {
 		registry, err := l.current.Members(s)

@@ -232,6 +232,17 @@ func (r *Roster) latest() map[string]*heard {
 	return latest
 }
 
+// Registered returns the keys of the members that this node's registry has.
+func (r *Roster) Registered() map[string]bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	keys := make(map[string]bool, len(r.registry))
+	for _, m := range r.registry {
+		keys[m.Key] = true
+	}
+	return keys
+}
+
 // Node is a member, and how it stands. Clones that run are a Node each.
 type Node struct {
 	Member

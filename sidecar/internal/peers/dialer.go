@@ -49,6 +49,9 @@ type dialer struct {
 	up       bool
 	failures int       // in a row
 	tried    time.Time // when the last attempt that is over began
+	// answered is the key of the member that answered last, and met says that one has been in the registry.
+	answered string
+	met      bool
 
 	stop context.CancelCauseFunc
 	kick chan struct{}
@@ -132,6 +135,7 @@ func (p *Peers) attempt(ctx context.Context, d *dialer) (linked bool, err error)
 			p.mu.Lock()
 			defer p.mu.Unlock()
 			linked, d.up, d.failures, d.Target = true, true, 0, Target{Address: address, Peer: id, Name: g.Name}
+			d.answered = members.Key(g.Name, g.Database)
 			return nil
 		}})
 	}

@@ -34,6 +34,8 @@ type Peers struct {
 	dialers map[string]*dialer
 	// unresolved are the names that stand for no address yet.
 	unresolved []discovery.Source
+	// dialled are the names, and their addresses, from which the dialers were last chosen.
+	dialled []discovery.Source
 }
 
 // Target is an address that the node dials, and how that stands.
@@ -125,8 +127,10 @@ func (p *Peers) Run(ctx context.Context) {
 	s := steering{Peers: p, resting: map[string]string{}, refused: map[wire.NodeID]time.Time{}}
 	for ctx.Err() == nil {
 		options, roster := p.core.Changed(), p.roster.Changed()
-		wants, again := s.choose(finder.Follow(ctx, p.names()))
-		p.dial(ctx, &workers, wants)
+		sources := finder.Follow(ctx, p.names())
+		wants, again := s.choose(sources)
+		p.dial(ctx, &workers, sources, wants)
+		p.noteMet()
 		select {
 		case <-ctx.Done():
 		case <-time.After(steerPause):
@@ -153,9 +157,10 @@ func (p *Peers) names() (names []string) {
 }
 
 // dial sets what to keep connected, and hangs up on the rest.
-func (p *Peers) dial(ctx context.Context, workers *sync.WaitGroup, wants map[string]want) {
+func (p *Peers) dial(ctx context.Context, workers *sync.WaitGroup, sources []discovery.Source, wants map[string]want) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	p.dialled = sources
 	for id, d := range p.dialers {
 		if _, ok := wants[id]; !ok {
 			d.stop(core.ErrSpare)
