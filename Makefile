@@ -3,7 +3,7 @@ STATICCHECK ?= $(GO) run honnef.co/go/tools/cmd/staticcheck@v0.8.2
 # For example: make test TESTFLAGS='-race -run Conflict'
 TESTFLAGS ?=
 
-.PHONY: build demo test race fuzz fifty soak torture sim-large cases-full dist dist-test compose-test lint postgres clean
+.PHONY: build demo test race compat fuzz fifty soak torture sim-large cases-full dist dist-test compose-test lint postgres clean
 
 build:
 	$(GO) build -o bin/rowcast ./cmd/rowcast
@@ -18,6 +18,11 @@ test: postgres
 RACE ?= TestWritesTravelBothWays|TestRowsAreRelayed|TestLazyTableInEachMode|TestThreeNodesCountToNinety|TestVerifyFinds|TestSmallEdge|TestSharedSettings
 race: postgres
 	$(GO) test ./e2e -count 1 -timeout 2h -race-program -patience 10m -run '$(RACE)'
+
+# Builds the released commit from git, and holds the present program to its names, its stored state and its protocol.
+RELEASE ?= 516e39fdc77270472ec9bfec08a97de7ec97eec8
+compat: build postgres
+	$(GO) test ./e2e/compat -count 1 -timeout 30m $(TESTFLAGS) -release $(RELEASE) -program $(CURDIR)/bin/rowcast
 
 # Every fuzz target in turn. For example: make fuzz FUZZTIME=30s FUZZ=FuzzMessage
 FUZZTIME ?= 10m
