@@ -177,8 +177,11 @@ type Log struct {
 	Changes []Change
 	// Rescan has the numbers of tables that took writes whose keys are unknown.
 	Rescan []uint32
-	Mark   Mark
-	More   bool
+	// Void says that the stretch has entries which proved to be no change. They
+	// too stay in the log until Forget.
+	Void bool
+	Mark Mark
+	More bool
 }
 
 // Change says that a row was inserted, updated or erased. Changes to a table

@@ -31,16 +31,33 @@ type SQLiteTrigger struct {
 // SQLite returns the triggers that log writes to t by t.Key under t.Number.
 // They run in the application's SQLite, and need no more than version 3.6.19.
 func SQLite(t *dbadapter.Table) []SQLiteTrigger {
+	return sqliteTriggers(t, func(row, column string) string { return row + "." + sqliteQuote(column) })
+}
+
+// SQLiteDroppable is SQLite for a key whose columns ALTER TABLE may drop. The
+// triggers let it, and from then on log NULL for the column.
+func SQLiteDroppable(t *dbadapter.Table) []SQLiteTrigger {
+	return sqliteTriggers(t, func(row, column string) string {
+		return fmt.Sprintf("(SELECT (SELECT %s.%s) FROM %s)", row, sqliteQuote(column), sqliteFallback(row, []string{column}))
+	})
+}
+
+// sqliteValue spells a column of the row "old" or "new".
+type sqliteValue func(row, column string) string
+
+func sqliteTriggers(t *dbadapter.Table, value sqliteValue) []SQLiteTrigger {
 	data := struct {
-		Name, Table string
-		Key         []string
-		Entries     []sqliteEntry
+		Name, Table, KeyChanged string
+		Entries                 []sqliteEntry
 	}{Table: sqliteQuote(t.Name)}
-	for _, name := range t.Names(t.Key) {
-		data.Key = append(data.Key, sqliteQuote(name))
+	key := t.Names(t.Key)
+	var differences []string
+	for _, column := range key {
+		differences = append(differences, value("old", column)+" IS NOT "+value("new", column)+" COLLATE BINARY")
 	}
-	for columns := range slices.Chunk(data.Key, SQLiteKeySlots) {
-		data.Entries = append(data.Entries, sqliteEntry{t.Number, columns, data.Entries == nil})
+	data.KeyChanged = strings.Join(differences, " OR ")
+	for columns := range slices.Chunk(key, SQLiteKeySlots) {
+		data.Entries = append(data.Entries, sqliteEntry{t.Number, columns, data.Entries == nil, value})
 	}
 
 	var triggers []SQLiteTrigger
@@ -60,6 +77,7 @@ type sqliteEntry struct {
 	number  uint32
 	columns []string
 	first   bool
+	value   sqliteValue
 }
 
 func (e sqliteEntry) Slots() string {
@@ -84,7 +102,7 @@ func (e sqliteEntry) values(row, day string) string {
 		values = []string{fmt.Sprint(e.number), day}
 	}
 	for _, column := range e.columns {
-		values = append(values, row+"."+column)
+		values = append(values, e.value(row, column))
 	}
 	return strings.Join(values, ", ")
 }

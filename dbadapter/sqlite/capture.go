@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"strconv"
 
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/triggers"
@@ -11,8 +12,16 @@ import (
 
 // CaptureSQL returns the statements that Capture runs for a table with no triggers.
 func (d *DB) CaptureSQL(t *dbadapter.Table) []string {
+	var wanted []triggers.SQLiteTrigger
+	err := d.readSchema(func() (err error) {
+		wanted, err = d.wantedTriggers(t)
+		return err
+	})
+	if err != nil {
+		return []string{"-- " + strconv.Quote(inTable("read the indexes of", t, err).Error())}
+	}
 	var statements []string
-	for _, trigger := range triggers.SQLite(t) {
+	for _, trigger := range wanted {
 		statements = append(statements, trigger.SQL)
 	}
 	return statements
@@ -23,18 +32,18 @@ func (d *DB) Capture(_ context.Context, t *dbadapter.Table) (intact bool, err er
 	if t.Number == 0 || len(t.Key) == 0 {
 		return false, fmt.Errorf("capture %q: it was given no number or no key", t.Name)
 	}
-	var wanted []object
-	for _, trigger := range triggers.SQLite(t) {
-		wanted = append(wanted, object{"trigger", trigger.Name, foldName(t.Name), trigger.SQL})
-	}
+	var current bool
 	err = d.readSchema(func() error {
-		present := slices.DeleteFunc(d.catalog.on(t.Name, "trigger"), func(o object) bool { return o.number() == 0 })
-		intact = len(present) == len(wanted) &&
-			!slices.ContainsFunc(wanted, func(o object) bool { return !slices.Contains(present, o) })
-		return nil
+		wanted, err := d.wantedTriggers(t)
+		intact, current = d.logsEveryWrite(t), d.hasExactly(t, wanted) && len(d.firingFirst(t)) == 0
+		return err
 	})
-	if err == nil && !intact {
-		err = d.changeSchema(func() error { return d.replaceTriggers(t, wanted) })
+	if err == nil && !current {
+		err = d.changeSchema(func() error {
+			// The application may have changed the schema before the lock was taken.
+			intact = intact && d.logsEveryWrite(t)
+			return d.replaceTriggers(t)
+		})
 	}
 	if err != nil {
 		return false, fmt.Errorf("capture %q: %w", t.Name, err)
@@ -43,10 +52,106 @@ func (d *DB) Capture(_ context.Context, t *dbadapter.Table) (intact bool, err er
 	return intact, nil
 }
 
-func (d *DB) replaceTriggers(t *dbadapter.Table, wanted []object) error {
+// wantedTriggers returns the triggers that suit the table as it is now.
+func (d *DB) wantedTriggers(t *dbadapter.Table) ([]triggers.SQLiteTrigger, error) {
 	// SQLite accepts a trigger that names a missing column or table, and then
 	// fails every write of the application.
 	if err := d.checkColumns(d.writer, t, t.Key); err != nil {
+		return nil, err
+	}
+	indexes, err := d.readUniqueIndexes(t)
+	if err != nil {
+		return nil, err
+	}
+	wanted := triggers.SQLite(t)
+	if keyCanBeDropped(t, indexes) {
+		wanted = triggers.SQLiteDroppable(t)
+	}
+	for i, x := range indexes {
+		if x.impliesKey(t) {
+			continue
+		}
+		err := d.writer.Check("SELECT " + x.FromHolder(t, "1"))
+		if concernsDatabase(err) {
+			return nil, err
+		}
+		if err != nil {
+			d.options.Logger.Warn("rowcast cannot log the rows that REPLACE displaces through an index; delete such rows outright",
+				"table", t.Name, "index", x.name, "error", err)
+			continue
+		}
+		wanted = append(wanted, triggers.SQLiteReplace(t, x.SQLiteUnique, i+1)...)
+	}
+	return wanted, nil
+}
+
+// installed returns rowcast's triggers on a table.
+func (d *DB) installed(t *dbadapter.Table) []object {
+	return slices.DeleteFunc(d.catalog.on(t.Name, "trigger"), func(o object) bool { return o.number() == 0 })
+}
+
+func (d *DB) hasExactly(t *dbadapter.Table, wanted []triggers.SQLiteTrigger) bool {
+	present := d.installed(t)
+	return len(present) == len(wanted) && !slices.ContainsFunc(wanted, func(w triggers.SQLiteTrigger) bool {
+		return !slices.ContainsFunc(present, func(o object) bool { return o.sql == w.SQL })
+	})
+}
+
+// logsEveryWrite reports whether the table has its insert, update and delete
+// triggers, in either form, with nothing that can keep them from firing.
+func (d *DB) logsEveryWrite(t *dbadapter.Table) bool {
+	present, droppable := d.installed(t), triggers.SQLiteDroppable(t)
+	for i, plain := range triggers.SQLite(t) {
+		found := slices.ContainsFunc(present, func(o object) bool {
+			return o.sql == plain.SQL || o.name == plain.Name && sameButForAliases(o.sql, droppable[i].SQL)
+		})
+		if !found {
+			return false
+		}
+	}
+	return !slices.ContainsFunc(d.firingFirst(t), stopsLaterTriggers)
+}
+
+// sameButForAliases ignores the names after NULL AS, which RENAME COLUMN leaves as they were.
+func sameButForAliases(a, b string) bool {
+	left, right := tokenize(a), tokenize(b)
+	if len(left) != len(right) {
+		return false
+	}
+	for i := range left {
+		alias := i >= 2 && left[i-2].is("NULL") && left[i-1].is("AS")
+		if !alias && left[i].text != right[i].text {
+			return false
+		}
+	}
+	return true
+}
+
+// firingFirst returns the application's AFTER triggers that fire before one of
+// rowcast's. SQLite fires the newest first, and one that stops can keep the
+// write and skip the older triggers. So Capture keeps rowcast's the newest.
+func (d *DB) firingFirst(t *dbadapter.Table) []object {
+	all := d.catalog.on(t.Name, "trigger")
+	oldest := slices.IndexFunc(all, func(o object) bool { return o.number() != 0 })
+	if oldest < 0 {
+		return nil
+	}
+	return slices.DeleteFunc(all[oldest:], func(o object) bool { return o.number() != 0 || !firesAfter(o) })
+}
+
+func firesAfter(trigger object) bool {
+	tokens := tokenize(trigger.sql)
+	return has(tokens, "AFTER", "INSERT") || has(tokens, "AFTER", "UPDATE") || has(tokens, "AFTER", "DELETE")
+}
+
+func stopsLaterTriggers(trigger object) bool {
+	tokens := tokenize(trigger.sql)
+	return has(tokens, "RAISE", "(", "IGNORE") || has(tokens, "RAISE", "(", "FAIL") || has(tokens, "OR", "FAIL")
+}
+
+func (d *DB) replaceTriggers(t *dbadapter.Table) error {
+	wanted, err := d.wantedTriggers(t)
+	if err != nil {
 		return err
 	}
 	if d.catalog.definition("_rowcast_changes") == "" {
@@ -56,11 +161,11 @@ func (d *DB) replaceTriggers(t *dbadapter.Table, wanted []object) error {
 	if err := d.dropTriggers(func(o object) bool { return o.table == table || o.number() == t.Number }); err != nil {
 		return err
 	}
-	for _, o := range wanted {
-		if err := d.writer.Once(o.sql); err != nil {
+	for _, trigger := range wanted {
+		if err := d.writer.Once(trigger.SQL); err != nil {
 			return err
 		}
-		d.catalog.add(o)
+		d.catalog.add(object{"trigger", trigger.Name, table, trigger.SQL})
 	}
 	return nil
 }

@@ -37,14 +37,19 @@ type catalog struct {
 	version int64
 	objects []object // in the order of their creation
 	byTable map[string][]object
+	// indexRows has the rowid of each index's row, by the index's name.
+	indexRows map[string]int64
 }
 
 func loadCatalog(c *sqlitec.Conn, version int64) (*catalog, error) {
-	rows, err := c.Rows(`SELECT type, name, tbl_name, sql FROM main.sqlite_master
+	rows, err := c.Rows(`SELECT type, name, tbl_name, sql, rowid FROM main.sqlite_master
 		WHERE name NOT LIKE 'sqlite\_%' ESCAPE '\' ORDER BY rowid`)
-	loaded := &catalog{version: version, byTable: map[string][]object{}}
+	loaded := &catalog{version: version, byTable: map[string][]object{}, indexRows: map[string]int64{}}
 	for _, row := range rows {
 		loaded.add(object{text(row[0]), text(row[1]), foldName(text(row[2])), text(row[3])})
+		if text(row[0]) == "index" {
+			loaded.indexRows[text(row[1])] = row[4].Int
+		}
 	}
 	return loaded, err
 }

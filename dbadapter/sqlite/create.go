@@ -30,8 +30,11 @@ func (d *DB) Create(_ context.Context, tables []*dbadapter.Table) (notes []strin
 			if err == nil {
 				err = d.writer.Once(b.statements()...)
 			}
-			if err != nil {
+			if concernsDatabase(err) {
 				return fmt.Errorf("create table %q: %w", t.Name, err)
+			}
+			if err != nil {
+				return fmt.Errorf("create table %q: %w; change it on the other nodes, create it here yourself, or exclude it", t.Name, err)
 			}
 			notes = append(notes, b.notes...)
 		}
@@ -68,7 +71,7 @@ func caseTwin(t *dbadapter.Table, tables []*dbadapter.Table) string {
 // validate checks what quoting cannot make safe.
 func validate(t *dbadapter.Table) error {
 	if isOurs(t.Name) {
-		return errors.New("names that start with " + ourPrefix + " are rowcast's own; rename the table")
+		return errors.New("names that start with " + ourPrefix + " are rowcast's own")
 	}
 	lists, names := [][]int{t.PrimaryKey}, []string{t.Name}
 	for _, c := range t.Columns {

@@ -34,8 +34,12 @@ func (d *DB) Describe(ctx context.Context) (tables []*dbadapter.Table, err error
 			case kind == "shadow" || slices.ContainsFunc(opaque, func(prefix string) bool { return strings.HasPrefix(t.Name, prefix) }):
 				t.Unfit = "it is a shadow table, which holds the data of a virtual table; each node keeps its own"
 			default:
-				if err := d.describe(t); err != nil {
+				err := d.describe(t)
+				if concernsDatabase(err) {
 					return fmt.Errorf("table %q: %w", t.Name, err)
+				}
+				if err != nil {
+					t.Unfit = fmt.Sprintf("rowcast cannot read its definition (%v); mend what SQLite names, or exclude the table", err)
 				}
 			}
 			tables = append(tables, t)

@@ -12,7 +12,7 @@ import (
 	"github.com/rowcast/rowcast/dbadapter"
 )
 
-var errReplaced = errors.New("the database was replaced, removed or restored while rowcast had it open")
+var errReplaced = fmt.Errorf("%w: it was replaced, removed or restored while rowcast had it open", dbadapter.ErrUnavailable)
 
 // file is the database as the file system sees it. Nothing here opens a file
 // that SQLite has open, since closing it would drop the process's POSIX locks.

@@ -25,19 +25,15 @@ func (d *DB) Hazards(_ context.Context, t *dbadapter.Table) (hazards []string, e
 		}
 	}
 	err = d.readSchema(func() error {
-		if has(tokenize(d.catalog.definition(t.Name)), "ON", "CONFLICT", "REPLACE") {
-			hazards = append(hazards, "ON CONFLICT REPLACE deletes rows without firing triggers, so other nodes log each as a conflict; delete such rows outright, or set PRAGMA recursive_triggers in the application")
-		}
 		for _, o := range d.catalog.on(t.Name, "index") {
 			// Those on whole columns and every row are in the description, for anyone to see.
 			if has(tokenize(o.sql), "CREATE", "UNIQUE") && !slices.ContainsFunc(t.Indexes, func(x dbadapter.Index) bool { return x.Name == o.name }) {
 				hazards = append(hazards, fmt.Sprintf("second unique index %s: if rows from two nodes clash in it, the earlier is deleted everywhere and kept in the conflict log; write such values on one node", o.name))
 			}
 		}
-		for _, o := range d.catalog.on(t.Name, "trigger") {
-			tokens := tokenize(o.sql)
-			if has(tokens, "AFTER") && (has(tokens, "RAISE", "(", "IGNORE") || has(tokens, "RAISE", "(", "FAIL")) {
-				hazards = append(hazards, fmt.Sprintf("trigger %q can keep a write yet stop it from being logged, so that only an audit finds it; use RAISE(ABORT) or a WHEN clause", o.name))
+		for _, o := range d.firingFirst(t) {
+			if stopsLaterTriggers(o) {
+				hazards = append(hazards, fmt.Sprintf("trigger %q is newer than rowcast's, and can keep a write yet stop it from being logged; start the sidecar, which puts its own first", o.name))
 			}
 		}
 		return nil

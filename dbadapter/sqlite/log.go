@@ -3,6 +3,7 @@ package sqlite
 import (
 	"context"
 	"encoding/binary"
+	"maps"
 	"math"
 	"slices"
 
@@ -29,52 +30,79 @@ func markID(m dbadapter.Mark) int64 {
 // logDecoder turns entries into a Log.
 type logDecoder struct {
 	dbadapter.Log
-	captured map[uint32]*dbadapter.Table
-	table    *dbadapter.Table // of the change being read, or nil to pass over it
-	time     int64
-	inserted bool
-	slots    dbadapter.Row // its key so far, padded with NULLs
-	values   []dbadapter.Value
+	captured   map[uint32]*dbadapter.Table
+	candidates []candidate
+
+	// The rest is about the change that is being read.
+	table       *dbadapter.Table // nil to pass over it
+	id          int64
+	time        int64
+	inserted    bool
+	isCandidate bool
+	slots       dbadapter.Row // its key so far, padded with NULLs
+	values      []dbadapter.Value
 }
 
 func (r *reader) Changes(after dbadapter.Mark, limit int) (dbadapter.Log, error) {
-	limit = min(max(limit, 1), math.MaxInt32)
-	last := markID(after)
-	l := logDecoder{captured: r.db.captured}
+	l, err := r.readLog(markID(after), min(max(limit, 1), math.MaxInt32))
+	if err != nil {
+		return dbadapter.Log{}, err
+	}
+	return l.Log, nil
+}
+
+func (r *reader) readLog(after int64, limit int) (*logDecoder, error) {
+	l := &logDecoder{captured: r.db.captured}
 	const query = `SELECT id, tbl, day, k1, k2, k3, k4 FROM _rowcast_changes WHERE id > ? ORDER BY id LIMIT ?`
-	args := dbadapter.NewRow(dbadapter.IntValue(last), dbadapter.IntValue(int64(limit)+continuationsMax+2))
-	read := 0
+	args := dbadapter.NewRow(dbadapter.IntValue(after), dbadapter.IntValue(int64(limit)+continuationsMax+2))
+	last, read := after, 0
 	_, err := r.conn.Batch(query, args, 1, func(_ int, entry dbadapter.Row) bool {
 		id, entry, _ := entry.Next()
 		number, entry, _ := entry.Next()
 		day, slots, _ := entry.Next()
 		if number.Kind != dbadapter.Null {
-			if l.More = read >= limit; l.More {
+			if read >= limit {
+				l.More = true
 				return false
 			}
 			l.finish()
-			l.start(uint32(number.Int), day.Float)
+			l.start(id.Int, number, day)
 		}
 		l.slots = append(l.slots, slots...)
-		last = id.Int
-		if number.Kind == dbadapter.Null || number.Int != 0 {
+		// A blank at the start is the entry that Forget had to leave.
+		blank := number.Kind == dbadapter.Int && number.Int == 0
+		if !blank || last != after {
 			read++
+			l.Void = l.Void || blank
 		}
+		last = id.Int
 		return true
 	})
 	if err != nil {
-		return dbadapter.Log{}, err
+		return nil, inOwnTables(err)
 	}
 	l.finish()
 	l.Mark = binary.AppendVarint(nil, last)
-	return l.Log, nil
+	return l, r.judgeCandidates(l)
 }
 
-func (l *logDecoder) start(number uint32, day float64) {
-	l.table = l.captured[number]
-	l.inserted = day < 0
-	l.time = int64(math.Round((math.Abs(day)-unixEpochDay)*millisPerDay)) * 1000
-	l.slots = l.slots[:0]
+func (l *logDecoder) start(id int64, number, day dbadapter.Value) {
+	l.table, l.slots = nil, l.slots[:0]
+	if number.Kind != dbadapter.Int || number.Int > math.MaxUint32 || number.Int < -math.MaxUint32 {
+		// The entry could be any table's.
+		for _, number := range slices.Sorted(maps.Keys(l.captured)) {
+			l.rescan(number)
+		}
+		return
+	}
+	t := l.captured[uint32(max(number.Int, -number.Int))]
+	if t != nil && day.Kind != dbadapter.Float {
+		l.rescan(t.Number)
+		return
+	}
+	l.table, l.id, l.isCandidate = t, id, number.Int < 0
+	l.inserted = day.Float < 0
+	l.time = int64(math.Round((math.Abs(day.Float)-unixEpochDay)*millisPerDay)) * 1000
 }
 
 func (l *logDecoder) finish() {
@@ -82,12 +110,22 @@ func (l *logDecoder) finish() {
 	if t == nil {
 		return
 	}
+	l.table = nil
 	l.values = l.slots.Values(l.values[:0])
 	n := len(t.Key)
-	if len(l.values) >= n && !slices.ContainsFunc(l.values[n:], func(v dbadapter.Value) bool { return v.Kind != dbadapter.Null }) {
-		l.Changes = append(l.Changes, dbadapter.Change{Table: t.Number, Key: t.KeyOf(l.values[:n]), Time: l.time, Inserted: l.inserted})
-	} else if !slices.Contains(l.Rescan, t.Number) { // it was logged by an earlier key
-		l.Rescan = append(l.Rescan, t.Number)
+	if len(l.values) < n || slices.ContainsFunc(l.values[n:], func(v dbadapter.Value) bool { return v.Kind != dbadapter.Null }) {
+		l.rescan(t.Number) // It was logged by an earlier key.
+		return
+	}
+	if l.isCandidate {
+		l.candidates = append(l.candidates, candidate{id: l.id, change: len(l.Changes)})
+	}
+	l.Changes = append(l.Changes, dbadapter.Change{Table: t.Number, Key: t.KeyOf(l.values[:n]), Time: l.time, Inserted: l.inserted})
+}
+
+func (l *logDecoder) rescan(number uint32) {
+	if !slices.Contains(l.Rescan, number) {
+		l.Rescan = append(l.Rescan, number)
 	}
 }
 

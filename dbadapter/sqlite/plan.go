@@ -45,7 +45,7 @@ func (d *DB) planFor(c *sqlitec.Conn, t *dbadapter.Table) (*plan, error) {
 
 func (d *DB) checkColumns(c *sqlitec.Conn, t *dbadapter.Table, columns []int) error {
 	if d.catalog.definition(t.Name) == "" {
-		return dbadapter.ErrSchemaChanged
+		return fmt.Errorf("%w: no such table: %s", dbadapter.ErrSchemaChanged, t.Name)
 	}
 	rows, err := c.Rows(`SELECT name FROM pragma_table_info(?, 'main')`, dbadapter.TextValue(t.Name))
 	if err != nil {
@@ -55,8 +55,10 @@ func (d *DB) checkColumns(c *sqlitec.Conn, t *dbadapter.Table, columns []int) er
 	for _, row := range rows {
 		present[foldName(text(row[0]))] = true
 	}
-	if slices.ContainsFunc(t.Names(columns), func(name string) bool { return !present[foldName(name)] }) {
-		return dbadapter.ErrSchemaChanged
+	for _, name := range t.Names(columns) {
+		if !present[foldName(name)] {
+			return fmt.Errorf("%w: no such column: %s", dbadapter.ErrSchemaChanged, name)
+		}
 	}
 	return nil
 }

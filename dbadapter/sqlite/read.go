@@ -186,7 +186,7 @@ func (r *reader) Get(keys []string, visit func(int, []byte)) error {
 		visit(i, value.Bytes)
 		return true
 	})
-	return err
+	return inOwnTables(err)
 }
 
 func (r *reader) Range(from, to string, limit int, visit func(string, []byte) bool) error {
@@ -197,5 +197,5 @@ func (r *reader) Range(from, to string, limit int, visit func(string, []byte) bo
 		value, _, _ := rest.Next()
 		return visit(text(key), value.Bytes)
 	})
-	return err
+	return inOwnTables(err)
 }

@@ -224,7 +224,7 @@ func TestTablesThatNeedTheApplicationAreUnfit(t *testing.T) {
 func TestHazards(t *testing.T) {
 	f := newFixture(t, `CREATE TABLE safe (id INTEGER PRIMARY KEY); CREATE TABLE risky (id, u UNIQUE ON CONFLICT REPLACE);
 		CREATE TRIGGER r AFTER INSERT ON risky BEGIN SELECT RAISE(IGNORE); END`)
-	for name, want := range map[string]int{"safe": 0, "risky": 4} {
+	for name, want := range map[string]int{"safe": 0, "risky": 2} {
 		table, _ := f.capture(name, 1, "id")
 		if hazards, err := f.db.Hazards(t.Context(), table); len(hazards) != want || err != nil {
 			t.Errorf("hazards of %s: %q, %v", name, hazards, err)

@@ -1,6 +1,7 @@
 package sqlite
 
 import (
+	"fmt"
 	"math/rand/v2"
 
 	"github.com/rowcast/rowcast/dbadapter"
@@ -35,9 +36,9 @@ func (s *seal) check(c *sqlitec.Conn) error {
 	err := now.load(c)
 	switch {
 	case sqlitec.Has(err, sqlitec.Generic): // rowcast's tables are gone
-		return errReplaced
+		return fmt.Errorf("%w (%w)", errReplaced, err)
 	case err != nil:
-		return err
+		return inOwnTables(err)
 	case *s != (seal{}) && (now.number != s.number || now.logEnd < s.logEnd):
 		return errReplaced
 	}

@@ -57,6 +57,9 @@ type DB struct {
 	// is nil when those have to be made again.
 	localTriggers map[string]bool
 
+	// settledUpTo is the id up to which the log has been through settleCandidates.
+	settledUpTo int64
+
 	spareArgs   dbadapter.Row // a buffer that one transaction leaves to the next
 	wal         bool
 	synchronous string // the writer's setting
@@ -85,6 +88,9 @@ func Open(ctx context.Context, path string, o Options) (*DB, error) {
 	switch {
 	case sqlitec.Has(err, sqlitec.NotADB):
 		err = errors.New("the file is not a SQLite database, or is encrypted; check the path")
+	case sqlitec.Has(err, sqlitec.Corrupt, sqlitec.CantOpen, sqlitec.Permission, sqlitec.NotWritable):
+		// Waiting would not help, so the error loses its class.
+		err = fmt.Errorf("%v; check the rights of rowcast's user to the file and its directory, and run PRAGMA integrity_check", err)
 	case errors.Is(err, dbadapter.ErrBusy):
 		err = fmt.Errorf("%w: %w", dbadapter.ErrUnavailable, err)
 	}
@@ -182,8 +188,8 @@ func (d *DB) migrate() error {
 		return err
 	}
 	err = migrations.SQLite(handle)
-	if e, ok := errors.AsType[sqlite3.Error](err); ok && e.Code == sqlite3.ErrBusy {
-		return dbadapter.ErrBusy
+	if e, ok := errors.AsType[sqlite3.Error](err); ok {
+		return &sqlitec.Error{Code: sqlitec.Code(e.Code), Message: err.Error()}
 	}
 	return err
 }
@@ -234,7 +240,7 @@ func (d *DB) Uninstall(context.Context) error {
 		return fmt.Errorf("uninstall: %w", err)
 	}
 	clear(d.captured)
-	d.seal = seal{}
+	d.seal, d.settledUpTo = seal{}, 0
 	return nil
 }
 

@@ -56,6 +56,12 @@ func isWordByte(c byte) bool {
 
 func (t token) is(word string) bool { return strings.EqualFold(t.text, word) }
 
+// isName reports whether the token is a word or a quoted name.
+func (t token) isName() bool {
+	first := t.text[0]
+	return strings.IndexByte("\"[`", first) >= 0 || isWordByte(first) && (first < '0' || first > '9')
+}
+
 // unquoted is the name or the string that the token spells.
 func (t token) unquoted() string {
 	switch mark := t.text[:1]; mark {

@@ -3,6 +3,7 @@ package sqlite
 import (
 	"context"
 	"errors"
+	"fmt"
 	"time"
 
 	"github.com/rowcast/rowcast/dbadapter"
@@ -11,7 +12,11 @@ import (
 // walBytesMax is the size past which rowcast tries to start the WAL afresh.
 const walBytesMax = 64 << 20
 
-type tx struct{ reader }
+type tx struct {
+	reader
+	// settledUpTo is what DB.settledUpTo becomes at the commit, or -1 before the first Write.
+	settledUpTo int64
+}
 
 // Begin implements dbadapter.Database.
 func (d *DB) Begin(ctx context.Context, durability dbadapter.Durability) (dbadapter.Tx, error) {
@@ -30,13 +35,13 @@ func (d *DB) Begin(ctx context.Context, durability dbadapter.Durability) (dbadap
 		d.unlockForWriting()
 		return nil, err
 	}
-	return &tx{d.newReader(d.writer)}, nil
+	return &tx{d.newReader(d.writer), -1}, nil
 }
 
 // blameSchema returns ErrSchemaChanged if that may be the cause of err.
 func (d *DB) blameSchema(err error) error {
-	if d.readSchema(func() error { return nil }) == nil && d.outdated {
-		return dbadapter.ErrSchemaChanged
+	if !concernsDatabase(err) && d.readSchema(func() error { return nil }) == nil && d.outdated {
+		return fmt.Errorf("%w: %w", dbadapter.ErrSchemaChanged, err)
 	}
 	return err
 }
@@ -85,10 +90,10 @@ func (tx *tx) Put(entries []dbadapter.Entry) error {
 		puts++
 	}
 	if _, err := tx.conn.Batch(`DELETE FROM _rowcast_ledger WHERE key = ?`, doomed, len(entries)-puts, nil); err != nil {
-		return err
+		return inOwnTables(err)
 	}
 	_, err := tx.conn.Batch(`INSERT OR REPLACE INTO _rowcast_ledger (key, value) VALUES (?, ?)`, tx.args, puts, nil)
-	return err
+	return inOwnTables(err)
 }
 
 func (tx *tx) Commit() error {
@@ -101,6 +106,7 @@ func (tx *tx) Commit() error {
 	}
 	tx.Rollback()
 	if err == nil {
+		tx.db.settledUpTo = max(tx.db.settledUpTo, tx.settledUpTo)
 		tx.db.trimWAL()
 	}
 	return err

@@ -13,6 +13,9 @@ import (
 // batchBytesMax bounds the copy of rows that is handed to SQLite at once.
 const batchBytesMax = 256 << 10
 
+// eraseBatch bounds the keys that are encoded again after one erase has failed.
+const eraseBatch = 1000
+
 // edit is an Edit being stored.
 type edit struct {
 	dbadapter.Edit
@@ -39,7 +42,10 @@ func (tx *tx) Write(t *dbadapter.Table, e dbadapter.Edit) ([]dbadapter.Refusal, 
 	if err != nil {
 		return nil, inTable("write", t, err)
 	}
-	if _, err := tx.conn.Batch(p.erase, tx.keyArgs(p, e.Erase), len(e.Erase), nil); err != nil || len(e.Rows) == 0 {
+	if err := tx.settleCandidates(); err != nil {
+		return nil, err
+	}
+	if err := tx.erase(p, e.Erase); err != nil || len(e.Rows) == 0 {
 		return nil, inTable("erase from", t, err)
 	}
 	w, err := newEdit(tx, p, e)
@@ -58,6 +64,29 @@ func (tx *tx) Write(t *dbadapter.Table, e dbadapter.Edit) ([]dbadapter.Refusal, 
 	}
 	slices.SortFunc(refusals, func(a, b dbadapter.Refusal) int { return a.Row - b.Row })
 	return refusals, nil
+}
+
+// erase deletes rows. An erase cannot be refused, so where a local trigger fails
+// on a row's values, the row goes without the triggers.
+func (tx *tx) erase(p *plan, keys []dbadapter.Key) error {
+	w := &edit{plan: p, tx: tx}
+	for len(keys) > 0 {
+		batch := keys[:min(len(keys), eraseBatch)]
+		done, err := tx.conn.Batch(p.erase, tx.keyArgs(p, batch), len(batch), nil)
+		if err == nil {
+			keys = keys[len(batch):]
+			continue
+		}
+		if !w.isRowFault(err) || sqlitec.FailedToCompile(err) {
+			return err
+		}
+		if err := w.muted(func() error { return w.eraseKey(keys[done]) }); err != nil {
+			return err
+		}
+		tx.db.options.Logger.Warn("a trigger failed for a row that another node deleted, so what it keeps may be out of date", "table", p.table.Name, "error", err)
+		keys = keys[done+1:]
+	}
+	return nil
 }
 
 func newEdit(tx *tx, p *plan, e dbadapter.Edit) (*edit, error) {
@@ -188,7 +217,7 @@ func (w *edit) storeOne(i int) error {
 
 // note records err if it is the row's fault, and otherwise returns it.
 func (w *edit) note(i int, err error) error {
-	if !w.isRowFault(err) {
+	if !w.isRowFault(err) || sqlitec.FailedToCompile(err) {
 		return err
 	}
 	w.failures = append(w.failures, failure{Refusal: dbadapter.Refusal{Row: i, Reason: err.Error()}, clash: isClash(err)})
@@ -197,7 +226,7 @@ func (w *edit) note(i int, err error) error {
 
 // isRowFault reports whether err cost one statement and no more.
 func (w *edit) isRowFault(err error) bool {
-	return sqlitec.Has(err, sqlitec.Constraint, sqlitec.Mismatch, sqlitec.TooBig, sqlitec.Generic) && w.tx.conn.InTransaction()
+	return sqlitec.Has(err, sqlitec.Constraint, sqlitec.Mismatch, sqlitec.TooBig, sqlitec.Generic, sqlitec.CorruptVirtual) && w.tx.conn.InTransaction()
 }
 
 func isClash(err error) bool { return sqlitec.Has(err, sqlitec.Unique, sqlitec.PrimaryKey) }

@@ -53,7 +53,7 @@ func (s *Store) drain(snapshot dbadapter.Snapshot) error {
 		if err != nil {
 			return err
 		}
-		logged = len(log.Changes)+len(log.Rescan) > 0 || log.More
+		logged = len(log.Changes)+len(log.Rescan) > 0 || log.More || log.Void
 		todo, whole = &backlog{changes: s.fold(log), mark: log.Mark}, !log.More
 	}
 	limit := limits.Piece

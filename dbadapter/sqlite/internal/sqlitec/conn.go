@@ -86,11 +86,11 @@ func (c *Conn) dropStatements() {
 	clear(c.statements)
 }
 
-func (c *Conn) failure(rc C.int) error {
+func (c *Conn) failure(rc C.int) *Error {
 	if C.sqlite3_errcode(c.db) == rc {
-		return &Error{Code(rc), C.GoString(C.sqlite3_errmsg(c.db))}
+		return &Error{Code: Code(rc), Message: C.GoString(C.sqlite3_errmsg(c.db))}
 	}
-	return &Error{Code(rc), C.GoString(C.sqlite3_errstr(rc))}
+	return &Error{Code: Code(rc), Message: C.GoString(C.sqlite3_errstr(rc))}
 }
 
 func (c *Conn) prepare(sql string) (*C.sqlite3_stmt, error) {
@@ -107,7 +107,9 @@ func (c *Conn) prepare(sql string) (*C.sqlite3_stmt, error) {
 	defer C.free(unsafe.Pointer(text))
 	var stmt *C.sqlite3_stmt
 	if rc := C.sqlite3_prepare_v2(c.db, text, -1, &stmt, nil); rc != C.SQLITE_OK {
-		return nil, c.failure(rc)
+		err := c.failure(rc)
+		err.Compiling = true
+		return nil, err
 	}
 	c.statements[sql] = stmt
 	return stmt, nil
