@@ -1,6 +1,9 @@
 package e2e
 
 import (
+	"fmt"
+	"os"
+	"path/filepath"
 	"testing"
 
 	"github.com/rowcast/rowcast/internal/lab"
@@ -54,4 +57,50 @@ func TestCase67_KeyColumnIsDropped(t *testing.T) {
 	}
 	a.exec("INSERT INTO m VALUES (2, 'after')")
 	awaitRows(t, b, "SELECT * FROM m ORDER BY x", "1|before", "2|after")
+}
+
+func TestCase48_TriggerOnALocalTableFiresOnce(t *testing.T) {
+	t.Parallel()
+	const schema = tableT + `; CREATE TABLE mail(id INTEGER PRIMARY KEY, body); CREATE TABLE totals(id INTEGER PRIMARY KEY, v);
+		CREATE TABLE places(place INTEGER PRIMARY KEY, id); CREATE VIRTUAL TABLE search USING fts5(v);
+		CREATE TRIGGER added AFTER INSERT ON t BEGIN
+			INSERT INTO mail(body) VALUES (new.v);
+			INSERT INTO places(id) VALUES (new.id);
+			INSERT INTO search(rowid, v) SELECT place, new.v FROM places WHERE id = new.id;
+		END;
+		CREATE TRIGGER keep_totals AFTER INSERT ON t BEGIN INSERT INTO totals(v) VALUES (new.v); END`
+	a, b := newSite(t, "a", sqlite, schema), newSite(t, "b", sqlite, schema)
+	a.Config = "exclude: [mail, totals, places]"
+	b.Config = a.Config + "\nfire_triggers: [keep_*, misspelt]"
+	startLine(a, b)
+	a.exec("INSERT INTO t VALUES (1, 'apple')")
+	b.exec("INSERT INTO t VALUES (2, 'pear')")
+	settle(a, b)
+	wantRows(t, a, "SELECT body FROM mail", "apple")
+	wantRows(t, b, "SELECT body FROM mail", "pear")
+	wantRowsOnAll([]*site{a, b}, "SELECT v FROM search WHERE search MATCH 'apple OR pear' ORDER BY v", "apple", "pear")
+	wantRows(t, a, "SELECT v FROM totals", "apple")
+	wantRows(t, b, "SELECT v FROM totals ORDER BY v", "apple", "pear")
+	diagnosis := b.diagnose("--config", writeConfig(t, b.Config))
+	wantText(t, fmt.Sprint(diagnosis), `trigger "added" writes "mail"`, `"misspelt", which matches no trigger`)
+}
+
+func writeConfig(t *testing.T, text string) string {
+	t.Helper()
+	path := filepath.Join(t.TempDir(), "rowcast.yaml")
+	check(t, os.WriteFile(path, []byte(text), 0o600))
+	return path
+}
+
+func TestDoctorNamesWhatASQLiteApplicationMustAvoid(t *testing.T) {
+	t.Parallel()
+	a := newSite(t, "a", sqlite, tableT)
+	wantText(t, rowcast(t, "doctor", "--db", a.DB).Stdout, "sqlite3_blob_write", "journal_mode", "locking_mode", "WAL-reset")
+	a.start()
+	a.stop()
+	wantRows(t, a, "PRAGMA journal_mode = DELETE", "delete")
+	wantText(t, fmt.Sprint(a.diagnose().Hazards), "has left WAL mode")
+
+	check(t, a.openTransaction("PRAGMA locking_mode = EXCLUSIVE; INSERT INTO t VALUES (1, 'x')").Commit())
+	wantText(t, rowcast(t, "doctor", "--db", a.DB).Stderr, "database is locked", "locking_mode")
 }

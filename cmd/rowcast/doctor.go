@@ -64,6 +64,12 @@ func printDiagnosis(out io.Writer, d api.Diagnosis) {
 		hazards += len(found)
 	}
 	section(fmt.Sprintf("%s (%s): %s", d.DB, d.Engine, state), d.Hazards)
+	if len(d.Notes) > 0 {
+		fmt.Fprintln(out, "\nCheck in the application, since the database does not show it:")
+	}
+	for _, note := range d.Notes {
+		fmt.Fprintln(out, "  -", plain(note))
+	}
 	fmt.Fprintln(out)
 	for _, t := range d.Tables {
 		if t.Replicates {

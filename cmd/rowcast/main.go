@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"runtime/debug"
 	"syscall"
 	_ "time/tzdata" // for schedules with a zone, in containers that have none
 
@@ -19,6 +20,9 @@ const (
 )
 
 func main() {
+	// Go ends a crashed program with status 2, which here means wrong usage, and
+	// after which systemd does not restart it. With this a crash ends in SIGABRT.
+	debug.SetTraceback("crash")
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // a second signal ends the program at once
 	cmd, err := rootCommand().ExecuteContextC(ctx)
@@ -30,11 +34,11 @@ func main() {
 		os.Exit(int(code))
 	case errors.As(err, &failed):
 		if failed.error != errReported {
-			fmt.Fprintln(os.Stderr, "rowcast:", err)
+			fmt.Fprintln(os.Stderr, "rowcast:", withoutPasswords(err.Error(), os.Args[1:]))
 		}
 		os.Exit(exitFailure)
 	default:
-		fmt.Fprintf(os.Stderr, "rowcast: %v\nRun '%s --help' for usage.\n", err, cmd.CommandPath())
+		fmt.Fprintf(os.Stderr, "rowcast: %v\nRun '%s --help' for usage.\n", withoutPasswords(err.Error(), os.Args[1:]), cmd.CommandPath())
 		os.Exit(exitUsage)
 	}
 }

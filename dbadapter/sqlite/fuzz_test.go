@@ -32,7 +32,7 @@ func FuzzSQL(f *testing.F) {
 			}
 		}
 		replicated := map[string]bool{"t": true}
-		if local := localPart(sql, replicated); local != "" && !strings.HasPrefix(local, "CREATE TEMP ") || len(local) > 2*len(sql)+100 {
+		if local := localPart(sql, func(table string) bool { return !replicated[foldName(table)] }); local != "" && !strings.HasPrefix(local, "CREATE TEMP ") || len(local) > 2*len(sql)+100 {
 			t.Errorf("the local part is %q", local)
 		}
 	})

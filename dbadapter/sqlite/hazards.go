@@ -14,7 +14,11 @@ const idRemedy = "let the application choose ids that cannot collide, such as UU
 // if t is nil, in the database as a whole.
 func (d *DB) Hazards(_ context.Context, t *dbadapter.Table) (hazards []string, err error) {
 	if t == nil {
-		return d.databaseHazards(), nil
+		err = d.readSchema(func() error {
+			hazards = append(d.databaseHazards(), d.unknownTriggers()...)
+			return nil
+		})
+		return hazards, err
 	}
 	if len(t.Key) > 0 && keyIndex(t) == nil {
 		hazards = append(hazards, "no index covers its key, so each change reads the whole table; create a unique index on the key's columns")
@@ -31,6 +35,7 @@ func (d *DB) Hazards(_ context.Context, t *dbadapter.Table) (hazards []string, e
 				hazards = append(hazards, fmt.Sprintf("second unique index %s: if rows from two nodes clash in it, the earlier is deleted everywhere and kept in the conflict log; write such values on one node", o.name))
 			}
 		}
+		hazards = append(hazards, d.triggersThatFireOnce(t)...)
 		for _, o := range d.firingFirst(t) {
 			if stopsLaterTriggers(o) {
 				hazards = append(hazards, fmt.Sprintf("trigger %q is newer than rowcast's, and can keep a write yet stop it from being logged; start the sidecar, which puts its own first", o.name))
@@ -47,6 +52,9 @@ func (d *DB) databaseHazards() (hazards []string) {
 	}
 	if !d.wal && d.options.KeepJournalMode {
 		hazards = append(hazards, "the database is not in WAL mode, so the application's commits wait while rowcast reads; allow WAL, or give the application a busy timeout")
+	}
+	if !d.wal && !d.options.KeepJournalMode && d.catalog.definition("_rowcast_changes") != "" {
+		hazards = append(hazards, "the database has left WAL mode since rowcast was installed; if the application sets PRAGMA journal_mode, which fails while the sidecar runs, let it set WAL, or set keep_journal_mode")
 	}
 	return hazards
 }

@@ -10,10 +10,10 @@ import (
 	"github.com/rowcast/rowcast/dbadapter/sqlite/internal/sqlitec"
 )
 
-// The schema's triggers do not fire for rowcast's writes: what they did to
-// replicated tables at the origin arrives as rows. But what they do to local
-// data, such as a full-text index, has to be done here too. Those statements
-// are copied into TEMP triggers, which only the writer's connection has.
+// The schema's triggers do not fire for rowcast's writes, since they have fired
+// at the origin. But each node keeps its own full-text indexes, and any local
+// tables whose triggers the user names. The statements that write those are
+// copied into TEMP triggers, which only the writer's connection has.
 
 // copyLocalTriggers replaces the TEMP triggers. No transaction may be open.
 func (d *DB) copyLocalTriggers() error {
@@ -24,15 +24,10 @@ func (d *DB) copyLocalTriggers() error {
 	}
 	var copies []object
 	err := d.readSchema(func() error {
-		replicated := map[string]bool{}
-		for _, o := range d.catalog.objects {
-			if o.number() != 0 {
-				replicated[o.table] = true
-			}
-		}
 		for _, o := range d.catalog.objects {
 			if o.kind == "trigger" && !isOurs(o.name) {
-				if o.sql = localPart(o.sql, replicated); o.sql != "" {
+				o.sql = localPart(o.sql, func(target string) bool { return d.firesOnArrival(o, target) })
+				if o.sql != "" {
 					copies = append(copies, o)
 				}
 			}
@@ -49,7 +44,13 @@ func (d *DB) copyLocalTriggers() error {
 	for _, o := range copies {
 		err := d.writer.Once(o.sql)
 		if err == nil && onTable(o) > 0 {
-			err = d.dropIfBroken(o)
+			err = d.checkCopy(o)
+		}
+		if sqlitec.Has(err, sqlitec.Generic) {
+			// The copy would fail every write, as one does that calls a function of the application's.
+			d.options.Logger.Warn("a trigger cannot run for replicated rows, so what it keeps will be out of date; use only SQLite's own functions in it",
+				"trigger", o.name, "error", err)
+			err = d.writer.Once("DROP TRIGGER IF EXISTS temp." + quote(o.name))
 		}
 		if err != nil {
 			return err
@@ -60,45 +61,41 @@ func (d *DB) copyLocalTriggers() error {
 	return nil
 }
 
-// dropIfBroken gives up the copy of a trigger that would fail every write, as
-// one does that calls a function of the application's.
-func (d *DB) dropIfBroken(trigger object) error {
+// checkCopy reports why writes to a trigger's table do not compile.
+func (d *DB) checkCopy(trigger object) error {
 	columns, err := d.writer.Rows(`SELECT name FROM pragma_table_info(?, 'main')`, dbadapter.TextValue(trigger.table))
 	if err != nil {
 		return err
 	}
 	table := "main." + quote(trigger.table)
 	set := join(columns, ", ", func(_ int, c []dbadapter.Value) string { return quote(text(c[0])) + " = ?" })
-	err = cmp.Or(
+	return cmp.Or(
 		d.writer.Check("INSERT INTO "+table+" DEFAULT VALUES"),
 		d.writer.Check("UPDATE "+table+" SET "+set),
 		d.writer.Check("DELETE FROM "+table))
-	if !sqlitec.Has(err, sqlitec.Generic) {
-		return err
-	}
-	d.options.Logger.Warn("a trigger cannot run for replicated rows, so what it keeps will be out of date; use only SQLite's own functions in it",
-		"trigger", trigger.name, "error", err)
-	return d.writer.Once("DROP TRIGGER temp." + quote(trigger.name))
 }
 
 // localPart returns a TEMP trigger with those statements of a trigger that
-// write local tables and raise nothing, or "" if it has none.
-func localPart(sql string, replicated map[string]bool) string {
+// write a wanted table and raise nothing, or "" if it has none.
+func localPart(sql string, wanted func(table string) bool) string {
 	tokens := tokenize(sql)
 	begin := bodyStart(tokens)
 	if begin < 0 || !tokens[0].is("CREATE") || has(tokens[:begin], "RAISE", "(") {
 		return ""
 	}
 	var kept strings.Builder
-	for body := tokens[begin+1:]; ; {
-		end := find(body, ";")
-		if end < 0 {
-			break
+	for _, statement := range statementsOf(tokens) {
+		table, writes := target(statement)
+		if !writes || !wanted(table) || has(statement, "RAISE", "(") {
+			continue
 		}
-		if table, writes := target(body[:end]); writes && !replicated[foldName(table)] && !has(body[:end], "RAISE", "(") {
-			kept.WriteString(sql[body[0].start : body[end].start+1])
+		start, last := statement[0].start, statement[len(statement)-1]
+		if len(statement) > 3 && statement[1].is("OR") && (statement[2].is("ROLLBACK") || statement[2].is("FAIL")) {
+			// One row's failure must undo that row, and no more or less.
+			kept.WriteString(statement[0].text + " ")
+			start = statement[3].start
 		}
-		body = body[end+1:]
+		kept.WriteString(sql[start:last.start+len(last.text)] + ";")
 	}
 	if kept.Len() == 0 {
 		return ""
@@ -117,6 +114,15 @@ func (w *edit) muted(work func() error) error {
 		return err
 	}
 	return errors.Join(work(), w.tx.conn.Exec("DELETE FROM temp._rowcast_muted"))
+}
+
+// statementsOf splits the body of a trigger.
+func statementsOf(trigger []token) (statements [][]token) {
+	body := trigger[bodyStart(trigger)+1:]
+	for end := find(body, ";"); end >= 0; end = find(body, ";") {
+		statements, body = append(statements, body[:end]), body[end+1:]
+	}
+	return statements
 }
 
 // bodyStart finds a trigger's BEGIN, a word that may also be a name.

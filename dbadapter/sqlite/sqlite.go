@@ -57,6 +57,8 @@ type DB struct {
 	// is nil when those have to be made again.
 	localTriggers map[string]bool
 
+	// named has the triggers that FireTriggers was given.
+	named []string
 	// settledUpTo is the id up to which the log has been through settleCandidates.
 	settledUpTo int64
 
@@ -92,7 +94,7 @@ func Open(ctx context.Context, path string, o Options) (*DB, error) {
 		// Waiting would not help, so the error loses its class.
 		err = fmt.Errorf("%v; check the rights of rowcast's user to the file and its directory, and run PRAGMA integrity_check", err)
 	case errors.Is(err, dbadapter.ErrBusy):
-		err = fmt.Errorf("%w: %w", dbadapter.ErrUnavailable, err)
+		err = fmt.Errorf("%w: %w; if this lasts, check that the application does not set PRAGMA locking_mode = EXCLUSIVE", dbadapter.ErrUnavailable, err)
 	}
 	return nil, fmt.Errorf("open %s: %w", path, err)
 }

@@ -108,6 +108,7 @@ func TestLocalTriggersRun(t *testing.T) {
 			t.Errorf("%s is fit to replicate", name)
 		}
 	}
+	f.db.FireTriggers([]string{"U", "broken"})
 	table, _ := f.capture("t", 1)
 	store := func(e dbadapter.Edit) {
 		t.Helper()
@@ -193,6 +194,7 @@ func TestLocalTriggersSeeOnlyWhatBecomesOfTradingRows(t *testing.T) {
 		CREATE TRIGGER u AFTER UPDATE ON t FOR EACH ROW WHEN 0 OR old.u <> new.u -- changed
 			BEGIN INSERT INTO seen VALUES (new.id || old.u || new.u); END;
 		CREATE TRIGGER d AFTER DELETE ON t BEGIN INSERT INTO seen VALUES ('-' || old.id); END`)
+	f.db.FireTriggers([]string{"*"})
 	table, _ := f.capture("t", 1)
 	refusals := f.write(table, put(table, row("e", 3), row("a", 2), row("b", 1), row("c", -1), row("d", 1)))
 	if len(refusals) != 2 || refusals[0].Holders != nil || !slices.Equal(refusals[1].Holders, []dbadapter.Key{key("b")}) {

@@ -9,6 +9,8 @@ type Diagnosis struct {
 	// Hazards are those of the database as a whole. Each names its remedy.
 	Hazards []string         `json:"hazards"`
 	Tables  []TableDiagnosis `json:"tables"`
+	// Notes are the hazards that doctor cannot check, since they lie in the application.
+	Notes []string `json:"notes,omitempty"`
 	// SQL is what a node would install, if it was asked for.
 	SQL []string `json:"sql,omitempty"`
 }

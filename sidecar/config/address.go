@@ -9,11 +9,15 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 )
 
 const (
 	udpPrefix = "udp://"
 	srvPrefix = "srv://"
+
+	// A node looks for failed members as often as fail_after.
+	failAfterMin = 100 * time.Millisecond
 )
 
 var (
@@ -129,7 +133,7 @@ func (c Config) checkMembership() error {
 			return blame("advertise", err)
 		}
 	}
-	return blame("fail_after", notNegative(c.FailAfter))
+	return blame("fail_after", atLeast(c.FailAfter, failAfterMin))
 }
 
 // checkReach keeps a node without a secret on its own machine.

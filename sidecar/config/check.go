@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"maps"
 	"math"
-	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -22,6 +21,8 @@ const (
 	packetBytesMax = 65507
 	// The window must hold SCSP's largest packet.
 	windowBytesMin = 64 << 10
+	// Work that repeats more often than this would keep a core busy.
+	timerMin = 10 * time.Millisecond
 )
 
 // settingError blames a setting by its path, such as "tables.orders.merge". Load adds where it was set.
@@ -58,9 +59,10 @@ func (c Config) check() error {
 		c.checkMembership(),
 		blame("include", checkPatterns(c.Include)),
 		blame("exclude", checkPatterns(c.Exclude)),
+		blame("fire_triggers", c.checkFireTriggers()),
 		blame("names", oneOf(c.Names, NamesSnakeCase)),
-		blame("tombstone_horizon", notNegative(c.TombstoneHorizon)),
-		blame("conflict_retention", notNegative(c.ConflictRetention)),
+		blame("tombstone_horizon", atLeast(c.TombstoneHorizon, time.Millisecond)),
+		blame("conflict_retention", atLeast(c.ConflictRetention, time.Millisecond)),
 		blame("schedule.audit", checkSchedule(c.Schedule.Audit)),
 		blame("schedule.purge", checkSchedule(c.Schedule.Purge)),
 		checkWindows(c.Schedule.Windows),
@@ -75,23 +77,14 @@ func (c Config) check() error {
 	)
 }
 
-var keywordDSN = regexp.MustCompile(`^(host|dbname|user|port|password)\s*=`)
-
-// checkDB refuses what would otherwise be taken for the path of a new SQLite file.
-func checkDB(db string) error {
-	const forms = "give the path of a SQLite file, or postgres://USER:PASSWORD@HOST/DATABASE"
-	scheme, _, isURL := cutScheme(db)
-	switch {
-	case strings.TrimSpace(db) == "":
-		return errors.New("no database is named; with --db, ROWCAST_DB or db: in the config file, " + forms)
-	case scheme == "postgres" || scheme == "postgresql":
-		return nil
-	case isURL:
-		return fmt.Errorf("rowcast does not take %s:// URLs; %s", scheme, forms)
-	case keywordDSN.MatchString(db), strings.HasPrefix(db, "postgres:"), strings.HasPrefix(db, "postgresql:"), strings.Contains(db, "://"):
-		return errors.New("this is neither a path nor a URL; " + forms)
+func (c Config) checkFireTriggers() error {
+	if len(c.FireTriggers) > 0 && isPostgresURL(c.DB) {
+		return errors.New("this is for SQLite; in PostgreSQL, use ALTER TABLE ... ENABLE ALWAYS TRIGGER")
 	}
-	return nil
+	if slices.Contains(c.FireTriggers, "") {
+		return errors.New("a trigger's name is empty")
+	}
+	return checkPatterns(c.FireTriggers)
 }
 
 func checkName(name string) error {
@@ -146,7 +139,7 @@ func (t Table) check(path string) error {
 		blame(path+".home", checkName(t.Home)),
 		blame(path+".max_rows", notNegative(t.MaxRows)),
 		blame(path+".tolerate.versions", notNegative(t.Tolerate.Versions)),
-		blame(path+".tolerate.delay", notNegative(t.Tolerate.Delay)),
+		blame(path+".tolerate.delay", atLeast(t.Tolerate.Delay, time.Millisecond)),
 	)
 	key, local, shared := map[string]string{}, map[string]string{}, map[string]string{}
 	for _, column := range t.Key {
@@ -184,11 +177,11 @@ func (c Config) checkGroups() error {
 
 func (p Protocol) check() error {
 	return cmp.Or(
-		blame("protocol.hello_interval", within(p.HelloInterval, time.Millisecond, math.MaxUint16*time.Second)),
+		blame("protocol.hello_interval", within(p.HelloInterval, timerMin, math.MaxUint16*time.Second)),
 		blame("protocol.dead_factor", within(p.DeadFactor, 1, math.MaxUint16)),
-		blame("protocol.ca_resend", within(p.CAResend, time.Millisecond, time.Hour)),
-		blame("protocol.csus_resend", within(p.CSUSResend, time.Millisecond, time.Hour)),
-		blame("protocol.csu_resend", within(p.CSUResend, time.Millisecond, time.Hour)),
+		blame("protocol.ca_resend", within(p.CAResend, timerMin, time.Hour)),
+		blame("protocol.csus_resend", within(p.CSUSResend, timerMin, time.Hour)),
+		blame("protocol.csu_resend", within(p.CSUResend, timerMin, time.Hour)),
 		blame("protocol.csu_resend_max", within(p.CSUResendMax, 1, math.MaxInt32)),
 		blame("protocol.hop_count", within(p.HopCount, 1, math.MaxUint16)),
 		blame("protocol.packet_bytes", within(p.PacketBytes, packetBytesMin, packetBytesMax)),
@@ -230,6 +223,14 @@ func within[T int | time.Duration](value, low, high T) error {
 		return fmt.Errorf("%v is not between %v and %v", value, low, high)
 	}
 	return nil
+}
+
+// atLeast accepts a time from a floor up, and the zero that stands for a default.
+func atLeast(value, floor time.Duration) error {
+	if value > 0 && value < floor {
+		return fmt.Errorf("%v is too short; give at least %v", value, floor)
+	}
+	return notNegative(value)
 }
 
 func notNegative[T int | float64 | time.Duration](value T) error {

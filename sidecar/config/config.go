@@ -96,6 +96,9 @@ type Config struct {
 
 	// KeepJournalMode stops rowcast from switching a SQLite database to WAL mode.
 	KeepJournalMode bool `yaml:"keep_journal_mode"`
+	// FireTriggers names, or matches by glob, the SQLite triggers that write local
+	// tables for arriving rows too. Those that keep a full-text index always do.
+	FireTriggers []string `yaml:"fire_triggers"`
 	// TombstoneHorizon is how long a delete is remembered for a member that stays away.
 	TombstoneHorizon time.Duration `yaml:"tombstone_horizon"`
 	// ConflictRetention is how long a losing row stays in the conflict log.

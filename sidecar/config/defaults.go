@@ -70,7 +70,7 @@ func (c Config) Validate() error {
 
 func (c Config) withDefaults() Config {
 	if scheme, rest, ok := cutScheme(c.DB); ok {
-		c.DB = fmt.Sprintf("%s://%s", scheme, rest)
+		c.DB = fmt.Sprintf("%s://%s", scheme, escapePassword(rest))
 	}
 	// Without a secret anyone who can connect is a member, so only this machine may.
 	listenHost := loopbackHost

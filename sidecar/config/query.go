@@ -86,8 +86,8 @@ func (c Config) checkQueries() error {
 		if err := cmp.Or(
 			blame(path+".params", checkParams(q.Params)),
 			blame(path+".cache", oneOf(q.Cache, CacheAware, CacheBlind, Off)),
-			blame(path+".timeout", notNegative(q.Timeout)),
-			blame(path+".max_age", notNegative(q.MaxAge)),
+			blame(path+".timeout", atLeast(q.Timeout, time.Millisecond)),
+			blame(path+".max_age", atLeast(q.MaxAge, time.Millisecond)),
 		); err != nil {
 			return err
 		}

@@ -7,6 +7,7 @@ import (
 	"io"
 	"regexp"
 	"strings"
+	"unicode"
 	"unicode/utf8"
 )
 
@@ -55,6 +56,9 @@ func (s Secret) check() error {
 		return errors.New("there is no secret in it; " + remedy)
 	}
 	for _, secret := range secrets {
+		if isComment(secret, len(secrets) == 1) {
+			return errors.New("a secret file takes no comments, only one secret on each line; remove the comment, since anyone could guess it")
+		}
 		if utf8.RuneCountInString(secret) < secretLengthMin {
 			return fmt.Errorf("a secret of under %d characters is too short to be safe; %s", secretLengthMin, remedy)
 		}
@@ -67,29 +71,23 @@ func readSecretFile(path string) (Secret, error) {
 	if err != nil {
 		return "", err
 	}
-	// A comment would be taken for a secret, and one that others could guess.
-	for _, line := range Secret(text).Reveal() {
-		if line == "#" || strings.HasPrefix(line, "# ") {
-			return "", fmt.Errorf("%s: a secret file takes no comments, only one secret on each line", path)
-		}
-	}
 	if err := Secret(text).check(); err != nil {
 		return "", fmt.Errorf("%s: %w", path, err)
 	}
 	return Secret(strings.Join(Secret(text).Reveal(), "\n")), nil
 }
 
-var (
-	passwordParameter = regexp.MustCompile(`(?i)((?:^|[?&\s])(?:ssl)?password\s*=\s*)(?:'(?:\\.|[^'])*'|[^&]*)`)
-	// Greedy, since a password that nobody escaped may hold an @ or a slash.
-	passwordInURL = regexp.MustCompile(`(?s)^([^:]*:).*@`)
-)
-
-// Redact hides the passwords in a connection string, even in one that does not parse.
-func Redact(db string) string {
-	db = passwordParameter.ReplaceAllString(db, "${1}"+hidden)
-	if scheme, rest, ok := cutScheme(db); ok {
-		return scheme + "://" + passwordInURL.ReplaceAllString(rest, "${1}"+hidden+"@")
+// isComment reports whether a line is one that people write for each other. It
+// would be a secret that anyone could guess. A random secret may start like a
+// comment too, but it has no blanks.
+func isComment(line string, alone bool) bool {
+	if !strings.ContainsFunc(line, func(r rune) bool { return unicode.IsLetter(r) || unicode.IsDigit(r) }) && !alone {
+		return true
 	}
-	return passwordInURL.ReplaceAllString(db, "${1}"+hidden+"@")
+	if !strings.ContainsFunc(line, unicode.IsSpace) {
+		return strings.HasPrefix(line, "#") && !alone
+	}
+	return commentStart.MatchString(line) || strings.HasSuffix(line, ":")
 }
+
+var commentStart = regexp.MustCompile(`^(#|;|//|/\*|--|<!--|%|(?i:rem)\s)`)

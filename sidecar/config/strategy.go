@@ -11,6 +11,9 @@ const (
 	DefaultTTL = time.Minute
 	// DefaultPlanEvery is how often StrategyAuto chooses.
 	DefaultPlanEvery = time.Minute
+
+	// Each choice replays every table's trace.
+	planEveryMin = 100 * time.Millisecond
 )
 
 // Planner is how strategies are scored. A zero field takes its default.
@@ -32,7 +35,7 @@ type Weights struct {
 
 func (p Planner) check() error {
 	return cmp.Or(
-		blame("planner.every", notNegative(p.Every)),
+		blame("planner.every", atLeast(p.Every, planEveryMin)),
 		blame("planner.trace", notNegative(p.Trace)),
 		blame("planner.weights.read_time", notNegative(p.Weights.ReadTime)),
 		blame("planner.weights.stale", notNegative(p.Weights.Stale)),
@@ -56,7 +59,7 @@ func (t Table) checkStrategy(path string) error {
 	tolerates := t.Tolerate.Versions > 0 || t.Tolerate.Delay > 0 || len(t.Tolerate.Drift) > 0
 	return cmp.Or(
 		blame(path+".strategy", oneOf(t.Strategy, StrategyPush, StrategyLazy, StrategyInvalidate, StrategyVerify, StrategyTTL, StrategyNone, StrategyAuto)),
-		blame(path+".ttl", notNegative(t.TTL)),
+		blame(path+".ttl", atLeast(t.TTL, timerMin)),
 		blame(path+".replicas", notNegative(t.Replicas)),
 		refuse("max_rows", t.MaxRows > 0 && !t.MayCache(), "it takes a caching strategy, such as strategy: invalidate"),
 		refuse("tolerate", tolerates && t.MayCache() && t.Strategy != StrategyAuto, "it takes strategy: lazy or auto; a cache is bounded with strategy: ttl"),

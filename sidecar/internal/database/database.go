@@ -39,7 +39,12 @@ func Open(ctx context.Context, cfg config.Config, mode Mode, logger *slog.Logger
 	if scheme, _, ok := strings.Cut(strings.ToLower(cfg.DB), "://"); ok && (scheme == "postgres" || scheme == "postgresql") {
 		return opened(postgres.Open(ctx, cfg.DB, postgres.Options{ReadOnly: mode == ReadOnly, Logger: logger}))
 	}
-	return opened(sqlite.Open(ctx, cfg.DB, sqlite.Options{Create: mode == Create, ReadOnly: mode == ReadOnly, KeepJournalMode: cfg.KeepJournalMode, Logger: logger}))
+	db, err := sqlite.Open(ctx, cfg.DB, sqlite.Options{Create: mode == Create, ReadOnly: mode == ReadOnly, KeepJournalMode: cfg.KeepJournalMode, Logger: logger})
+	if err != nil {
+		return nil, err
+	}
+	db.FireTriggers(cfg.FireTriggers)
+	return db, nil
 }
 
 // opened keeps a nil pointer out of the interface.

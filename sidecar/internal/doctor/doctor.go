@@ -33,7 +33,7 @@ func Examine(ctx context.Context, cfg config.Config, withSQL bool) (d api.Diagno
 	if err != nil {
 		return d, err
 	}
-	d.Hazards = append([]string{}, hazards...)
+	d.Hazards, d.Notes = append([]string{}, hazards...), notes(db.Engine())
 	for _, missing := range core.MissingTables(cfg, defs) {
 		d.Hazards = append(d.Hazards, missing.Problem)
 	}
