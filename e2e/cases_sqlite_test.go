@@ -98,7 +98,7 @@ func TestDoctorNamesWhatASQLiteApplicationMustAvoid(t *testing.T) {
 	wantText(t, rowcast(t, "doctor", "--db", a.DB).Stdout, "sqlite3_blob_write", "journal_mode", "locking_mode", "WAL-reset")
 	a.start()
 	a.stop()
-	wantRows(t, a, "PRAGMA journal_mode = DELETE", "delete")
+	a.exec("DELETE FROM t; PRAGMA journal_mode = DELETE")
 	wantText(t, fmt.Sprint(a.diagnose().Hazards), "has left WAL mode")
 
 	check(t, a.openTransaction("PRAGMA locking_mode = EXCLUSIVE; INSERT INTO t VALUES (1, 'x')").Commit())

@@ -40,7 +40,7 @@ type SQLiteTerm struct {
 // They cannot know whether the statement is a REPLACE, so they log under the
 // negative of t.Number, and the reader checks whether the row is gone.
 // The place tells their names from those for the table's other indexes.
-func SQLiteReplace(t *dbadapter.Table, u SQLiteUnique, place int) []SQLiteTrigger {
+func SQLiteReplace(t *dbadapter.Table, u SQLiteUnique, place int) (onInsert, onUpdate SQLiteTrigger) {
 	var body strings.Builder
 	for i, columns := range slices.Collect(slices.Chunk(t.Names(t.Key), SQLiteKeySlots)) {
 		var values []string
@@ -63,12 +63,9 @@ func SQLiteReplace(t *dbadapter.Table, u SQLiteUnique, place int) []SQLiteTrigge
 	}
 	if u.HiddenRowid {
 		// Before an insert, the rowid is -1 unless the statement gives one.
-		return []SQLiteTrigger{
-			trigger("insert", "INSERT", "new."+u.Terms[0].Column+" <> -1"),
-			trigger("update", "UPDATE OF rowid, _rowid_, oid"),
-		}
+		return trigger("insert", "INSERT", "new."+u.Terms[0].Column+" <> -1"), trigger("update", "UPDATE OF rowid, _rowid_, oid")
 	}
-	return []SQLiteTrigger{trigger("insert", "INSERT"), trigger("update", "UPDATE", u.changed())}
+	return trigger("insert", "INSERT"), trigger("update", "UPDATE", u.changed())
 }
 
 // FromHolder is an expression for a value of the row of t that holds the new

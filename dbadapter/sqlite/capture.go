@@ -67,6 +67,7 @@ func (d *DB) wantedTriggers(t *dbadapter.Table) ([]triggers.SQLiteTrigger, error
 	if keyCanBeDropped(t, indexes) {
 		wanted = triggers.SQLiteDroppable(t)
 	}
+	hasSecondIndex := slices.ContainsFunc(indexes, func(x uniqueIndex) bool { return !x.HiddenRowid && !x.impliesKey(t) })
 	for i, x := range indexes {
 		if x.impliesKey(t) {
 			continue
@@ -80,7 +81,13 @@ func (d *DB) wantedTriggers(t *dbadapter.Table) ([]triggers.SQLiteTrigger, error
 				"table", t.Name, "index", x.name, "error", err)
 			continue
 		}
-		wanted = append(wanted, triggers.SQLiteReplace(t, x.SQLiteUnique, i+1)...)
+		onInsert, onUpdate := triggers.SQLiteReplace(t, x.SQLiteUnique, i+1)
+		wanted = append(wanted, onUpdate)
+		// Inserts almost never give a hidden rowid, so a table whose only unique
+		// index is its key does not pay for that with a second trigger on each.
+		if !x.HiddenRowid || hasSecondIndex {
+			wanted = append(wanted, onInsert)
+		}
 	}
 	return wanted, nil
 }

@@ -70,8 +70,10 @@ func TestDisplacedRowsAreLogged(t *testing.T) {
 			`UPDATE OR REPLACE t SET a = 1 WHERE id = 2; REPLACE INTO t VALUES (4, 4, 5)`, nil, keys{key(1), key(2), key(3), key(4)}},
 		{"rowid under another key", unique, `REPLACE INTO t VALUES (1, 'cy', 0); UPDATE OR REPLACE t SET rowid = 2 WHERE id = 1`,
 			[]string{"a"}, keys{key("ann"), key("bob"), key("cy")}},
-		{"hidden rowid", `CREATE TABLE t (k TEXT PRIMARY KEY); INSERT INTO t VALUES ('a'), ('b'), ('c')`,
+		{"hidden rowid", `CREATE TABLE t (k TEXT PRIMARY KEY, u UNIQUE); INSERT INTO t (k) VALUES ('a'), ('b'), ('c')`,
 			`REPLACE INTO t (rowid, k) VALUES (1, 'd'); UPDATE OR REPLACE t SET oid = 2 WHERE k = 'd'`, nil, keys{key("a"), key("b"), key("d")}},
+		{"hidden rowid and no second index", `CREATE TABLE t (k TEXT PRIMARY KEY); INSERT INTO t VALUES ('a'), ('b')`,
+			`UPDATE OR REPLACE t SET rowid = 1 WHERE k = 'b'`, nil, keys{key("a"), key("b")}},
 		{"long key", `CREATE TABLE t (a, b, c, d, e, u UNIQUE, PRIMARY KEY (a, b, c, d, e)) WITHOUT ROWID; INSERT INTO t VALUES (1, 2, 3, 4, 5, 0)`,
 			`INSERT OR IGNORE INTO t VALUES (0, 0, 0, 0, 0, 0); REPLACE INTO t VALUES (1, 2, 3, 4, 6, 0)`, nil, keys{key(1, 2, 3, 4, 5), key(1, 2, 3, 4, 6)}},
 	} {
@@ -146,6 +148,13 @@ func TestMigrationsPassTheTriggers(t *testing.T) {
 			t.Error("capture by a dropped key is intact")
 		}
 	})
+}
+
+func TestDroppedIndexIsNotSearched(t *testing.T) {
+	f := newFixture(t, `CREATE TABLE t (id INTEGER PRIMARY KEY, u); CREATE UNIQUE INDEX x ON t (u); INSERT INTO t VALUES (1, 'a')`)
+	f.capture("t", 1)
+	f.exec(`DROP INDEX x; INSERT INTO t VALUES (2, 'a')`)
+	f.want("SELECT tbl, k1 FROM _rowcast_changes", "1,2")
 }
 
 func TestReleasedTriggersAreUpgradedWithoutLoss(t *testing.T) {
