@@ -4,12 +4,12 @@
 #   open http://127.0.0.1:2335 and give the token rowcast-example-token
 #   deploy/compose/partition.sh
 #
-# The default secret, token and password are public. See docs/install.md for the variables that replace them.
+# The default secret, token and passwords are public. See docs/install.md for the variables that replace them.
 
 x-settings: &settings
   ROWCAST_SECRET: ${ROWCAST_SECRET:-rowcast-example-secret}
   ROWCAST_HTTP_TOKEN: ${ROWCAST_HTTP_TOKEN:-rowcast-example-token}
-  PGPASSWORD: ${POSTGRES_PASSWORD:-rowcast-example-password}
+  PGPASSWORD: ${SIDECAR_PASSWORD:-rowcast-example-sidecar}
 
 x-node: &node
   image: ${ROWCAST_IMAGE:-rowcast:local}
@@ -25,6 +25,11 @@ x-postgres: &postgres
   image: ${POSTGRES_IMAGE:-postgres:17}
   environment:
     POSTGRES_DB: store
+    # From version 18 the image would keep its data elsewhere, outside the volume.
+    PGDATA: /var/lib/postgresql/data
+    # deploy/compose/roles.sql gives these to the roles that it creates.
+    SIDECAR_PASSWORD: ${SIDECAR_PASSWORD:-rowcast-example-sidecar}
+    WRITER_PASSWORD: ${WRITER_PASSWORD:-rowcast-example-writer}
     POSTGRES_PASSWORD: ${POSTGRES_PASSWORD:-rowcast-example-password}
   restart: unless-stopped
   healthcheck:
@@ -41,6 +46,7 @@ services:
     networks: [hq]
     volumes:
       - hq:/var/lib/postgresql/data
+      - ./deploy/compose/roles.sql:/docker-entrypoint-initdb.d/roles.sql:ro
       - ./deploy/compose/schema.sql:/docker-entrypoint-initdb.d/schema.sql:ro
 
   hq:
@@ -51,7 +57,7 @@ services:
       args:
         BASE_IMAGE: ${BASE_IMAGE:-debian:bookworm-slim}
         GO_IMAGE: ${GO_IMAGE:-golang:1.26-bookworm}
-    command: run --node hq --db postgres://postgres@hq-db/store --http 0.0.0.0:2335
+    command: run --node hq --db postgres://rowcast@hq-db/store --http 0.0.0.0:2335
     networks: [cluster, hq]
     ports: ["127.0.0.1:${DASHBOARD_PORT:-2335}:2335"]
     depends_on:
@@ -60,11 +66,13 @@ services:
   depot-db:
     <<: *postgres
     networks: [depot]
-    volumes: ["depot:/var/lib/postgresql/data"]
+    volumes:
+      - depot:/var/lib/postgresql/data
+      - ./deploy/compose/roles.sql:/docker-entrypoint-initdb.d/roles.sql:ro
 
   depot:
     <<: *node
-    command: run --node depot --db postgres://postgres@depot-db/store --peer hq
+    command: run --node depot --db postgres://rowcast@depot-db/store --peer hq
     networks: [cluster, depot]
     depends_on:
       depot-db: {condition: service_healthy}
@@ -89,11 +97,11 @@ services:
   # The writers are the application: plain SQL, and no word of rowcast.
   hq-writer:
     image: ${POSTGRES_IMAGE:-postgres:17}
-    entrypoint: sh /writer.sh hq psql --quiet --host hq-db --username postgres --dbname store --command
+    entrypoint: sh /writer.sh hq psql --quiet --host hq-db --username writer --dbname store --command
     user: postgres
     stop_signal: SIGTERM
     environment:
-      PGPASSWORD: ${POSTGRES_PASSWORD:-rowcast-example-password}
+      PGPASSWORD: ${WRITER_PASSWORD:-rowcast-example-writer}
     networks: [hq]
     volumes: ["./deploy/compose/writer.sh:/writer.sh:ro"]
     depends_on:

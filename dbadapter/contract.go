@@ -205,6 +205,11 @@ type Edit struct {
 	Keys    []Key
 	Rows    []Row
 
+	// Reserve has keys that have arrived but are not to be stored now. The
+	// database will not generate them, where it can be told so; nor those of
+	// Erase, nor the ids in Rows, refused or not.
+	Reserve []Key
+
 	// Fresh hints that few of Keys, if any, exist.
 	Fresh bool
 }

@@ -184,6 +184,9 @@ func (n *Node) startServices(ctx context.Context) {
 	n.workers.Go(func() { n.locks.Run(ctx) })
 	n.workers.Go(func() { n.caches.Run(ctx) })
 	n.workers.Go(func() { n.tunnels.Run(ctx) })
+	ranges := ids.NewRanges(n.core)
+	ranges.Begin(ctx)
+	n.workers.Go(func() { ranges.Run(ctx) })
 	n.ids.Begin(ctx)
 	n.workers.Go(func() { n.ids.Run(ctx) })
 }

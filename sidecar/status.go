@@ -67,6 +67,7 @@ func (n *Node) Status(ctx context.Context) api.Status {
 		status.Problems = append(status.Problems, err.Error())
 	}
 	status.Problems = append(status.Problems, n.ids.Problems()...)
+	status.Problems = append(status.Problems, n.databaseWarnings(local)...)
 	n.describeFreshness(ctx, &status)
 	for i, t := range status.Tables {
 		status.Tables[i].Strategy = n.core.Config().Table(t.Name).Strategy

@@ -71,7 +71,8 @@ func (p Postgres) Body() string {
 // CreateFunction returns the statements that create or replace the function.
 // It runs with its owner's rights, so the application needs no new one.
 func (p Postgres) CreateFunction() []string {
-	settings := "SET search_path = pg_catalog, pg_temp"
+	// With row security off, a table's policies fail a query instead of running their owner's code in it.
+	settings := "SET search_path = pg_catalog, pg_temp\nSET row_security = off"
 	for _, c := range p.Key {
 		if !c.Plain { // each setting costs every write a little
 			for _, s := range PostgresSettings() {

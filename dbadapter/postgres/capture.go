@@ -73,6 +73,9 @@ func (db *DB) Capture(ctx context.Context, t *dbadapter.Table) (intact bool, err
 	}
 	// Even if what follows fails, the entries already logged must be read.
 	db.captured[t.Number] = a
+	if err := db.keepPrivate(ctx); err != nil {
+		return false, err
+	}
 	now := a.relation
 	if a.consulted {
 		relations, err := db.queryRelations(ctx, db.idleConn(), a.OID)
@@ -96,11 +99,13 @@ func (db *DB) Capture(ctx context.Context, t *dbadapter.Table) (intact bool, err
 	}
 	c := db.writer
 	err = c.transact(ctx, func() error {
+		db.useUserPath(c, a.relation)
 		if err := c.run(ctx, call{sql: a.scanSQL(false), params: [][]byte{int8Param(0)}, once: true}); serverError(err).Code == "42883" {
 			return fmt.Errorf("the values of its key cannot be ordered (%s); name other columns with key: in the config", serverError(err).Message)
 		} else if err != nil {
 			return schemaError(err)
 		}
+		c.later(resetPathSQL)
 		if err := c.exec(ctx, statements...); err != nil {
 			return schemaError(err)
 		}

@@ -34,6 +34,13 @@ type column struct {
 	Generated            bool
 	Expression           string // of the default, or of a generated column
 	Sequence             *sequence
+	OwnedSequence        *sequence // OWNED BY a column that has no default
+	InheritedDefault     string    // of its domain, or of a partition
+	DefaultSource        string    // of the function that is its default
+
+	numbering        numbering
+	unusableSequence *sequence // numbers the column, but rowcast may not move it
+	currency         *currency // of money that does not have two decimal places
 
 	builtin string  // TypeName, if the type is PostgreSQL's own
 	element element // in which values are sent
@@ -170,6 +177,9 @@ func (c *column) decode(b []byte) dbadapter.Value {
 	}
 	switch c.element.oid {
 	case textElement.oid:
+		if c.currency != nil {
+			b = c.currency.fromDollars(b)
+		}
 		return dbadapter.Value{Kind: dbadapter.Text, Bytes: b}
 	case byteaElement.oid:
 		return dbadapter.BlobValue(b)
@@ -206,6 +216,9 @@ func (c *column) parse(text []byte) (v dbadapter.Value, ok bool) {
 		n, err := hex.Decode(text, digits)
 		return dbadapter.BlobValue(text[:n]), ok && err == nil
 	}
+	if c.currency != nil {
+		text = c.currency.fromDollars(text)
+	}
 	return dbadapter.Value{Kind: dbadapter.Text, Bytes: text}, true
 }
 
@@ -227,6 +240,10 @@ func (c *column) encode(a array, v dbadapter.Value) array {
 		return a.uint64(math.Float64bits(asFloat(v)))
 	case float4Element.oid:
 		return a.uint32(math.Float32bits(float32(asFloat(v))))
+	}
+	if c.currency != nil {
+		dollars, _ := c.currency.toDollars(v.Bytes)
+		return a.bytes(dollars)
 	}
 	return a.bytes(asText(v))
 }
@@ -306,7 +323,11 @@ func (c *column) misfitText(text []byte) string {
 		if c.builtin == "char" && len(text) > 1 && text[0] != '\\' {
 			return "text so long"
 		}
-		if c.builtin == "money" && digitsAfterPoint(text) > 2 {
+		if c.currency != nil {
+			if _, ok := c.currency.toDollars(text); !ok {
+				return fmt.Sprintf("anything but an amount of %s with at most %d decimal places", c.currency.Symbol, c.currency.Places)
+			}
+		} else if c.builtin == "money" && digitsAfterPoint(text) > 2 {
 			return "this number without rounding it"
 		}
 	}

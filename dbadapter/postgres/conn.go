@@ -189,7 +189,7 @@ func (c *conn) transact(ctx context.Context, work func() error) error {
 		return errors.New("a transaction is still open")
 	}
 	c.later("BEGIN")
-	c.later("SELECT set_config('search_path', 'pg_catalog, pg_temp', true), " + setPlanner("on", true))
+	c.later("SELECT " + setPlanner("on", true))
 	err := work()
 	if err == nil {
 		err = c.exec(ctx, "COMMIT")

@@ -52,10 +52,13 @@ func (w *writer) appendBinary(data []byte, batch []item) []byte {
 func (w *writer) appendText(text []byte, batch []item) (_ []byte, exact bool) {
 	for _, it := range batch {
 		var v dbadapter.Value
-		for range w.columns {
+		for _, c := range w.columns {
 			v, it.row, _ = it.row.Next()
 			if math.IsNaN(v.Float) || math.IsInf(v.Float, 0) {
 				return nil, false
+			}
+			if c.currency != nil && v.Kind == dbadapter.Text {
+				v.Bytes, _ = c.currency.toDollars(v.Bytes)
 			}
 			text = append(appendTextValue(text, v), '\t')
 		}

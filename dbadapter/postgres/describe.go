@@ -22,12 +22,21 @@ const layoutSQL = `(SELECT string_agg(concat_ws(' ', attnum, attname, atttypid, 
 const userTablesSQL = `pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
 	WHERE c.relkind IN ('r', 'p') AND NOT c.relispartition AND c.relpersistence <> 't'
 	AND n.nspname !~ '^pg_' AND n.nspname NOT IN ('information_schema', 'rowcast')
-	AND NOT EXISTS (SELECT FROM pg_depend WHERE classid = 'pg_class'::regclass AND objid = c.oid AND deptype = 'e')`
+	AND NOT EXISTS (SELECT FROM pg_depend WHERE classid = 'pg_class'::regclass AND objid = c.oid AND deptype = 'e')
+	AND NOT (` + workTableSQL + `)`
+
+// workTableSQL is the condition that c belongs to an extension or a tool that
+// makes tables as it works. One that already replicates is left to do so, unless
+// it is the copy that pg_repack is about to drop.
+const workTableSQL = `(c.relname ~ '^pgosc_(at|op_table)_'
+		OR EXISTS (SELECT FROM pg_depend WHERE classid = 'pg_namespace'::regclass AND objid = n.oid AND deptype = 'e')
+		OR EXISTS (SELECT FROM pg_extension WHERE extnamespace = n.oid AND extname IN ('pg_squeeze', 'pglogical') AND NOT extrelocatable))
+	AND (n.nspname = 'repack' OR NOT EXISTS (SELECT FROM pg_trigger WHERE tgrelid = c.oid AND tgname ~ '^rowcast_'))`
 
 //go:embed describe.sql
 var describeText string
 
-var describeSQL = strings.NewReplacer("{{tables}}", userTablesSQL, "{{layout}}", layoutSQL, "{{state}}", stateSQL).Replace(describeText)
+var describeSQL = strings.NewReplacer("{{sequence}}", sequenceSQL, "{{tables}}", userTablesSQL, "{{layout}}", layoutSQL, "{{state}}", stateSQL).Replace(describeText)
 
 // relation is what the catalog says of a table. Exported fields come from describe.sql.
 type relation struct {
@@ -45,6 +54,9 @@ type relation struct {
 	Columns      []*column
 	Indexes      []*index
 	References   []reference
+	// TriggerSources are those of the BEFORE INSERT triggers that draw from a sequence.
+	TriggerSources []string
+	Code           []*code // from code.sql
 
 	stored   []*column // Columns without the generated ones, as in a Table
 	accesses []*access
@@ -78,6 +90,7 @@ type reference struct {
 	Name, Schema, Table    string
 	OnDelete, OnUpdate     string
 	Deferred               bool
+	Unenforced, Period     bool // PostgreSQL 18's NOT ENFORCED and PERIOD, which no plain foreign key can stand for
 	Columns, ParentColumns []string
 }
 
@@ -92,6 +105,7 @@ func (db *DB) Describe(ctx context.Context) ([]*dbadapter.Table, error) {
 	}
 	db.relations = make(map[string]*relation, len(relations))
 	db.reader.stale, db.writer.stale = true, true
+	db.privacyDue = db.installed
 	var tables []*dbadapter.Table
 	for _, r := range relations {
 		t := r.describe()
@@ -113,7 +127,15 @@ func (db *DB) queryRelations(ctx context.Context, c *conn, oid int64) (relations
 		// holds up no writer, so it may be longer than others.
 		c.later("SET LOCAL lock_timeout = '1s'")
 		relations, err = queryJSON[relation](ctx, c, describeSQL, int8Param(oid))
-		return err
+		if err != nil {
+			return err
+		}
+		for _, r := range relations {
+			if err := r.findSequences(ctx, c); err != nil {
+				return err
+			}
+		}
+		return db.findCode(ctx, c, relations)
 	})
 	if err != nil {
 		return nil, err
@@ -128,7 +150,11 @@ func (db *DB) queryRelations(ctx context.Context, c *conn, oid int64) (relations
 		}
 		r.digest = sha256.Sum256(text)
 		for _, c := range r.Columns {
-			if c.classify(); !c.Generated {
+			c.classify()
+			if c.builtin == "money" {
+				c.currency = db.currency
+			}
+			if !c.Generated {
 				r.stored = append(r.stored, c)
 			}
 		}
@@ -183,6 +209,10 @@ func (r *relation) describe() *dbadapter.Table {
 			if x.Primary && columns != nil && r.everyPartitionHas(columns) {
 				t.PrimaryKey = columns
 			}
+		case x.Primary && x.Exclusion:
+			// PostgreSQL 18's WITHOUT OVERLAPS. Rows that may not overlap are also distinct.
+			t.PrimaryKey = r.positions(x.columnNames())
+			omit("the WITHOUT OVERLAPS of %s", x.Name)
 		case columns == nil:
 			omit("the index %s", x.Name)
 		case x.Primary:
@@ -193,7 +223,7 @@ func (r *relation) describe() *dbadapter.Table {
 	}
 	for _, f := range r.References {
 		columns := r.positions(f.Columns)
-		if columns == nil {
+		if columns == nil || f.Unenforced || f.Period {
 			omit("the foreign key %s", f.Name)
 			continue
 		}
@@ -227,11 +257,14 @@ func (r *relation) indexed(x *index) []int {
 	if !x.Btree || !x.Valid || x.Exclusion || x.Predicate != "" {
 		return nil
 	}
-	var names []string
+	return r.positions(x.columnNames())
+}
+
+func (x *index) columnNames() (names []string) {
 	for _, term := range x.Terms {
 		names = append(names, term.Column)
 	}
-	return r.positions(names)
+	return names
 }
 
 // everyPartitionHas reports whether each partition has its own primary key on columns.
@@ -275,6 +308,8 @@ func (r *relation) unfit() string {
 		return "rowcast's role lacks rights on it; run: " + strings.Join(grants, " ")
 	case r.Hidden:
 		return fmt.Sprintf("row-level security would hide rows from rowcast; run: ALTER ROLE %s BYPASSRLS;", quote(r.Role))
+	case len(r.Captures) == 0 && r.untrustedCode() != "":
+		return r.untrustedCode()
 	case r.Unlogged:
 		return fmt.Sprintf("it is unlogged, so a crash empties it unseen; exclude it, or run: ALTER TABLE %s SET LOGGED;", qualify(r.Schema, r.Name))
 	}

@@ -31,6 +31,9 @@ SELECT json_build_object(
     'hidden', row_security_active(c.oid),
     'layout', {{layout}},
     'captures', captures.list,
+    'triggerSources', (
+        SELECT json_agg(prosrc ORDER BY tgname) FROM pg_trigger JOIN pg_proc p ON p.oid = tgfoid
+        WHERE tgrelid = c.oid AND tgtype & 7 = 7 AND prosrc ~* 'nextval'),
     'checks', (SELECT json_agg(conname ORDER BY conname) FROM pg_constraint WHERE conrelid = c.oid AND contype = 'c'),
     'members', (
         SELECT json_agg(json_build_object(
@@ -43,7 +46,10 @@ SELECT json_build_object(
         FROM pg_class m JOIN pg_namespace mn ON mn.oid = m.relnamespace WHERE m.oid = ANY (family.oids)),
     'columns', (
         SELECT json_agg(json_build_object(
-            'number', a.attnum, 'name', a.attname, 'notNull', a.attnotnull,
+            'number', a.attnum, 'name', a.attname,
+            -- From PostgreSQL 18, a NOT NULL that is NOT VALID sets attnotnull while old rows hold NULL.
+            'notNull', a.attnotnull AND NOT EXISTS (
+                SELECT FROM pg_constraint WHERE conrelid = c.oid AND contype = 'n' AND NOT convalidated AND conkey[1] = a.attnum),
             'declared', format_type(a.atttypid, a.atttypmod),
             'base', format_type(t.oid, coalesce(d.typmod, a.atttypmod)), 'typmod', coalesce(d.typmod, a.atttypmod),
             'typeSchema', t.typnamespace::regnamespace, 'typeName', t.typname,
@@ -56,14 +62,25 @@ SELECT json_build_object(
             'alwaysNumbered', a.attidentity = 'a', 'generated', a.attgenerated <> '',
             'expression', pg_get_expr(e.adbin, e.adrelid),
             'sequence', CASE WHEN a.attidentity <> '' OR e.oid IS NOT NULL THEN (
-                SELECT json_build_object('oid', s.seqrelid::int8, 'name', s.seqrelid::regclass, 'increment', s.seqincrement,
-                    'usable', has_sequence_privilege(s.seqrelid, 'SELECT') AND has_sequence_privilege(s.seqrelid, 'UPDATE'))
+                SELECT {{sequence}}
                 FROM pg_sequence s WHERE s.seqrelid = ANY (ARRAY(
                     SELECT refobjid FROM pg_depend WHERE classid = 'pg_attrdef'::regclass AND objid = e.oid
                     UNION ALL
                     SELECT objid FROM pg_depend WHERE refclassid = 'pg_class'::regclass AND refobjid = c.oid
                         AND refobjsubid = a.attnum AND deptype = 'i'))
-                LIMIT 1) END
+                LIMIT 1) END,
+            'ownedSequence', CASE WHEN e.oid IS NULL THEN (
+                SELECT {{sequence}} FROM pg_depend JOIN pg_sequence s ON s.seqrelid = objid
+                WHERE classid = 'pg_class'::regclass AND refclassid = classid AND refobjid = c.oid AND refobjsubid = a.attnum AND deptype = 'a'
+                LIMIT 1) END,
+            'inheritedDefault', coalesce(
+                CASE WHEN d.oid IS NOT NULL THEN (SELECT pg_get_expr(typdefaultbin, 0) FROM pg_type WHERE oid = a.atttypid) END,
+                CASE WHEN c.relkind = 'p' AND e.oid IS NULL THEN (
+                    SELECT pg_get_expr(adbin, adrelid) FROM pg_attrdef JOIN pg_attribute ON attrelid = adrelid AND attnum = adnum
+                    WHERE adrelid = ANY (family.oids) AND attname = a.attname ORDER BY adrelid LIMIT 1) END),
+            'defaultSource', CASE WHEN e.oid IS NOT NULL AND pg_get_expr(e.adbin, e.adrelid) ~ '^[^()]+\(\)$' THEN (
+                SELECT pg_get_functiondef(p.oid) FROM pg_depend JOIN pg_proc p ON p.oid = refobjid
+                WHERE classid = 'pg_attrdef'::regclass AND objid = e.oid AND refclassid = 'pg_proc'::regclass LIMIT 1) END
         ) ORDER BY a.attnum)
         FROM pg_attribute a
         LEFT JOIN LATERAL (SELECT * FROM domain WHERE oid = a.atttypid LIMIT 1) d ON true
@@ -98,6 +115,7 @@ SELECT json_build_object(
         SELECT json_agg(json_build_object(
             'name', f.conname, 'schema', pn.nspname, 'table', p.relname,
             'onDelete', f.confdeltype, 'onUpdate', f.confupdtype, 'deferred', f.condeferred,
+            'unenforced', coalesce(to_jsonb(f) ->> 'conenforced' = 'false', false), 'period', coalesce(to_jsonb(f) ->> 'conperiod' = 'true', false),
             'columns', ARRAY(SELECT (SELECT attname FROM pg_attribute WHERE attrelid = f.conrelid AND attnum = k) FROM unnest(f.conkey) k),
             'parentColumns', ARRAY(SELECT (SELECT attname FROM pg_attribute WHERE attrelid = f.confrelid AND attnum = k) FROM unnest(f.confkey) k)
         ) ORDER BY f.conname)

@@ -15,7 +15,11 @@ func (r *reader) onTable(t *dbadapter.Table, keys [][]dbadapter.Key, work func(*
 	if err != nil {
 		return err
 	}
+	changedPath := r.db.useUserPath(r.conn, a.relation)
 	err = work(a)
+	if changedPath {
+		r.conn.later(resetPathSQL)
+	}
 	busy := errors.Is(err, dbadapter.ErrBusy)
 	if r.failed != nil || serverError(err).Code == "" || !busy && !errors.Is(err, dbadapter.ErrSchemaChanged) {
 		return err

@@ -4,9 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
+	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/stdlib"
 
 	"github.com/rowcast/rowcast/dbadapter"
@@ -31,23 +33,13 @@ const lackingSQL = `
 	SELECT DISTINCT format('GRANT %s TO %I;', relowner::regrole, current_user) FROM pg_class
 	WHERE relnamespace = to_regnamespace('rowcast') AND NOT pg_has_role(relowner, 'USAGE')`
 
+// managedSQL finds the role that a managed service gives its customers in place of a superuser.
+const managedSQL = `SELECT rolname FROM pg_roles WHERE rolname IN ('rds_superuser', 'cloudsqlsuperuser', 'azure_pg_admin', 'neon_superuser')`
+
 // reviveSQL finds the entries that a restored dump has left in this server's
 // future, where no snapshot would cover them, and moves them to the past.
 const reviveSQL = `UPDATE rowcast.changes SET xid = '0'
 	WHERE xid >= pg_snapshot_xmin(pg_current_snapshot()) AND NOT pg_visible_in_snapshot(xid, pg_current_snapshot())`
-
-// ownerReadsAllSQL says whether datdba could dump the database before rowcast came.
-const ownerReadsAllSQL = `NOT EXISTS (
-	SELECT FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
-	WHERE relkind IN ('r', 'p') AND nspname !~ '^(pg_.*|information_schema|rowcast)$'
-	AND (NOT has_table_privilege(datdba, c.oid, 'SELECT') OR relforcerowsecurity OR relrowsecurity AND NOT pg_has_role(datdba, relowner, 'USAGE')))`
-
-// dumpGrantsSQL keeps pg_dump working for the database's owner. rowcast's tables
-// hold users' rows, so an owner who cannot read all of those is granted nothing.
-const dumpGrantsSQL = `
-	SELECT format('GRANT %s rowcast TO %s', what, datdba::regrole)
-	FROM pg_database, unnest(ARRAY['SELECT ON ALL TABLES IN SCHEMA', 'USAGE ON SCHEMA']) what
-	WHERE datname = current_database() AND NOT has_table_privilege(datdba, 'rowcast.ledger'::regclass, 'SELECT') AND ` + ownerReadsAllSQL
 
 // lackingRights says what to run before Install can succeed, or returns "".
 func (db *DB) lackingRights(ctx context.Context) (string, error) {
@@ -61,7 +53,11 @@ func (db *DB) lackingRights(ctx context.Context) (string, error) {
 	if len(grants) == 0 {
 		return "", err
 	}
-	return "rowcast's role lacks rights; as a superuser, run: " + strings.Join(grants, " "), err
+	advice := "as a superuser"
+	if managed, _ := c.text(ctx, managedSQL); managed != "" { // a failure only costs detail
+		advice = "as a member of " + managed + ", if the service allows it"
+	}
+	return "rowcast's role lacks rights; " + advice + ", run: " + strings.Join(grants, " "), err
 }
 
 // Install implements dbadapter.Database. It checks its rights before it creates anything.
@@ -74,19 +70,31 @@ func (db *DB) Install(ctx context.Context) error {
 	} else if lacking != "" {
 		return errors.New(lacking)
 	}
-	if err := migrations.Postgres(stdlib.OpenDB(*db.config)); err != nil {
+	// The schema is made before its owner is checked, so that no other role can make it in between.
+	if exists, err := db.writer.text(ctx, "SELECT to_regnamespace('rowcast')"); err != nil {
+		return err
+	} else if exists == "" {
+		db.writer.later("CREATE SCHEMA IF NOT EXISTS rowcast")
+	}
+	if err := db.checkSchemaOwners(ctx); err != nil {
+		return err
+	}
+	pinPath := stdlib.OptionAfterConnect(func(ctx context.Context, c *pgx.Conn) error {
+		return c.PgConn().Exec(ctx, "SET search_path = "+ownPath).Close()
+	})
+	if err := migrations.Postgres(stdlib.OpenDB(*db.config, pinPath)); err != nil {
 		// The migrations have a session of their own. The writer's tells whether the server has gone.
 		return errors.Join(err, db.writer.exec(ctx, "SELECT"))
 	}
 	if err := db.writer.exec(ctx, reviveSQL); err != nil {
 		return fmt.Errorf("read the changes table: %w", err)
 	}
-	grants, err := db.writer.texts(ctx, dumpGrantsSQL)
-	if err == nil && len(grants) > 0 {
-		err = db.writer.exec(ctx, grants...)
+	if err := db.mendEarlierInstall(ctx); err != nil {
+		return err
 	}
-	if err != nil {
-		return fmt.Errorf("let the database's owner dump rowcast's tables: %w", err)
+	db.privacyDue = true
+	if err := db.keepPrivate(ctx); err != nil {
+		return err
 	}
 	db.installed, db.remaining = true, wholeLog()
 	return nil
@@ -94,7 +102,7 @@ func (db *DB) Install(ctx context.Context) error {
 
 // InstallSQL returns the scripts that Install runs on a database without rowcast.
 func (db *DB) InstallSQL() []string {
-	return append([]string{"CREATE SCHEMA rowcast"}, migrations.Scripts("postgres")...)
+	return slices.Concat([]string{"SET search_path = " + ownPath, "CREATE SCHEMA rowcast"}, migrations.Scripts("postgres"), []string{"RESET search_path"})
 }
 
 // Installed reports whether rowcast's own tables exist.
@@ -112,6 +120,9 @@ const removalSQL = `
 // Uninstall removes all that rowcast has added, and leaves the data. It goes
 // table by table, so that it holds up no writer for long, and can be run again.
 func (db *DB) Uninstall(ctx context.Context) error {
+	if err := db.checkSchemaOwners(ctx); err != nil {
+		return err
+	}
 	c := db.writer
 	statements, err := c.texts(ctx, removalSQL)
 	if err != nil {

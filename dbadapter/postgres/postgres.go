@@ -37,6 +37,8 @@ const (
 type Options struct {
 	// ReadOnly takes no lock and allows no change, so it works beside a sidecar.
 	ReadOnly bool
+	// TrustedRoles may have their code run with the rights of rowcast's role.
+	TrustedRoles []string
 	// Logger may be nil.
 	Logger *slog.Logger
 }
@@ -47,6 +49,15 @@ type DB struct {
 	readOnly bool
 	log      *slog.Logger
 	version  int // major
+
+	trusted        []string                      // role names
+	configuredPath []string                      // the search path that rowcast's role would have by default
+	currency       *currency                     // nil if money has two decimal places
+	roleShared     bool                          // the application has been seen to use rowcast's role
+	othersStarts   map[string]map[string][]int64 // by table and column: see AvoidRanges
+	jumps          map[string]int64              // by table: see noteJump
+	privacyDue     bool                          // see keepPrivate
+	privacyBlocked time.Time
 
 	writer, reader *conn
 	watcher        *watcher
@@ -76,7 +87,7 @@ func Open(ctx context.Context, url string, o Options) (*DB, error) {
 		config.RuntimeParams["application_name"] = "rowcast"
 	}
 	config.RuntimeParams["client_encoding"] = "UTF8"
-	db := &DB{config: config, readOnly: o.ReadOnly, log: o.Logger, captured: map[uint32]*access{}, remaining: wholeLog()}
+	db := &DB{config: config, readOnly: o.ReadOnly, log: o.Logger, trusted: o.TrustedRoles, captured: map[uint32]*access{}, remaining: wholeLog()}
 	if db.log == nil {
 		db.log = slog.New(slog.DiscardHandler)
 	}
@@ -88,6 +99,9 @@ func Open(ctx context.Context, url string, o Options) (*DB, error) {
 }
 
 func (db *DB) open(ctx context.Context) (err error) {
+	if err := db.refuseSharedSessions(ctx); err != nil {
+		return err
+	}
 	if db.writer, err = db.connect(ctx); err != nil {
 		return err
 	}
@@ -115,6 +129,9 @@ func (db *DB) connect(ctx context.Context) (*conn, error) {
 		return nil, err
 	}
 	c := newConn(pg)
+	if err := db.readDefaults(ctx, c); err != nil {
+		return nil, errors.Join(err, c.close())
+	}
 	settings := append(triggers.PostgresSettings(), [][2]string{
 		{"lock_timeout", lockTimeout},
 		{"statement_timeout", "0"},
@@ -133,9 +150,6 @@ func (db *DB) connect(ctx context.Context) (*conn, error) {
 		{"tcp_keepalives_interval", "5"},
 		{"tcp_keepalives_count", "3"},
 	}...)
-	if db.config.RuntimeParams["search_path"] == "" {
-		settings = append(settings, [2]string{"search_path", "pg_catalog, pg_temp"})
-	}
 	if db.readOnly {
 		settings = append(settings, [2]string{"default_transaction_read_only", "on"})
 	}
@@ -157,6 +171,19 @@ func (db *DB) connect(ctx context.Context) (*conn, error) {
 		return nil, errors.Join(err, c.close())
 	}
 	return c, nil
+}
+
+// readDefaults notes the settings that a new session has from the role and the
+// database, and pins the search path before any statement depends on it.
+func (db *DB) readDefaults(ctx context.Context, c *conn) error {
+	path, err := c.text(ctx, "SHOW search_path")
+	if err != nil {
+		return err
+	}
+	db.configuredPath = splitPath(path)
+	c.later("SET search_path = " + ownPath)
+	db.currency, err = readCurrency(ctx, c)
+	return err
 }
 
 // setPlanner is a select list that allows or forbids every plan but a walk of an

@@ -46,6 +46,10 @@ func (r querier) Query(ctx context.Context, q dbadapter.Query) (result dbadapter
 	pg := held.Conn().PgConn()
 	begin := "BEGIN READ ONLY; SET LOCAL row_security = off"
 	for _, s := range triggers.PostgresSettings() {
+		if s[0] == "lc_monetary" { // as dollars, a currency without cents would print a wrong amount
+			begin += "; SELECT pg_catalog.set_config('lc_monetary', 'C', true) WHERE pg_catalog.scale(0::pg_catalog.money::numeric) OPERATOR(pg_catalog.=) 2"
+			continue
+		}
 		begin += fmt.Sprintf("; SET LOCAL %s = %s", s[0], literal(s[1]))
 	}
 	if deadline, ok := ctx.Deadline(); ok { // the server works on for a client that has gone
@@ -157,6 +161,9 @@ func dependencies(ctx context.Context, pg *pgconn.PgConn, q dbadapter.Query) (ta
 	}
 	for _, arg := range q.Args {
 		text += " '" + string(arg.Bytes)
+	}
+	if err := pg.Exec(ctx, resetPathSQL).Close(); err != nil {
+		return nil, "", err
 	}
 	answer := execWith(ctx, pg, dependenciesSQL, []dbadapter.Value{dbadapter.TextValue(plan), dbadapter.TextValue(strings.Join(calls, `"`))}).Read()
 	if answer.Err != nil {

@@ -3,6 +3,7 @@ package postgres
 import (
 	"context"
 	"fmt"
+	"slices"
 	"strconv"
 
 	"github.com/rowcast/rowcast/dbadapter"
@@ -13,42 +14,72 @@ type sequence struct {
 	OID       int64
 	Name      string // quoted and qualified
 	Increment int64
+	Start     int64
 	Usable    bool
 }
 
+// rangeGap is how many draws ahead of a sequence an id must lie to count as part
+// of another node's range. Following it would put both nodes into that range.
+const rangeGap = 100_000_000
+
 // advanceSQL moves a sequence by whole steps, which keeps any stride, until its
-// next value is past $1. A short way it goes by nextval: setval would take back
-// the numbers that the application drew meanwhile, if they reached further.
+// next value is past the numbers $1. A short way it goes by nextval: setval would
+// take back the numbers that the application drew meanwhile, if they reached further.
 const advanceSQL = `
 	SELECT CASE WHEN steps <= 256 THEN (SELECT max(id) FROM (SELECT nextval(seqrelid) AS id FROM generate_series(1, steps::int8)) drawn)
 		ELSE setval(seqrelid, (latest + steps * seqincrement)::int8) END
-	FROM %s, pg_sequence,
+	FROM %s state, pg_sequence,
 		LATERAL (SELECT last_value::numeric - CASE WHEN is_called THEN 0 ELSE seqincrement END AS latest) l,
-		LATERAL (SELECT div($1::int8 - latest, seqincrement) AS steps) s
-	WHERE seqrelid = %d AND steps > 0 AND $1::int8 BETWEEN seqmin AND seqmax`
+		LATERAL (SELECT greatest(seqmin, latest - %[3]d * abs(seqincrement::numeric))::int8, least(seqmax, latest + %[3]d * abs(seqincrement::numeric))::int8 OFFSET 0) r (low, high),
+		LATERAL (SELECT div(CASE WHEN seqincrement > 0 THEN max(n) ELSE min(n) END - latest, seqincrement) AS steps
+			FROM unnest($1::int8[]) n WHERE n BETWEEN low AND high) s
+	WHERE seqrelid = %[2]d AND steps > 0`
 
-// advanceSequences keeps the application from drawing an id that has just arrived.
-func (tx *tx) advanceSequences(w *writer, rows []dbadapter.Row, refusals []dbadapter.Refusal) {
-	for position, c := range w.columns {
-		if c.Sequence == nil || c.Class != dbadapter.ClassInteger {
+// advanceSequences keeps the application from drawing an id that has arrived,
+// even if its row was refused or deleted: the row may yet be stored, or restored.
+func (tx *tx) advanceSequences(a *access, e dbadapter.Edit) {
+	for index, c := range a.stored {
+		if c.Sequence == nil {
 			continue
 		}
-		var furthest dbadapter.Value
-		refused := refusals
-		for i, row := range rows {
-			if len(refused) > 0 && refused[0].Row == i {
-				refused = refused[1:]
-				continue
-			}
-			v := valueAt(row, position)
-			if v.Kind == dbadapter.Int && (furthest.Kind == dbadapter.Null || v.Int > furthest.Int == (c.Sequence.Increment > 0)) {
-				furthest = v
+		var numbers []int64
+		note := func(row dbadapter.Row, position int) {
+			number, ok := c.numbering.numberOf(valueAt(row, position))
+			if ok && !tx.db.inOthersRange(a.table.Name, c, number) {
+				numbers = append(numbers, number)
 			}
 		}
-		if furthest.Kind == dbadapter.Int {
-			tx.conn.later(fmt.Sprintf(advanceSQL, c.Sequence.Name, c.Sequence.OID), int8Param(furthest.Int))
+		if position := slices.Index(e.Columns, index); position >= 0 {
+			for _, row := range e.Rows {
+				note(row, position)
+			}
+		}
+		if position := slices.Index(a.key, c); position >= 0 {
+			for _, key := range slices.Concat(e.Erase, e.Reserve) {
+				note(dbadapter.Row(key), position)
+			}
+		}
+		if len(numbers) == 0 {
+			continue
+		}
+		reach := int64(rangeGap)
+		if tx.db.postponesJumps(a, c) {
+			reach = rangeMin
+		}
+		tx.conn.queue = append(tx.conn.queue, c.Sequence.advance(numbers, reach))
+		if reach < rangeGap {
+			tx.conn.queue = append(tx.conn.queue, tx.db.noteJump(a, slices.Max(numbers)))
 		}
 	}
+}
+
+// advance moves the sequence past those of the numbers that are at most reach draws ahead.
+func (s *sequence) advance(numbers []int64, reach int64) call {
+	param := newArray(nil, int8Element, len(numbers))
+	for _, number := range numbers {
+		param = param.uint64(uint64(number))
+	}
+	return call{sql: fmt.Sprintf(advanceSQL, s.Name, s.OID, reach), params: [][]byte{param}}
 }
 
 // Stride makes the sequences of t give only ids that leave slot when divided by

@@ -17,10 +17,13 @@ type tx struct {
 	queuedBytes int
 }
 
-// Begin implements dbadapter.Database. Nothing is sent before the first statement.
+// Begin implements dbadapter.Database. BEGIN is sent with the first statement.
 func (db *DB) Begin(ctx context.Context, d dbadapter.Durability) (dbadapter.Tx, error) {
 	if !db.installed {
 		return nil, errors.New("rowcast may not write before Install has succeeded")
+	}
+	if err := db.keepPrivate(ctx); err != nil {
+		return nil, err
 	}
 	db.writing = true
 	db.writer.later("BEGIN")

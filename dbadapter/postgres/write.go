@@ -83,6 +83,7 @@ func (tx *tx) Write(t *dbadapter.Table, e dbadapter.Edit) (refusals []dbadapter.
 		refusals, err = tx.write(a, e)
 		if err == nil {
 			a.races = nil
+			tx.advanceSequences(a, e)
 		}
 		return err
 	})
@@ -119,7 +120,6 @@ func (tx *tx) write(a *access, e dbadapter.Edit) ([]dbadapter.Refusal, error) {
 		refusals = append(refusals, more...)
 		slices.SortFunc(refusals, func(a, b dbadapter.Refusal) int { return cmp.Compare(a.Row, b.Row) })
 	}
-	tx.advanceSequences(w, e.Rows, refusals)
 	if len(items) == 0 {
 		return refusals, tx.run() // the refusals stand only if the table is still as described
 	}

@@ -12,3 +12,6 @@ CREATE TABLE sales (
 );
 
 INSERT INTO products VALUES ('tea', 'Green tea', 350), ('bun', 'Cinnamon bun', 280);
+
+GRANT SELECT, INSERT, UPDATE, DELETE, TRIGGER ON products, sales TO rowcast;
+GRANT INSERT ON sales TO writer;

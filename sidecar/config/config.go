@@ -87,6 +87,9 @@ type Config struct {
 	// QueryCacheBytes bounds the results that this node caches. Zero means DefaultQueryCacheBytes.
 	QueryCacheBytes int `yaml:"query_cache_bytes"`
 
+	// TrustedRoles names the PostgreSQL roles whose code may run with the rights of rowcast's role.
+	TrustedRoles []string `yaml:"trusted_roles"`
+
 	// IDs is "" or IDsStride. With strides, the node generates IDSlot, IDSlot+IDStride and so on.
 	IDs string `yaml:"ids"`
 	// IDSlot is from 1 to IDStride, and differs on every node. Zero leaves the choice to the node.

@@ -37,7 +37,7 @@ const (
 // Open opens the database, and changes nothing in it.
 func Open(ctx context.Context, cfg config.Config, mode Mode, logger *slog.Logger) (Database, error) {
 	if scheme, _, ok := strings.Cut(strings.ToLower(cfg.DB), "://"); ok && (scheme == "postgres" || scheme == "postgresql") {
-		return opened(postgres.Open(ctx, cfg.DB, postgres.Options{ReadOnly: mode == ReadOnly, Logger: logger}))
+		return opened(postgres.Open(ctx, cfg.DB, postgres.Options{ReadOnly: mode == ReadOnly, TrustedRoles: cfg.TrustedRoles, Logger: logger}))
 	}
 	db, err := sqlite.Open(ctx, cfg.DB, sqlite.Options{Create: mode == Create, ReadOnly: mode == ReadOnly, KeepJournalMode: cfg.KeepJournalMode, Logger: logger})
 	if err != nil {
