@@ -151,7 +151,7 @@ func (r *Replica) share(l *Link) {
 	l.restartHolds()
 	l.ahead, l.lacking = version.Frontier{}, nil
 	if l.stale == nil {
-		l.stale = map[string]int64{}
+		l.stale = map[string]store.MissedPurge{}
 	}
 	l.shared = []*store.Table{r.store.Table(store.Members), r.store.Table(store.Settings)}
 	theirs := map[string]*wire.TableInfo{}

@@ -26,6 +26,7 @@ type comparison struct {
 	// purged is set in a comparison for a purge, at the taker, which made it.
 	forPurge bool
 	purged   version.Vector
+	floor    int64 // the latest stamp of the purged tombstones
 
 	// usual is the offerer's layout, and probe hashes this node's rows.
 	usual *cut.Layout
@@ -70,7 +71,7 @@ func (r *Replica) compare(l *Link, t *store.Table, forPurge bool) error {
 
 func (l *Link) newComparison(start *wire.Compare, offering bool) *comparison {
 	t := l.byName[start.Table]
-	c := &comparison{group: start.Group, table: t, offering: offering, forPurge: start.Floor != 0, tree: digest.New(start.Depth)}
+	c := &comparison{group: start.Group, table: t, offering: offering, forPurge: start.Floor != 0, floor: start.Floor, tree: digest.New(start.Depth)}
 	theirs := t.Layout()
 	if info := l.infos[start.Table]; info != nil {
 		theirs = info.Layout
@@ -99,7 +100,6 @@ func (r *Replica) receiveComparing(l *Link, body wire.Body) error {
 		if t == nil {
 			return fmt.Errorf("the peer compares table %q, which is not shared", body.Table)
 		}
-		r.store.RaiseFloor(t, body.Floor)
 		l.theirs = l.newComparison(body, body.Floor != 0)
 	case *wire.Digests:
 		if c := l.comparison(body.Group); c != nil && !c.offering {
@@ -169,6 +169,11 @@ func (r *Replica) stepComparison(l *Link, c *comparison) error {
 }
 
 func (r *Replica) sum(c *comparison) error {
+	if c.offering {
+		if err := r.store.RaiseFloor(c.table, c.floor); err != nil {
+			return err
+		}
+	}
 	rows, more, err := r.nextRows(c)
 	if err != nil {
 		return err

@@ -198,8 +198,8 @@ func (r *Replica) sendMissed(l *Link, batch *wire.Batch) (missedOutcome, error) 
 	if missed == nil || err != nil {
 		return tooLarge, err
 	}
-	for i := range missed.Deltas {
-		missed.Deltas[i].Terms = l.purgeTerms(l.byName[missed.Deltas[i].Table])
+	if err := r.addPurgeTerms(l, missed); err != nil {
+		return postponed, err
 	}
 	r.stats.CatchUps++
 	batch.Cut, batch.Awaited = missed, r.awaited()

@@ -251,7 +251,7 @@ func (r *Replica) Purged(t *store.Table) {
 			l.noteStale(t)
 			// What it sent before it had the tombstones may still be on its way.
 			if len(l.stillAhead()[t.Name()]) > 0 && len(t.Terms().Purged) > 0 {
-				l.stale[t.Name()] = t.Terms().Floor
+				l.markStale(t)
 			}
 		}
 	}
@@ -261,7 +261,13 @@ func (r *Replica) Purged(t *store.Table) {
 // noteStale remembers that the peer has missed purged tombstones. That lasts as
 // long as the link, since a row that it wrote before may be on its way after.
 func (l *Link) noteStale(t *store.Table) {
-	if terms := t.Terms(); !l.heard[t.Name()].CoversAll(terms.Purged) {
-		l.stale[t.Name()] = terms.Floor
+	if !l.heard[t.Name()].CoversAll(t.Terms().Purged) {
+		l.markStale(t)
 	}
+}
+
+func (l *Link) markStale(t *store.Table) {
+	ownWrite := func(dot version.Dot) bool { return dot.Origin.MayBe(l.greeting.Name) }
+	restored := l.stale[t.Name()].Restored || slices.ContainsFunc(t.Vector().Beyond(l.heard[t.Name()]), ownWrite)
+	l.stale[t.Name()] = store.MissedPurge{Floor: t.Terms().Floor, Restored: restored}
 }

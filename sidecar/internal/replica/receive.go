@@ -18,8 +18,8 @@ type receiving struct {
 	// dealtWith counts the batches that were applied or dropped, and acknowledged
 	// those that the peer knows of.
 	dealtWith, acknowledged uint64
-	// stale has the tables in which the peer missed a purge: see store.Source.
-	stale map[string]int64
+	// stale has the tables in which the peer missed a purge.
+	stale map[string]store.MissedPurge
 
 	// ahead is what the peer has and this node lacked when it heard. lacking is
 	// what that was at lackingAt.
@@ -97,7 +97,7 @@ func (r *Replica) applyNext(l *Link) error {
 	if err := r.giveWay(c); err != nil {
 		return err
 	}
-	if err := r.store.Apply(c, store.Source{Seen: l.heard, Stale: l.stale, Awaited: awaited, Piece: head.Piece, Transfer: head.Transfer}); err != nil {
+	if err := r.store.Apply(c, store.Source{Seen: l.heard, MissedPurges: l.stale, Awaited: awaited, Piece: head.Piece, Transfer: head.Transfer}); err != nil {
 		return err
 	}
 	clear(l.queue[:len(cuts)])
@@ -201,7 +201,9 @@ func (r *Replica) grant(l *Link) error {
 		}
 		r.store.Expect(t, l.heard[name])
 		// From now on no write here can lose to a tombstone that the peer has purged.
-		r.store.RaiseFloor(t, l.offer.Floors[name])
+		if err := r.store.RaiseFloor(t, l.offer.Floors[name]); err != nil {
+			return err
+		}
 	}
 	l.copy, l.offer, l.granted, l.grantedAt = Copy{Total: l.offer.Rows}, nil, true, r.now
 	l.spoiled = map[string]bool{}

@@ -44,11 +44,18 @@ func (l *Link) missedPurge(t *store.Table) bool {
 	return slices.ContainsFunc(missed, func(d version.Dot) bool { return l.transfer == nil || !l.transfer.cleared[t.Name()].Covers(d) })
 }
 
-// purgeTerms pass the purges on to a peer whose vector is about to cover
+// addPurgeTerms passes the purges on to a peer whose vector is about to cover
 // tombstones that it never had.
-func (l *Link) purgeTerms(t *store.Table) *cut.Terms {
-	if terms := t.Terms(); !l.sent[t.Name()].CoversAll(terms.Purged) {
-		return &cut.Terms{Purged: terms.Purged, Floor: terms.Floor}
+func (r *Replica) addPurgeTerms(l *Link, c *cut.Cut) (err error) {
+	for i := range c.Deltas {
+		delta := &c.Deltas[i]
+		t := l.byName[delta.Table]
+		if l.sent[t.Name()].CoversAll(t.Terms().Purged) {
+			continue
+		}
+		if delta.Terms, err = r.store.PurgeTerms(t); err != nil {
+			return err
+		}
 	}
 	return nil
 }
@@ -120,8 +127,7 @@ func (r *Replica) stepTransfer(l *Link) error {
 		}
 	}
 	if x.round != nil {
-		r.endRound(l)
-		return nil
+		return r.endRound(l)
 	}
 	outcome, err := r.sendMissed(l, &wire.Batch{Transfer: true})
 	switch {
@@ -203,12 +209,16 @@ func (r *Replica) sendPiece(l *Link, sweep *store.Sweep) error {
 }
 
 // endRound moves the peer's vectors to what they were here when the round began.
-func (r *Replica) endRound(l *Link) {
+func (r *Replica) endRound(l *Link) error {
 	x, advance := l.transfer, &cut.Cut{}
 	for _, sweep := range x.round {
 		t := sweep.Table()
-		advance.Deltas = append(advance.Deltas, cut.Delta{Table: t.Name(), Advance: sweep.Target().Beyond(l.sent[t.Name()]), Terms: l.purgeTerms(t)})
+		advance.Deltas = append(advance.Deltas, cut.Delta{Table: t.Name(), Advance: sweep.Target().Beyond(l.sent[t.Name()])})
+	}
+	if err := r.addPurgeTerms(l, advance); err != nil {
+		return err
 	}
 	x.round, x.swept = nil, 0
 	r.sendBatch(l, &wire.Batch{Cut: advance, Awaited: r.awaited(), Transfer: true, Piece: true}, advance.Size().Bytes)
+	return nil
 }

@@ -15,6 +15,10 @@ func (r *register) ordered() bool { return r.table != cells || r.erases == 0 }
 // mayBeErased reports whether a missing row can be later than a write.
 func (h *history) mayBeErased(w *write) bool {
 	r := w.register
+	// Where a table cannot tell whether an old row was deleted, the row goes to the conflict log.
+	if h.unlisted[r.table] && r.erasedUpTo >= w.earliest {
+		return true
+	}
 	for e := range r.each(r.erases) {
 		if w.past&e.bit == 0 && e.latest >= w.earliest || r.erasedUpTo >= w.earliest {
 			return true

@@ -20,8 +20,9 @@ type excuse struct {
 	// destroyed: a restore, a power failure or a node's leaving took its last known
 	// copy. It may be gone, and need not win.
 	destroyed bool
-	// restamped: it got a new version when its stamp was under a purge floor, so it
-	// may beat later writes, an erase among them. They still go to the conflict log.
+	// restamped: its table has purged more keys than it lists, and the write, an insert
+	// by a node that was away, was sent again above the purge floor. It may then beat
+	// later writes, an erase among them. They still go to the conflict log.
 	restamped bool
 	// drainedTwice: a piece carried it in the place of an earlier write to its row,
 	// or it is a cell that a crash, a copy or a piece had drained again with a later one. A write
@@ -40,8 +41,8 @@ type excuse struct {
 type excuses struct {
 	// floors has the greatest purge floor of each table. No later write is stamped below it.
 	floors map[table]int64
-	// baselines counts each table's, and fewest those that a node had when it purged.
-	baselines, fewest map[table]int
+	// unlisted has the tables that have purged more keys than they list.
+	unlisted map[table]bool
 	// tornBefore: a node gave up waiting for the rest of what came in pieces, and
 	// passes on the part that it has. P4 and P5 lapse for the writes made until then.
 	tornBefore int
@@ -52,16 +53,11 @@ type excuses struct {
 }
 
 func newExcuses() excuses {
-	return excuses{floors: map[table]int64{}, baselines: map[table]int{}, fewest: map[table]int{}, givenUp: map[*store.Store]int64{}}
+	return excuses{floors: map[table]int64{}, unlisted: map[table]bool{}, givenUp: map[*store.Store]int64{}}
 }
 
-// mayReturn reports whether a write may show after one that had seen it: it was
-// restamped, or it is a row of a baseline that came after a purge.
-func (h *history) mayReturn(w *write) bool {
-	t := w.register.table
-	fewest, purged := h.fewest[t]
-	return w.restamped || w.drainedTwice || w.latest == 0 && purged && fewest < h.baselines[t]
-}
+// mayReturn reports whether a write may show after one that had seen it.
+func (h *history) mayReturn(w *write) bool { return w.restamped || w.drainedTwice }
 
 // travelTogether reports whether every path that carries one table carries the other.
 func (h *history) travelTogether(a, b table) bool {
@@ -91,18 +87,14 @@ func (s *sim) owedInVain(n *node) (vain bool) {
 
 func (h *history) notePurge(name table, t *store.Table) {
 	h.floors[name] = max(h.floors[name], t.Terms().Floor)
-	if fewest, ok := h.fewest[name]; !ok || len(t.Vector().Baselines()) < fewest {
-		h.fewest[name] = len(t.Vector().Baselines())
-	}
+	h.unlisted[name] = h.sim.plan.store.PurgedKeys > 0
 }
 
 func (h *history) noteGivenUp(n *node) {
 	if st := n.replica.Store(); st.Stats().GivenUp > h.givenUp[st] {
 		h.sim.tracef("%v gives up on a torn copy", n)
 		h.givenUp[st], h.tornBefore = st.Stats().GivenUp, len(h.writes)
-		for _, t := range h.sim.plan.tables {
-			h.baselines[t] += min(h.baselines[t], 1) // part of a baseline becomes a new one
-		}
+
 	}
 }
 
@@ -167,7 +159,7 @@ func (h *history) noteVersion(t table, record cut.Record) {
 	writes := h.writesIn(t, record.Row)
 	for i, w := range writes {
 		first, again := w.version.IsBaseline(), w.version.Dot().IsPiece() || v.Origin != w.version.Origin
-		w.restamped = w.restamped || nearFloor && (!first || v.Stamp > w.latest)
+		w.restamped = w.restamped || h.unlisted[t] && nearFloor && (!first || v.Stamp > w.latest)
 		w.drainedTwice = w.drainedTwice || first && v.Dot().IsPiece() && v.Stamp < w.earliest
 		w.drainedTwice = w.drainedTwice || w.version.Dot().IsPiece() && v.Origin == w.version.Origin && v.Stamp >= w.version.Stamp+version.WriteStep
 		// The log names no column, so cells that are drained together share the last one's time.

@@ -174,7 +174,6 @@ func (h *history) look(n *node) {
 func (h *history) baseline(n *node, t table) (rows []memdb.Write) {
 	d := h.sim.dice
 	h.sim.note("baseline", n)
-	h.baselines[t]++
 	for row := range h.sim.plan.keys {
 		if d.oneIn(6) {
 			continue

@@ -74,6 +74,9 @@ func drawPlan(d dice) plan {
 		}
 		p.replica = replica.Limits{TailBytes: pick(d, 1, 600, 0), WindowBytes: pick(d, 1, 600, 0), SweepRows: pick[int64](d, 1, 6, 0)}
 	}
+	if d.oneIn(8) {
+		p.store.PurgedKeys = 2
+	}
 	return p
 }
 

@@ -27,6 +27,7 @@ var rare = []string{
 	"flood", "catch-up", "transfer", "resume", "comparison", "pull", "summary", "solicited row", "cut in pieces", "tail overflow",
 	"journal trimmed", "retry", "parked row", "purged tombstone", "tombstone made again", "torn copy given up",
 	"conflict: concurrent write", "conflict: duplicate key", "conflict: different before joining", "conflict: unique value",
+	"conflict: deleted before it arrived",
 }
 
 func TestSeeds(t *testing.T) {

@@ -13,9 +13,8 @@ import (
 type Source struct {
 	// Seen is what it had when it sent the cut, or since.
 	Seen version.Frontier
-	// Stale has, for each table in which it missed tombstones that are purged
-	// here, the floor of that purge.
-	Stale map[string]int64
+	// MissedPurges has the tables in which it missed tombstones that are purged here.
+	MissedPurges map[string]MissedPurge
 	// Awaited is what it lacked of pieces that its own writes may rest on.
 	Awaited version.Frontier
 	// Piece says that the cut is part of a transfer, and more will follow.
@@ -57,8 +56,13 @@ func (s *Store) Apply(c *cut.Cut, from Source) error {
 		for i := range c.Deltas {
 			delta := &c.Deltas[i]
 			t := s.byName[delta.Table]
-			m := &merge{work: w, table: t, draft: w.draft(t), seen: from.Seen[delta.Table], staleFloor: from.Stale[delta.Table], piece: piece}
+			m := &merge{work: w, table: t, draft: w.draft(t), seen: from.Seen[delta.Table], missedPurge: from.MissedPurges[delta.Table], piece: piece}
 			m.takeTerms(delta)
+			if delta.Terms != nil {
+				if err := w.takePurges(t, delta.Terms); err != nil {
+					return err
+				}
+			}
 			if err := m.run(delta); err != nil {
 				return fmt.Errorf("apply to table %q: %w", t.Name(), err)
 			}
@@ -80,12 +84,12 @@ type merge struct {
 	table *Table
 	draft *draft
 
-	seen       version.Vector
-	seeds      version.Vector // the sender's
-	staleFloor int64
-	piece      bool // more of the cut follows, so a clash of unique values may yet pass
-	retry      bool // the rows are parked ones, already at their version
-	refill     bool // or, with retry, ones that a rebuild has undone
+	seen        version.Vector
+	seeds       version.Vector // the sender's
+	missedPurge MissedPurge
+	piece       bool // more of the cut follows, so a clash of unique values may yet pass
+	retry       bool // the rows are parked ones, already at their version
+	refill      bool // or, with retry, ones that a rebuild has undone
 
 	// bases has what each of a cache's writes replaced there.
 	bases map[dbadapter.Key]version.Version
@@ -94,6 +98,7 @@ type merge struct {
 	clashes   []*arrival
 	conflicts []Conflict
 	reissues  []dbadapter.Key
+	deletes   []change // see keepDeleted
 }
 
 // arrival is one record on its way into the table.
@@ -140,7 +145,6 @@ func (m *merge) takeTerms(delta *cut.Delta) {
 	// Otherwise the nodes that have part of it would tear each other's copies for ever.
 	m.seeds, state.Seeds = terms.Seeds, state.Seeds.Join(nil)
 	state.Seeds.Add(terms.Seeds.Beyond(state.Abandoned)...)
-	state.Purged, state.Floor = state.Purged.Join(terms.Purged), max(state.Floor, terms.Floor)
 	if terms.Resume != nil {
 		state.Resume = terms.Resume
 	}
@@ -197,6 +201,9 @@ func (m *merge) run(delta *cut.Delta) error {
 				err = m.judge(arrivals)
 			}
 			if err == nil {
+				err = m.recordDeletes()
+			}
+			if err == nil {
 				err = m.noteWithheld(arrivals)
 			}
 			if err == nil {
@@ -238,7 +245,7 @@ func (m *merge) admit(in *intake, records []cut.Record) ([]arrival, error) {
 		a.at = places[i]
 		a.local, _ = a.at.get()
 		a.read = a.local.Erased || a.local.IsBaseline() && len(m.table.state.Seeds) == 0
-		if m.wary(a) || !a.read && (in.respelled || in.behind || m.table.byCell || a.Version.IsBaseline() || !m.senderSaw(a.local.Version)) {
+		if m.wary(a) || !a.read && (in.respelled || in.behind || m.table.byCell || a.Version.IsBaseline() || m.mayBePurged(a) || !m.senderSaw(a.local.Version)) {
 			a.read, needy, keys = true, append(needy, a), append(keys, a.Key)
 		}
 	}
@@ -274,6 +281,20 @@ func (m *merge) judge(arrivals []arrival) error {
 			local.Layout, local.Row = h.Layout, h.Row
 		}
 		verdict := m.verdict(a, local)
+		noRow := local.Version.Erased || local.Version.IsBaseline() && local.Row == nil
+		if verdict.Replace && noRow && m.mayBePurged(a) {
+			deleted, err := m.wasDeleted(a)
+			if err != nil {
+				return err
+			}
+			if deleted {
+				m.keepDeleted(a)
+				continue
+			}
+			// If the list may lack the key, another node may still have its tombstone.
+			// The row stays here, so it must beat that tombstone there too.
+			a.reissue = m.table.IsSystem() || !a.Version.IsBaseline() && a.Version.Stamp <= m.draft.state.UnlistedUpTo
+		}
 		if a.wins = verdict.Replace; !a.Version.Erased && (a.wins || m.table.byCell) {
 			m.prepare(a)
 		}
@@ -305,18 +326,13 @@ func (m *merge) verdict(a *arrival, local Side) version.Verdict {
 	case m.retry:
 		return version.Verdict{Replace: a.local.parked || m.refill}
 	case a.Version.IsBaseline() && absent:
-		a.reissue = m.staleFloor > 0 // as below
 		return version.Verdict{Replace: true}
 	case a.Version.IsBaseline() && local.Version.IsBaseline():
 		return version.JudgeBaselines(hashes(m.table, local, a.side()))
 	case a.Version.IsBaseline():
 		return version.Verdict{Conflict: !m.saw(a.Version)}
 	}
-	verdict := version.Judge(local.Version, a.Version, absent || m.senderSaw(local.Version) || m.overwrote(a))
-	// A tombstone that would have beaten this row may be gone here and not
-	// elsewhere. The row stays, so it must beat that tombstone everywhere.
-	a.reissue = verdict.Replace && a.Version.Stamp <= m.staleFloor && !a.Version.Erased && (local.Version.IsBaseline() || local.Version.Erased)
-	return verdict
+	return version.Judge(local.Version, a.Version, absent || m.senderSaw(local.Version) || m.overwrote(a))
 }
 
 // noteRelay passes on a record that is now this node's version of its row.

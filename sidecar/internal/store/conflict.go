@@ -35,6 +35,8 @@ const (
 	Repaired   ConflictKind = "repaired" // an audit replaced it
 	Unlogged   ConflictKind = "written while triggers were lost"
 	Restored   ConflictKind = "replaced by a restore"
+	// DeletedBefore is an old row that arrived after its key's tombstone was purged.
+	DeletedBefore ConflictKind = "deleted before it arrived"
 )
 
 func newConflict(loser, winner Side) Conflict {

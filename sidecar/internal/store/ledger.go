@@ -23,6 +23,7 @@ const (
 	keyCells    = 'c' // a row's key
 	keyWithheld = 'w' // a row's key
 	keyDoubted  = 'd' // a row's key
+	keyPurged   = 'g' // nothing
 	keyOutbox   = 'o' // a row's key
 	keyRow      = 'r' // the key of a row of a system table
 )

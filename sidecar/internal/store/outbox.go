@@ -148,7 +148,7 @@ func (s *Store) Accept(t *Table, writes []Write) (Receipt, error) {
 	}
 	err := s.transact(func() contention { return contention{t: keys} }, func(w *work) error {
 		dot, delta := w.ownDot(t, false), cut.Delta{Table: t.Name()}
-		m := &merge{work: w, table: t, draft: w.draft(t), staleFloor: t.state.Floor, bases: map[dbadapter.Key]version.Version{}}
+		m := &merge{work: w, table: t, draft: w.draft(t), missedPurge: MissedPurge{Floor: t.state.Floor}, bases: map[dbadapter.Key]version.Version{}}
 		w.markUnsent(m.draft, dot)
 		became = make([]version.Version, len(writes))
 		for i, write := range writes {

@@ -62,6 +62,8 @@ type Limits struct {
 	Chunk int
 	// JournalWeight is the least that a generation of a table's journal holds.
 	JournalWeight int
+	// PurgedKeys is how many keys of purged tombstones a table remembers.
+	PurgedKeys int
 }
 
 func (l Limits) withDefaults() Limits {
@@ -72,6 +74,8 @@ func (l Limits) withDefaults() Limits {
 		Piece:         cmp.Or(l.Piece, cut.Size{Rows: 8192, Bytes: 2 << 20}),
 		Chunk:         cmp.Or(l.Chunk, 8192),
 		JournalWeight: cmp.Or(l.JournalWeight, 200_000),
+		// At eight bytes each the list is 2 MB, which a new node is sent in one piece.
+		PurgedKeys: cmp.Or(l.PurgedKeys, 250_000),
 	}
 }
 
@@ -178,7 +182,21 @@ func Open(ctx context.Context, db dbadapter.Database, opts Options) (*Store, err
 	node.Name = cmp.Or(opts.Name, node.Name, opts.DefaultName)
 	s.saveNode(node)
 	s.newOrigin()
+	s.upgradeStates()
 	return s, nil
+}
+
+// upgradeStates brings what the first release stored up to date. That release
+// purged tombstones without listing their keys.
+func (s *Store) upgradeStates() {
+	for _, t := range s.userTablesKnown() {
+		if len(t.state.Purged) > 0 && !t.state.ListsPurgedKeys && t.state.UnlistedUpTo == 0 {
+			s.saveTable(t, func(state *tableState) {
+				s.forgetPurgedKeys(state)
+				state.ListsPurgedKeys = true
+			})
+		}
+	}
 }
 
 func (s *Store) load(w *work) error {
@@ -343,11 +361,16 @@ func (s *Store) Settle(t *Table, complete version.Vector) {
 	}
 }
 
-// RaiseFloor makes later writes beat the tombstones that a peer has purged.
-func (s *Store) RaiseFloor(t *Table, floor int64) {
-	if floor > t.state.Floor {
-		s.saveTable(t, func(state *tableState) { state.Floor = floor })
+// RaiseFloor makes later writes beat the tombstones that a peer has purged. It drains
+// first, because a write that is already in the log may be older than one of them.
+func (s *Store) RaiseFloor(t *Table, floor int64) error {
+	if floor <= t.state.Floor {
+		return nil
 	}
+	return s.view(func(w *work) error {
+		w.draft(t).edit().Floor = floor
+		return nil
+	})
 }
 
 // ForgetCleared makes a broken transfer check the table for purged rows again.

@@ -85,6 +85,10 @@ type tableState struct {
 	// Purged covers every tombstone that is gone, and Floor their stamps.
 	Purged version.Vector `json:"purged,omitempty"`
 	Floor  int64          `json:"floor,omitempty"`
+	// ListsPurgedKeys says that the ledger has a list of their keys: see purgedKeys.
+	// The list may lack those of tombstones stamped up to UnlistedUpTo.
+	ListsPurgedKeys bool  `json:"lists_purged_keys,omitempty"`
+	UnlistedUpTo    int64 `json:"unlisted_up_to,omitempty"`
 	// Owed is what the vector must cover before the first copy is complete.
 	Owed   version.Vector `json:"owed,omitempty"`
 	Resume *cut.Resume    `json:"resume,omitempty"`

@@ -39,6 +39,8 @@ type draft struct {
 	advance version.Vector
 	weight  int
 	aged    bool // see Table.TakeAged
+
+	purgedKeys purgedKeys // nil until it is read
 }
 
 func (s *Store) newWork(reader dbadapter.Reader) *work {

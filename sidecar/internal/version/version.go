@@ -24,8 +24,8 @@ func NewOrigin(node string, random uint64) Origin {
 	return Origin(xxh3.HashString(node))&nameMask | Origin(max(random>>(64-randomBits), 1))
 }
 
-// MayBe reports whether a node of that name could have drawn o. It is for
-// showing names to people, and decides nothing.
+// MayBe reports whether a node of that name could have drawn o. One name in
+// a million matches by chance, so nothing that could lose a row may rest on it.
 func (o Origin) MayBe(node string) bool { return o&nameMask == NewOrigin(node, 0)&nameMask }
 
 // Baseline returns the dot that stands for all the rows a table held before
