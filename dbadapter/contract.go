@@ -36,10 +36,19 @@ var (
 	ErrUnavailable = errors.New("the database is unavailable")
 )
 
+// TableError is an error that came from one table, so the others may still be usable.
+type TableError struct {
+	Table string // a Table.Name
+	Err   error
+}
+
+func (e *TableError) Error() string { return e.Err.Error() }
+func (e *TableError) Unwrap() error { return e.Err }
+
 // Database is one open database. One goroutine uses it, except for Wait.
 //
-// After any error but ErrBusy and ErrSchemaChanged from a Snapshot or a Tx, the
-// caller closes the Database and opens it again. An adapter therefore never
+// After an error, the caller ends the Snapshot or Tx. After ErrUnavailable, it
+// also closes the Database and opens it again. An adapter therefore never
 // reconnects by itself: what is behind the same address may be a restored copy.
 type Database interface {
 	Engine() Engine
@@ -62,6 +71,7 @@ type Database interface {
 
 	// Create makes tables from a peer's descriptions, all or none, and says in
 	// plain words what it could not carry. No text in a description runs as SQL.
+	// If one table is the cause of its failure, the error is a TableError.
 	Create(ctx context.Context, tables []*Table) (notes []string, err error)
 
 	// Wait blocks until there may be news, which it may also report falsely. It
@@ -122,6 +132,13 @@ type Reader interface {
 	// Range visits up to limit ledger entries with from <= key < to, in the
 	// order of their bytes, until visit returns false.
 	Range(from, to string, limit int, visit func(key string, value []byte) bool) error
+}
+
+// PartitionReader is a Reader of an engine that has partitioned tables.
+type PartitionReader interface {
+	// InPartitions says of each key whether it lies within the bounds of one of
+	// partitions, which t may have lost since. It returns nil if keys do not show that.
+	InPartitions(t *Table, partitions []Partition, keys []Key) ([]bool, error)
 }
 
 // Tally selects what Reader.Count counts.
@@ -192,6 +209,8 @@ type Change struct {
 	Time  int64  // microseconds since 1970, by the database's clock
 	// Inserted says that the write is known to have been an INSERT.
 	Inserted bool
+	// Deleted says that the write is known to have taken the row from this key.
+	Deleted bool
 }
 
 // Edit is a set of writes to one table, in which no key occurs twice. Erases go
@@ -223,6 +242,8 @@ type Refusal struct {
 	// Holders, if any, are all the rows that hold a unique value of this one.
 	// It would be stored if they were erased.
 	Holders []Key
+	// NoPartition says that the table has no partition for the row.
+	NoPartition bool
 }
 
 // Entry is one item of the ledger. Key is any bytes, up to 2,000 of them. A nil

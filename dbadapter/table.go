@@ -30,6 +30,19 @@ type Table struct {
 	Number uint32 `json:"-"`
 	// Unfit, if not empty, says why the table cannot replicate, and the remedy.
 	Unfit string `json:"-"`
+	// OID tells the table from a copy that has taken its name. It is zero if the engine has none.
+	OID uint32 `json:"-"`
+	// Partitions are those that hold rows, at any depth.
+	Partitions []Partition `json:"-"`
+}
+
+// Partition describes a partition. It is stored, and never sent.
+type Partition struct {
+	OID uint32 `json:"oid"`
+	// Bound is the condition that its rows meet, in the engine's own words.
+	Bound string `json:"bound"`
+	// Key is the names that the table's key columns have in Bound. The node sets it.
+	Key []string `json:"key"`
 }
 
 // Column describes a column.

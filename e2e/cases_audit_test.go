@@ -206,7 +206,10 @@ func TestRebuildInSeveralTransactionsUndoesNoWriteOfAPeer(t *testing.T) {
 			}
 			wantRows(t, a, "SELECT id FROM t WHERE v = 'meanwhile' OR id IN (20, 21) ORDER BY id", "10", "11", "200", "201")
 			wantEqual(t, "t", a, b)
-			wantLosers(t, a, "v")
+			// What the copy had of those rows cannot be told from a change that the migration made.
+			if losers := a.conflicts().Conflicts; len(losers) != 6 {
+				t.Errorf("the conflict log has %+v, want the six stale rows", losers)
+			}
 		})
 	})
 }

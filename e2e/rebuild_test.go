@@ -122,8 +122,8 @@ func TestMigrationRolledBackAndRunAgain(t *testing.T) {
 	})
 }
 
-// A delete that is still in the log when its table is rebuilt cannot be told from a row that the rebuild lost.
-func TestDeleteBeforeARebuildIsNotLostSilently(t *testing.T) {
+// A delete that is still in the log when its table is rebuilt keeps its time.
+func TestDeleteBeforeARebuildStands(t *testing.T) {
 	t.Parallel()
 	a, b, far := newSite(t, "a", sqlite, tableT), newSite(t, "b", sqlite, tableT), newSite(t, "far", sqlite, tableT)
 	startLine(a, b, far)
@@ -140,6 +140,6 @@ func TestDeleteBeforeARebuildIsNotLostSilently(t *testing.T) {
 	settle(a)
 	heal(b, far)
 	settle(far, a)
-	wantRowsOnAll([]*site{a, b, far}, "SELECT * FROM t WHERE id <= 1", "1|meets the delete")
-	wantLosers(t, a, "v", "deleted", "earlier")
+	wantRowsOnAll([]*site{a, b, far}, "SELECT * FROM t WHERE id <= 1")
+	wantLosers(t, a, "v", "meets the delete", "earlier")
 }

@@ -149,7 +149,7 @@ func (n *Node) assemble() {
 	n.barrier = barrier.New(n.core, n.peers)
 	n.ids = ids.New(n.core)
 	n.auditor = audit.New(n.core, n.barrier.AwaitLinks)
-	n.barrier.Recovering = n.auditor.Recovering
+	n.barrier.Recovering, n.barrier.Refetching = n.auditor.Recovering, n.auditor.Refetching
 	n.auditor.Routes(n.web)
 	n.jobs.Add(n.auditor.Job())
 	n.jobs.Add(upkeep.Job(n.core))

@@ -20,8 +20,6 @@ import (
 const (
 	// statusPatience is how long a status waits for the database, or for other nodes.
 	statusPatience = 2 * time.Second
-	// stallMax is how long the application's locks may hold rowcast up before people are told.
-	stallMax = 5 * time.Second
 )
 
 func (n *Node) serveStatus() {
@@ -84,8 +82,9 @@ func describe(s *core.Session, status *api.Status) {
 	status.Engine, status.NotCarried = string(st.Engine()), s.NotCarried()
 	status.RowsCaptured, status.RowsApplied = stats.Drained, stats.Applied
 	problem := func(text string) { status.Problems = append(status.Problems, text) }
-	if stalled := s.Stalled(s.Now()); stalled > stallMax {
-		problem(fmt.Sprintf("a lock of the application's has held replication up for %s; end its long transaction", stalled.Round(time.Second)))
+	for _, stall := range s.Stalls(s.Now()) {
+		status.Stalls = append(status.Stalls, api.Stall{Table: stall.Table, Seconds: stall.For.Seconds(), Cause: stall.Cause})
+		problem(stall.String())
 	}
 	mismatches := map[string][]string{}
 	for _, p := range s.Peers() {
@@ -117,7 +116,7 @@ func describe(s *core.Session, status *api.Status) {
 		}
 	}
 	for _, skipped := range st.Skipped() {
-		status.Skipped = append(status.Skipped, api.Skip(skipped))
+		status.Skipped = append(status.Skipped, api.Skip{Table: skipped.Table, Reason: skipped.Reason})
 	}
 }
 

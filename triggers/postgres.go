@@ -125,9 +125,13 @@ func (postgresSQL) Slice() int     { return postgresSlice }
 func (postgresSQL) Insert() string { return "INSERT INTO rowcast.changes (tbl, shape, n, keys)" }
 func (p postgresSQL) Tag() string  { return fmt.Sprintf("%d, %d", p.Number, p.Shape()) }
 
-// EventTag is Tag, with the number negative for an insert.
+func (p postgresSQL) deleteTag() string {
+	return fmt.Sprintf("%d, %d", int64(p.Number)+DeleteTag, p.Shape())
+}
+
+// EventTag is Tag, with the number negative for an insert and raised for a delete.
 func (p postgresSQL) EventTag() string {
-	return fmt.Sprintf("CASE TG_OP WHEN 'INSERT' THEN -%d ELSE %[1]d END, %d", p.Number, p.Shape())
+	return fmt.Sprintf("CASE TG_OP WHEN 'INSERT' THEN -%d WHEN 'DELETE' THEN %d ELSE %[1]d END, %[3]d", p.Number, int64(p.Number)+DeleteTag, p.Shape())
 }
 
 // Comment makes the source differ when a key column has changed its type.
@@ -152,6 +156,8 @@ func (p postgresSQL) SlicesOf(source string) string { return p.slices(p.Tag(), s
 
 func (p postgresSQL) InsertedSlices() string { return p.slices("-"+p.Tag(), "_rows") }
 
+func (p postgresSQL) DeletedSlices() string { return p.slices(p.deleteTag(), "_rows") }
+
 func (p postgresSQL) slices(tag, source string) string {
 	return fmt.Sprintf("SELECT %s, count(*), %s FROM (SELECT %s, (row_number() OVER () - 1) / %d AS _slice FROM %s) _r GROUP BY _slice",
 		tag, p.Keys(), p.Columns(), postgresSlice, source)
@@ -160,7 +166,7 @@ func (p postgresSQL) slices(tag, source string) string {
 // TruncateHead and TruncateTail are the string literals that go around a
 // relation's name to log all its rows.
 func (p postgresSQL) TruncateHead() string {
-	head, _, _ := strings.Cut(p.SlicesOf("ONLY \x00"), "\x00")
+	head, _, _ := strings.Cut(p.slices(p.deleteTag(), "ONLY \x00"), "\x00")
 	return postgresString(p.Insert() + " " + head)
 }
 

@@ -91,15 +91,17 @@ func (e sqliteEntry) Slots() string {
 	return strings.Join(slots, ", ")
 }
 
-func (e sqliteEntry) Values(row string) string { return e.values(row, "julianday()") }
+func (e sqliteEntry) Updated() string { return e.values("new", 0, "julianday()") }
 
-// Inserted is Values for an insert, which a negative time stands for.
-func (e sqliteEntry) Inserted() string { return e.values("new", "-julianday()") }
+func (e sqliteEntry) Deleted() string { return e.values("old", DeleteTag, "julianday()") }
 
-func (e sqliteEntry) values(row, day string) string {
+// Inserted logs a negative time, which stands for an insert.
+func (e sqliteEntry) Inserted() string { return e.values("new", 0, "-julianday()") }
+
+func (e sqliteEntry) values(row string, tag int64, day string) string {
 	var values []string
 	if e.first {
-		values = []string{fmt.Sprint(e.number), day}
+		values = []string{fmt.Sprint(int64(e.number) + tag), day}
 	}
 	for _, column := range e.columns {
 		values = append(values, e.value(row, column))

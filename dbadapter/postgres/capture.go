@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/triggers"
@@ -94,7 +95,7 @@ func (db *DB) Capture(ctx context.Context, t *dbadapter.Table) (intact bool, err
 
 	p := a.triggers(t.Number)
 	statements, intact := a.repair(p, now.Captures)
-	if intact {
+	if len(statements) == 0 {
 		return true, nil
 	}
 	c := db.writer
@@ -122,12 +123,13 @@ func (db *DB) Capture(ctx context.Context, t *dbadapter.Table) (intact bool, err
 		return false, fmt.Errorf("capture %s: %w", t.Name, db.confirmSchemaChange(ctx, c, a, err))
 	}
 	db.log.Debug("installed capture", "table", t.Name)
-	return false, nil
+	return intact, nil
 }
 
 // repair returns the statements that turn the captures found into p alone.
 func (a *access) repair(p triggers.Postgres, found []capture) (statements []string, intact bool) {
 	var present map[int64]int // triggers by member
+	upToDate := false
 	for _, c := range found {
 		if c.Number != p.Number {
 			statements = append(statements, dropCaptureSQL(c.Number))
@@ -143,17 +145,30 @@ func (a *access) repair(p triggers.Postgres, found []capture) (statements []stri
 		}
 		if sound && byRow == p.ByRow {
 			present = counts
+			upToDate = c.Source == sourceSum(p.Body())
 			intact = len(found) == 1 && len(counts) == len(a.Members) && c.State == c.Seal &&
-				c.Source == fmt.Sprintf("%x", sha256.Sum256([]byte(p.Body())))
+				(upToDate || c.Source == sourceSum(firstReleaseBody(p)))
 		}
 	}
-	if intact {
+	if intact && upToDate {
 		return nil, true
 	}
 	if present == nil {
 		statements = append(statements, dropCaptureSQL(p.Number))
 	}
-	return append(statements, a.captureSQL(p, present)...), false
+	return append(statements, a.captureSQL(p, present)...), intact
+}
+
+func sourceSum(body string) string { return fmt.Sprintf("%x", sha256.Sum256([]byte(body))) }
+
+// firstReleaseBody is the function as the first release wrote it. That logged every write
+// too, but did not mark deletes.
+func firstReleaseBody(p triggers.Postgres) string {
+	tag := int64(p.Number) + triggers.DeleteTag
+	return strings.NewReplacer(
+		fmt.Sprintf(" WHEN 'DELETE' THEN %d", tag), "",
+		fmt.Sprintf("SELECT %d,", tag), fmt.Sprintf("SELECT %d,", p.Number),
+	).Replace(p.Body())
 }
 
 // dropCaptureSQL drops triggers by way of their function, for which one need not own the table.

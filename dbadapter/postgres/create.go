@@ -32,7 +32,7 @@ type creator struct {
 func (db *DB) Create(ctx context.Context, tables []*dbadapter.Table) ([]string, error) {
 	for _, t := range tables {
 		if err := checkDescription(t); err != nil {
-			return nil, fmt.Errorf("create table %q: %w", t.Name, err)
+			return nil, &dbadapter.TableError{Table: t.Name, Err: fmt.Errorf("create table %q: %w", t.Name, err)}
 		}
 	}
 	c := &creator{ctx: ctx, conn: db.writer, types: map[string]string{}}
@@ -47,14 +47,8 @@ func (db *DB) Create(ctx context.Context, tables []*dbadapter.Table) ([]string, 
 		// indexes before a foreign key needs them.
 		for _, step := range []func(*dbadapter.Table) error{c.table, c.indexes, c.foreignKeys} {
 			for _, t := range tables {
-				if err := step(t); serverError(err).Code == "42501" {
-					schema, _ := splitName(t)
-					return fmt.Errorf("create table %s: %s; run: GRANT CREATE ON DATABASE %s TO %s; GRANT USAGE, CREATE ON SCHEMA %s TO %[4]s;",
-						t.Name, serverError(err).Message, quote(db.config.Database), quote(db.config.User), quote(schema))
-				} else if hasClass(err) {
-					return fmt.Errorf("create table %s: %w", t.Name, err)
-				} else if err != nil {
-					return fmt.Errorf("create table %s: %w; create it here yourself, or exclude it", t.Name, err)
+				if err := step(t); err != nil {
+					return db.createError(t, err)
 				}
 			}
 		}
@@ -64,6 +58,20 @@ func (db *DB) Create(ctx context.Context, tables []*dbadapter.Table) ([]string, 
 		return nil, err
 	}
 	return c.notes, nil
+}
+
+func (db *DB) createError(t *dbadapter.Table, err error) error {
+	switch {
+	case serverError(err).Code == "42501":
+		schema, _ := splitName(t)
+		err = fmt.Errorf("create table %s: %s; run: GRANT CREATE ON DATABASE %s TO %s; GRANT USAGE, CREATE ON SCHEMA %s TO %[4]s;",
+			t.Name, serverError(err).Message, quote(db.config.Database), quote(db.config.User), quote(schema))
+	case hasClass(err):
+		return fmt.Errorf("create table %s: %w", t.Name, err)
+	default:
+		err = fmt.Errorf("create table %s: %w; create it here yourself, or exclude it", t.Name, err)
+	}
+	return &dbadapter.TableError{Table: t.Name, Err: err}
 }
 
 // splitName reads a dot in the name of a SQLite table as part of that name.

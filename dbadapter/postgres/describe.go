@@ -71,6 +71,7 @@ type relation struct {
 type member struct {
 	OID                int64
 	Schema, Name, Kind string
+	Bound              string   // of a partition: the condition that its rows meet
 	Usable             bool     // its schema is
 	Lacks              []string // privileges
 }
@@ -179,6 +180,7 @@ func tableName(schema, name string) string {
 
 func (r *relation) describe() *dbadapter.Table {
 	t := &dbadapter.Table{Name: tableName(r.Schema, r.Name), Engine: dbadapter.Postgres, Unfit: r.unfit()}
+	t.OID, t.Partitions = uint32(r.OID), r.partitions()
 	if r.Schema != "public" {
 		t.Schema = r.Schema
 	}

@@ -38,6 +38,7 @@ SELECT json_build_object(
     'members', (
         SELECT json_agg(json_build_object(
             'oid', m.oid::int8, 'schema', mn.nspname, 'name', m.relname, 'kind', m.relkind,
+            'bound', CASE WHEN m.relispartition THEN coalesce(pg_get_partition_constraintdef(m.oid), 'true') END,
             'usable', has_schema_privilege(mn.oid, 'USAGE'),
             'lacks', ARRAY(
                 SELECT p FROM unnest('{SELECT,INSERT,UPDATE,DELETE,TRIGGER}'::text[]) p

@@ -153,7 +153,7 @@ func (tx *tx) explain(failures []failure, keys []dbadapter.Key) ([]dbadapter.Ref
 		if err != nil {
 			return nil, err
 		}
-		refusals[i] = dbadapter.Refusal{Row: f.index, Reason: reason}
+		refusals[i] = dbadapter.Refusal{Row: f.index, Reason: reason, NoPartition: lacksPartition(f.err)}
 		if !isClash(f.err) {
 			continue
 		}

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/triggers"
@@ -110,13 +111,18 @@ func (d *DB) logsEveryWrite(t *dbadapter.Table) bool {
 	present, droppable := d.installed(t), triggers.SQLiteDroppable(t)
 	for i, plain := range triggers.SQLite(t) {
 		found := slices.ContainsFunc(present, func(o object) bool {
-			return o.sql == plain.SQL || o.name == plain.Name && sameButForAliases(o.sql, droppable[i].SQL)
+			return o.sql == plain.SQL || o.sql == firstReleaseSQL(t, plain) || o.name == plain.Name && sameButForAliases(o.sql, droppable[i].SQL)
 		})
 		if !found {
 			return false
 		}
 	}
 	return !slices.ContainsFunc(d.firingFirst(t), stopsLaterTriggers)
+}
+
+// firstReleaseSQL is a trigger as the first release wrote it, without the mark on deletes.
+func firstReleaseSQL(t *dbadapter.Table, trigger triggers.SQLiteTrigger) string {
+	return strings.ReplaceAll(trigger.SQL, fmt.Sprintf("%d, julianday()", int64(t.Number)+triggers.DeleteTag), fmt.Sprintf("%d, julianday()", t.Number))
 }
 
 // sameButForAliases ignores the names after NULL AS, which RENAME COLUMN leaves as they were.

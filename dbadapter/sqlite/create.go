@@ -34,7 +34,8 @@ func (d *DB) Create(_ context.Context, tables []*dbadapter.Table) (notes []strin
 				return fmt.Errorf("create table %q: %w", t.Name, err)
 			}
 			if err != nil {
-				return fmt.Errorf("create table %q: %w; change it on the other nodes, create it here yourself, or exclude it", t.Name, err)
+				err = fmt.Errorf("create table %q: %w; change it on the other nodes, create it here yourself, or exclude it", t.Name, err)
+				return &dbadapter.TableError{Table: t.Name, Err: err}
 			}
 			notes = append(notes, b.notes...)
 		}

@@ -1,9 +1,11 @@
 package sqlite
 
 import (
+	"fmt"
 	"slices"
 
 	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/triggers"
 )
 
 // REPLACE deletes the rows in its way without firing a trigger. So before each
@@ -88,7 +90,7 @@ func (tx *tx) settleCandidates() error {
 			if c.unknown {
 				continue
 			}
-			statement := `UPDATE _rowcast_changes SET tbl = -tbl WHERE id = ?`
+			statement := fmt.Sprintf(`UPDATE _rowcast_changes SET tbl = %d - tbl WHERE id = ?`, int64(triggers.DeleteTag))
 			if c.void {
 				statement = `UPDATE _rowcast_changes SET tbl = 0 WHERE id = ?`
 			}

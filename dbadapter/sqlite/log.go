@@ -38,6 +38,7 @@ type logDecoder struct {
 	id          int64
 	time        int64
 	inserted    bool
+	deleted     bool
 	isCandidate bool
 	slots       dbadapter.Row // its key so far, padded with NULLs
 	values      []dbadapter.Value
@@ -88,7 +89,7 @@ func (r *reader) readLog(after int64, limit int) (*logDecoder, error) {
 
 func (l *logDecoder) start(id int64, number, day dbadapter.Value) {
 	l.table, l.slots = nil, l.slots[:0]
-	if number.Kind != dbadapter.Int || number.Int > math.MaxUint32 || number.Int < -math.MaxUint32 {
+	if number.Kind != dbadapter.Int || number.Int > triggers.DeleteTag+math.MaxUint32 || number.Int < -math.MaxUint32 {
 		// The entry could be any table's.
 		for _, number := range slices.Sorted(maps.Keys(l.captured)) {
 			l.rescan(number)
@@ -101,7 +102,7 @@ func (l *logDecoder) start(id int64, number, day dbadapter.Value) {
 		return
 	}
 	l.table, l.id, l.isCandidate = t, id, number.Int < 0
-	l.inserted = day.Float < 0
+	l.inserted, l.deleted = day.Float < 0, l.isCandidate || number.Int > triggers.DeleteTag
 	l.time = int64(math.Round((math.Abs(day.Float)-unixEpochDay)*millisPerDay)) * 1000
 }
 
@@ -120,7 +121,7 @@ func (l *logDecoder) finish() {
 	if l.isCandidate {
 		l.candidates = append(l.candidates, candidate{id: l.id, change: len(l.Changes)})
 	}
-	l.Changes = append(l.Changes, dbadapter.Change{Table: t.Number, Key: t.KeyOf(l.values[:n]), Time: l.time, Inserted: l.inserted})
+	l.Changes = append(l.Changes, dbadapter.Change{Table: t.Number, Key: t.KeyOf(l.values[:n]), Time: l.time, Inserted: l.inserted, Deleted: l.deleted})
 }
 
 func (l *logDecoder) rescan(number uint32) {

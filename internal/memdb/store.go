@@ -20,7 +20,7 @@ var (
 	// ErrConstraint refuses an application's write that breaks NOT NULL or a unique index.
 	ErrConstraint = errors.New("constraint failed")
 	// ErrClosed comes from a Database, Snapshot or Tx that has ended or crashed.
-	ErrClosed = errors.New("the connection is closed")
+	ErrClosed = fmt.Errorf("%w: the connection is closed", dbadapter.ErrUnavailable)
 )
 
 // Store is the disk, and the application's view of it.

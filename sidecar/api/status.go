@@ -19,6 +19,8 @@ type Status struct {
 	CutOff bool `json:"cut_off"`
 	// Problems say in plain words what is wrong, and what to do about it.
 	Problems []string `json:"problems"`
+	// Stalls are the work that makes no progress. Each is among the Problems too.
+	Stalls []Stall `json:"stalls,omitempty"`
 
 	Members []Member `json:"members"`
 	Links   []Link   `json:"links"`
@@ -38,6 +40,14 @@ type Status struct {
 	// RowsCaptured and RowsApplied count since the database was last opened.
 	RowsCaptured int64 `json:"rows_captured"`
 	RowsApplied  int64 `json:"rows_applied"`
+}
+
+// Stall is work that makes no progress.
+type Stall struct {
+	// Table is empty if the whole node is held up.
+	Table   string  `json:"table,omitempty"`
+	Seconds float64 `json:"seconds"`
+	Cause   string  `json:"cause"`
 }
 
 // CopyState is how a node's copy stands.

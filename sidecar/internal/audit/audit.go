@@ -37,11 +37,12 @@ type Auditor struct {
 	stubborn   map[uint64]bool // by fingerprint
 	last       *api.Audit
 	recoveries map[string]attempt // by table
+	refetched  map[string]uint64  // by table: the parkedSituation in which its parked rows were last asked for
 }
 
 // New makes the node answer the audits of others.
 func New(c *core.Core, awaitLinks func(context.Context) (unreached []string)) *Auditor {
-	a := &Auditor{core: c, awaitLinks: awaitLinks, copies: map[uint64]*openCopy{}, stubborn: map[uint64]bool{}, recoveries: map[string]attempt{}}
+	a := &Auditor{core: c, awaitLinks: awaitLinks, copies: map[uint64]*openCopy{}, stubborn: map[uint64]bool{}, recoveries: map[string]attempt{}, refetched: map[string]uint64{}}
 	a.serveCopies()
 	askLinks.Handle(c.Mesh, a.links)
 	askWalk.Handle(c.Mesh, func(ctx context.Context, from mesh.Node, w walk) (outcome, error) {

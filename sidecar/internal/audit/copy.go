@@ -54,6 +54,8 @@ type opened struct {
 	Assumed uint64 `json:"assumed"`
 	// Cache says that the copy is not meant to have every row.
 	Cache bool `json:"cache,omitempty"`
+	// Neighbours counts the nodes with which the copy replicates.
+	Neighbours int `json:"neighbours,omitempty"`
 }
 
 type summed struct {
@@ -182,7 +184,7 @@ func (a *Auditor) open(ctx context.Context, from mesh.Node, o opening) (answer o
 		}
 		c.layout, c.other = t.Layout(), p.Link.Info(o.Table).Layout
 		c.probe, _ = c.layout.Probes(c.other, t.Def().Key)
-		answer = opened{Layout: c.layout.Encoded, Assumed: c.other.ID, Cache: a.isCache(t)}
+		answer = opened{Layout: c.layout.Encoded, Assumed: c.other.ID, Cache: a.isCache(t), Neighbours: len(sharers(s, o.Table))}
 		return nil
 	})
 	if err == nil {
@@ -214,6 +216,14 @@ func sharers(s *core.Session, table string) (peers []*core.Peer) {
 		}
 	}
 	return peers
+}
+
+func sharerNodes(s *core.Session, table string) (nodes []mesh.Node) {
+	for _, p := range sharers(s, table) {
+		n, _ := s.Neighbour(s.Now(), p.Link)
+		nodes = append(nodes, mesh.Node{ID: p.ID, Name: n.Name})
+	}
+	return nodes
 }
 
 func sharer(s *core.Session, table string, id wire.NodeID) *core.Peer {

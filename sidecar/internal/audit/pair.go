@@ -48,6 +48,7 @@ type end struct {
 	layout *cut.Layout
 	// rows counts the copy's rows, and before those that opening.Before covers.
 	rows, before int64
+	neighbours   int
 }
 
 // pace is how many times as long as it has worked an audit then rests.
@@ -102,9 +103,13 @@ func both(f func(at side) error) error {
 // errCache means that a copy is not meant to equal the others.
 var errCache = errors.New("the copy is a cache")
 
+func newPair(c *core.Core, table string, peer mesh.Node, pace pace) *pair {
+	return &pair{core: c, table: table, pace: pace, ends: [2]end{{Node: c.Mesh.Self(), copy: rand.Uint64()}, {Node: peer, copy: rand.Uint64()}}}
+}
+
 // openPair sums both copies, and finds the ranges that differ. The caller closes the pair.
 func openPair(ctx context.Context, c *core.Core, table string, peer mesh.Node, pace pace, before version.Vector) (*pair, error) {
-	p := &pair{core: c, table: table, pace: pace, ends: [2]end{{Node: c.Mesh.Self(), copy: rand.Uint64()}, {Node: peer, copy: rand.Uint64()}}}
+	p := newPair(c, table, peer, pace)
 	err := p.open(ctx, before)
 	if err == nil {
 		err = both(func(at side) error { return p.sum(ctx, at) })
@@ -141,6 +146,7 @@ func (p *pair) open(ctx context.Context, before version.Vector) error {
 		e := &p.ends[at]
 		answers[at], err = askOpen.Call(ctx, p.core.Mesh, e.ID, opening{e.copy, p.table, p.ends[at.other()].ID, digest.DepthFor(rows), before})
 		if err == nil {
+			e.neighbours = answers[at].Neighbours
 			e.layout, err = cut.DecodeLayout(answers[at].Layout)
 		}
 		return p.blame(at, err)
@@ -315,7 +321,7 @@ func (p *pair) catchUp(ctx context.Context, at side, target version.Vector) erro
 
 func alike(seen [2]store.Sighting) bool {
 	a, b := seen[here], seen[there]
-	return a.Parked == b.Parked && (a.Parked || a.Exists() == b.Exists() && a.Hash == b.Hash)
+	return a.Dropped || b.Dropped || a.Parked == b.Parked && (a.Parked || a.Exists() == b.Exists() && a.Hash == b.Hash)
 }
 
 // knows reports whether one end has had what the other holds under a key.

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/rowcast/rowcast/dbadapter"
@@ -36,6 +37,9 @@ type attempt struct {
 	backoff   time.Duration
 	// scanned is the session and Loss.Count for which the pass that needs no peer is done.
 	scanned [2]uint64
+
+	// waitedForPeer is when it first stood back for a neighbour's own recovery.
+	waitedForPeer time.Time
 
 	restored   int
 	restoredAt time.Time
@@ -73,7 +77,9 @@ func (a *Auditor) Recovering(s *core.Session) string {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	for _, t := range s.Store().Tables() {
-		if t.Suspect() && !a.recoveries[t.Name()].stuck(s, t) {
+		// With no peer in reach there is nobody to wait for.
+		at := a.recoveries[t.Name()]
+		if t.Suspect() && !(at.stuck(s, t) && errors.Is(at.err, errNoPeer)) {
 			return t.Def().Name
 		}
 	}
@@ -82,6 +88,9 @@ func (a *Auditor) Recovering(s *core.Session) string {
 
 // Run recovers each table that becomes Suspect, until ctx ends.
 func (a *Auditor) Run(ctx context.Context) {
+	var parked sync.WaitGroup
+	defer parked.Wait()
+	parked.Go(func() { a.refetchParked(ctx) })
 	for ctx.Err() == nil {
 		changed := a.core.Changed()
 		r, err := a.nextRecovery(ctx)
@@ -125,6 +134,7 @@ func (a *Auditor) noteEnd(r *recovery, err error) {
 	at := r.attempt
 	switch at.err, at.ended, at.backoff = err, time.Now(), 0; {
 	case err == nil:
+		at.waitedForPeer = time.Time{}
 		a.core.Logger.Info("a table whose triggers were lost has been recovered", "table", r.table, "writes", r.written)
 	case errors.Is(err, errNoPeer) || errors.Is(err, errOtherColumns):
 		a.core.Logger.Info("a table whose triggers were lost cannot be recovered yet", "table", r.table, "cause", err)
@@ -160,10 +170,7 @@ type recovery struct {
 func (a *Auditor) newRecovery(s *core.Session, t *store.Table, last attempt) *recovery {
 	r := &recovery{attempt: last, core: a.core, table: t.Name(), layout: t.Layout(), loss: t.Loss(), session: uint64(s.ID), cache: a.isCache(t), widened: t.Widened()}
 	r.situation = situation(s, t)
-	for _, p := range sharers(s, r.table) {
-		n, _ := s.Neighbour(s.Now(), p.Link)
-		r.peers = append(r.peers, mesh.Node{ID: p.ID, Name: n.Name})
-	}
+	r.peers = sharerNodes(s, r.table)
 	return r
 }
 
@@ -256,6 +263,9 @@ func (r *recovery) compare(ctx context.Context) error {
 	if pairs == nil {
 		return errNoPeer
 	}
+	if err := r.undoRebuild(ctx, pairs); err != nil {
+		return err
+	}
 	unrestored := false
 	for _, p := range pairs {
 		err := p.each(ctx, func(batch []difference) error {
@@ -287,7 +297,7 @@ func (r *recovery) compare(ctx context.Context) error {
 // vanished reports whether a row that the peer holds has gone from here unlogged.
 func vanished(d difference) bool {
 	own := d.seen[here]
-	return !own.Exists() && !own.Version.Erased && !own.Outdated && !d.parked()
+	return !own.Exists() && !own.Version.Erased && !d.parked()
 }
 
 // weigh decides whether so many rows have vanished that they must be restored:
@@ -324,7 +334,6 @@ type remedy int
 const (
 	leave   remedy = iota // it is the peer's to recover, or an audit's to mend
 	write                 // it was written here
-	refill                // the rebuild undid a write of another node's
 	restore               // it vanished with too many others
 	choose                // either end may have written it, so the audit's rule decides
 )
@@ -334,15 +343,16 @@ func (r *recovery) remedy(d difference, sameColumns bool) remedy {
 	switch {
 	case d.parked():
 		return leave
-	case own.Outdated:
-		if own.Version == theirs.Version && theirs.Trace != store.Altered {
-			return refill
+	case own.Outdated && own.Exists():
+		// No neighbour has the logged version, or undoRebuild would have dealt with the row.
+		if !theirs.Exists() && theirs.Trace == store.Altered {
+			return write
 		}
-		return leave
+		return choose
 	case vanished(d):
 		// A row with no version on a peer that lost its triggers too may be new there.
 		mayBeNew := theirs.Trace == store.Altered || d.suspect[there] && theirs.Version.IsBaseline() && own.Withheld == 0
-		if !r.loss.Restoring && !mayBeNew {
+		if !r.loss.Restoring && !mayBeNew && !own.Outdated {
 			return write
 		} else if sameColumns {
 			return restore
@@ -370,9 +380,6 @@ func (r *recovery) settle(ctx context.Context, p *pair, batch []difference) erro
 		what := r.remedy(d, sameColumns)
 		todo[what] = append(todo[what], d)
 	}
-	if err := r.refill(ctx, p, keysOf(todo[refill])); err != nil {
-		return err
-	}
 	claims := make([]store.Claim, len(todo[write]))
 	for i, d := range todo[write] {
 		claims[i] = store.Claim{Key: dbadapter.Key(d.key), Own: d.seen[here], Other: d.seen[there]}
@@ -387,22 +394,4 @@ func (r *recovery) settle(ctx context.Context, p *pair, batch []difference) erro
 		r.restoredNow += len(todo[restore])
 	}
 	return p.repair(ctx, todo[choose], (*difference).winner)
-}
-
-func (r *recovery) refill(ctx context.Context, p *pair, keys keyList) error {
-	for len(keys) > 0 {
-		page, err := ask(ctx, p, there, askExport, keys)
-		if err != nil {
-			return err
-		}
-		rows, err := page.sides()
-		if err != nil {
-			return err
-		}
-		if err := r.do(ctx, func(st *store.Store, t *store.Table) error { return st.Refill(t, rows) }); err != nil {
-			return err
-		}
-		keys = page.Rest
-	}
-	return nil
 }

@@ -39,6 +39,8 @@ type report struct {
 	Stranded string `json:"stranded,omitempty"`
 	// Recovering names a table that is being searched for writes that went unlogged.
 	Recovering string `json:"recovering,omitempty"`
+	// Stalled says why a table, or the node, makes no progress.
+	Stalled string `json:"stalled,omitempty"`
 }
 
 // askReport's request is when the wait began, as a time before now.
@@ -64,6 +66,8 @@ const (
 type Barrier struct {
 	// Recovering gives report.Recovering, inside Core.Do. Set it before the node runs.
 	Recovering func(*core.Session) string
+	// Refetching names a table whose parked rows are being asked for again. Set it likewise.
+	Refetching func(*core.Session) string
 	// SyncCaches brings the partial tables level with their full copies, and gives report.Stranded. Set it likewise.
 	SyncCaches func(context.Context) (stranded string, err error)
 	// CheckTunnels fails while caches keep full copies apart. Set it likewise.
@@ -102,6 +106,11 @@ func (b *Barrier) report(ctx context.Context, _ mesh.Node, waited time.Duration)
 		}
 		r.Member, r.Have, r.Shares = members.Self(s.Store()).Key, s.Store().Frontier(), map[wire.NodeID][]string{}
 		r.Recovering, r.Caches = b.Recovering(s), slices.ContainsFunc(s.UserTables(), (*store.Table).Partial)
+		if stalls := s.Stalls(s.Now()); len(stalls) > 0 {
+			r.Stalled = stalls[0].String()
+		} else if table := b.Refetching(s); table != "" {
+			r.Stalled = fmt.Sprintf("the parked rows of table %s are being asked for again", table)
+		}
 		for _, p := range s.Peers() {
 			r.Meeting = r.Meeting || !p.Link.Met()
 			if r.Shares[p.ID] = []string{}; p.Link.Paused() {

@@ -56,9 +56,12 @@ func (s survey) flowing() map[wire.NodeID]bool {
 	return found
 }
 
-// recovered fails while a node is looking for writes that its triggers missed.
+// recovered fails while a node is looking for writes that its triggers missed, or has stalled.
 func (s survey) recovered() error {
 	for _, r := range s.replies {
+		if r.Answer.Stalled != "" {
+			return fmt.Errorf("on node %q, %s", r.Name, r.Answer.Stalled)
+		}
 		if r.Answer.Recovering != "" {
 			return fmt.Errorf("node %q is still recovering table %q, whose triggers were lost", r.Name, r.Answer.Recovering)
 		}

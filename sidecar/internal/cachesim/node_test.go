@@ -181,6 +181,7 @@ func (n *node) start() {
 	sc.caches = cache.New(c, sc.current, roster, recovering)
 	sc.caches.Feeders, sc.caches.Estimate, sc.caches.Points = tunnels.Feeders, distances.Estimate, distances.Points
 	sc.barrier.SyncCaches, sc.barrier.CheckTunnels, sc.barrier.Recovering = sc.caches.Sync, tunnels.Check, recovering
+	sc.barrier.Refetching = recovering
 	sc.current.HandOver, sc.current.CatchUp = sc.caches.HandOver, sc.caches.CatchUp
 	if n.sim.sabotage.mesh != nil {
 		n.sim.sabotage.mesh(c.Mesh)

@@ -63,6 +63,7 @@ func (r *Replica) refreshStore() error {
 	if r.stale = false; unfinished {
 		r.refresh.schedule(r.now + refreshRetry)
 	}
+	r.noteSkipped()
 	r.drain.schedule(r.now)
 	r.recount.schedule(r.now)
 	r.parked = parkedCursor{waiting: true}
@@ -70,6 +71,7 @@ func (r *Replica) refreshStore() error {
 	if !r.rebuildCatalog(unfinished || r.awaitsTables()) {
 		return nil
 	}
+	r.forgiveFailures()
 	// The tail may have cuts of a table that has since started afresh, and lacks new baselines.
 	r.tail.clear()
 	for _, l := range r.links {

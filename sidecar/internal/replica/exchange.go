@@ -192,6 +192,8 @@ func (r *Replica) judge(c *comparison, rows []offered) (needed []bool, err error
 		switch unversioned := mine.Version.IsBaseline() && !mine.Parked; {
 		case !had:
 			needed[i] = mine.Row == nil || mine.Parked || c.probe.Hash(mine.Row) != row.hash
+		case mine.Dropped && mine.Row == nil && unversioned && row.dot.Origin == 0:
+			// It went with its partition, which is no delete.
 		case c.forPurge && unversioned && (mine.Row == nil || row.dot.Origin != 0):
 			forgotten = append(forgotten, row.key)
 		case c.forPurge && mine.Version.Erased && mine.Version.Stamp < c.table.Terms().Floor:

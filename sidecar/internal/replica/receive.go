@@ -34,6 +34,10 @@ type receiving struct {
 	// that one of the peer's purged tombstones may beat.
 	spoiled map[string]bool
 	copy    Copy
+
+	// waiting says that the peer has had changes since waitingSince, and nothing has come.
+	waiting      bool
+	waitingSince time.Duration
 }
 
 // Copy is the progress of a transfer to this node. Total is an estimate, or zero.
@@ -100,6 +104,7 @@ func (r *Replica) applyNext(l *Link) error {
 	if err := r.store.Apply(c, store.Source{Seen: l.heard, MissedPurges: l.stale, Awaited: awaited, Piece: head.Piece, Transfer: head.Transfer}); err != nil {
 		return err
 	}
+	r.lastApplied = r.now
 	clear(l.queue[:len(cuts)])
 	if l.queue = l.queue[len(cuts):]; len(l.queue) > 0 {
 		l.apply.schedule(r.now)

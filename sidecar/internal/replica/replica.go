@@ -109,6 +109,10 @@ type Replica struct {
 	scattered bool // the last drain was
 	parked    parkedCursor
 	torn      map[*store.Table]*tornWait
+	// troubles and skippedSince are by the tables' local names.
+	troubles     map[string]*tableTrouble
+	skippedSince map[string]time.Duration
+	lastApplied  time.Duration
 
 	told     bool     // a neighbour's finished catalog has been acted on
 	adoption []string // what could not be carried when the tables were created
@@ -132,7 +136,7 @@ func New(s *store.Store, opts Options) *Replica {
 		WindowBytes: cmp.Or(opts.Limits.WindowBytes, defaultWindowBytes),
 		SweepRows:   cmp.Or(opts.Limits.SweepRows, defaultSweepRows),
 	}
-	r := &Replica{opts: opts, store: s, stale: true, torn: map[*store.Table]*tornWait{}, lastFlush: -flushInterval}
+	r := &Replica{opts: opts, store: s, stale: true, torn: map[*store.Table]*tornWait{}, troubles: map[string]*tableTrouble{}, lastFlush: -flushInterval}
 	r.rank = wire.Rank{Started: opts.Now().UnixMicro(), ID: uint64(opts.ID)}
 	r.route.Root = r.rank
 	r.refresh.schedule(0)
@@ -167,6 +171,7 @@ func (r *Replica) Notice(news dbadapter.News) {
 func (r *Replica) Step(now time.Duration) (deadline time.Duration, err error) {
 	r.now, r.deadline = now, never
 	r.watchClock()
+	r.resumeTables()
 	r.run(&r.refresh, r.refreshStore)
 	for _, l := range r.links {
 		r.receiveAll(l)
@@ -183,6 +188,7 @@ func (r *Replica) Step(now time.Duration) (deadline time.Duration, err error) {
 		for _, l := range r.links {
 			r.run(&l.apply, func() error { return r.applyNext(l) })
 			r.tell(l)
+			r.noteWaiting(l)
 		}
 		r.serveAll()
 		r.keepHouse()
@@ -215,6 +221,7 @@ type chore struct {
 	at     time.Duration
 	// delay is the present back-off, and since when the database has been busy.
 	delay, since time.Duration
+	err          error // why it last failed
 }
 
 // schedule makes the chore due by a time, unless it is backing off.
@@ -244,7 +251,7 @@ func (r *Replica) run(c *chore, do func() error) {
 				c.since = r.now
 			}
 			c.delay = min(max(2*c.delay, backoffMin), backoffMax)
-			c.wanted, c.at = true, r.now+c.delay
+			c.wanted, c.at, c.err = true, r.now+c.delay, err
 		default:
 			r.err = err
 		}
@@ -256,7 +263,11 @@ func (r *Replica) run(c *chore, do func() error) {
 
 // Recover reports whether an error of the store's will pass, and sees to it that it does.
 func (r *Replica) Recover(err error) bool {
-	if errors.Is(err, dbadapter.ErrSchemaChanged) {
+	failure := tableFailure(err)
+	if failure != nil {
+		r.noteFailure(failure)
+	}
+	if failure != nil || errors.Is(err, dbadapter.ErrSchemaChanged) {
 		r.Notice(dbadapter.News{Schema: true})
 		return true
 	}

@@ -79,17 +79,3 @@ func (r *Replica) Readiness() Readiness {
 
 // NotCarried is what was left out when this replica created the cluster's tables.
 func (r *Replica) NotCarried() []string { return r.adoption }
-
-// Stalled is for how long the application's locks have kept some work waiting.
-func (r *Replica) Stalled(now time.Duration) (longest time.Duration) {
-	chores := []*chore{&r.refresh, &r.drain, &r.flush}
-	for _, l := range r.links {
-		chores = append(chores, &l.apply)
-	}
-	for _, c := range chores {
-		if c.wanted && c.delay > 0 {
-			longest = max(longest, now-c.since)
-		}
-	}
-	return longest
-}

@@ -106,6 +106,14 @@ func (r reader) Fetch(t *dbadapter.Table, keys []dbadapter.Key, visit func(int, 
 	return r.Reader.Fetch(t, locals, func(i int, row dbadapter.Row) bool { return visit(indexes[i], row) })
 }
 
+// InPartitions needs no aliases, since every spelling of a key lies in the same partition.
+func (r reader) InPartitions(t *dbadapter.Table, partitions []dbadapter.Partition, keys []dbadapter.Key) ([]bool, error) {
+	if inner, ok := r.Reader.(dbadapter.PartitionReader); ok {
+		return inner.InPartitions(t, partitions, keys)
+	}
+	return nil, nil
+}
+
 // Scan reads a page of a table with aliases twice, first for its keys, because a
 // callback may not read the ledger and a page of rows may not fit in memory.
 func (r reader) Scan(t *dbadapter.Table, cursor []byte, limit int, visit func(dbadapter.Key, dbadapter.Row) bool) ([]byte, error) {

@@ -116,14 +116,20 @@ type arrival struct {
 	keepLocal bool // and it is stored under the local version
 
 	// converted has the values for intake.columns or, once whole is set, for all.
-	converted dbadapter.Row
-	whole     bool
-	cells     rowCells
-	problem   error // why it cannot be stored
-	holders   []dbadapter.Key
+	converted   dbadapter.Row
+	whole       bool
+	cells       rowCells
+	problem     error // why it cannot be stored
+	holders     []dbadapter.Key
+	noPartition bool // the problem is that the table has no partition for it
 }
 
 func (a *arrival) side() Side { return Side{a.intake.layout, *a.Record} }
+
+// localSide is the table's row at the version that the ledger has for it.
+func (a *arrival) localSide() Side {
+	return Side{a.intake.table.layout, cut.Record{Key: a.Key, Version: a.local.Version, Row: a.old}}
+}
 
 // widen fills in the columns that the record lacks, or does not win, from the old row.
 func (a *arrival) widen(take func(column int, old dbadapter.Value) bool) {
@@ -245,7 +251,7 @@ func (m *merge) admit(in *intake, records []cut.Record) ([]arrival, error) {
 		a.at = places[i]
 		a.local, _ = a.at.get()
 		a.read = a.local.Erased || a.local.IsBaseline() && len(m.table.state.Seeds) == 0
-		if m.wary(a) || !a.read && (in.respelled || in.behind || m.table.byCell || a.Version.IsBaseline() || m.mayBePurged(a) || !m.senderSaw(a.local.Version)) {
+		if m.wary(a) || m.refill || !a.read && (in.respelled || in.behind || m.table.byCell || a.Version.IsBaseline() || m.mayBePurged(a) || !m.senderSaw(a.local.Version)) {
 			a.read, needy, keys = true, append(needy, a), append(keys, a.Key)
 		}
 	}
@@ -276,7 +282,7 @@ func (m *merge) judge(arrivals []arrival) error {
 	}
 	for i := range arrivals {
 		a := &arrivals[i]
-		local := Side{m.table.layout, cut.Record{Key: a.Key, Version: a.local.Version, Row: a.old}}
+		local := a.localSide()
 		if h, ok := parked[a.Key]; ok {
 			local.Layout, local.Row = h.Layout, h.Row
 		}
@@ -405,7 +411,7 @@ func (m *merge) writeRows(erase []dbadapter.Key, rows []*arrival) (clashes []*ar
 				rest = append(rest, a)
 				continue
 			}
-			a.holders, a.problem = nil, nil
+			a.holders, a.problem, a.noPartition = nil, nil, false
 			batch, edit.Keys, edit.Rows = append(batch, a), append(edit.Keys, a.Key), append(edit.Rows, a.converted)
 			edit.Fresh = edit.Fresh && a.read && a.old == nil
 		}
@@ -414,7 +420,11 @@ func (m *merge) writeRows(erase []dbadapter.Key, rows []*arrival) (clashes []*ar
 			return nil, err
 		}
 		for _, r := range refusals {
-			batch[r.Row].problem, batch[r.Row].holders = refusal(r.Reason), r.Holders
+			a := batch[r.Row]
+			a.problem, a.holders, a.noPartition = refusal(r.Reason), r.Holders, r.NoPartition
+		}
+		if batch, err = m.passOverDropped(batch); err != nil {
+			return nil, err
 		}
 		for _, a := range batch {
 			switch {
@@ -469,6 +479,9 @@ func (m *merge) accept(a *arrival) {
 	if t.byCell {
 		m.putCells(t, a.Key, a.cells)
 	}
+	if m.undoesRebuild(a) {
+		m.logUndone(a)
+	}
 	if a.reissue {
 		m.reissues = append(m.reissues, a.Key)
 	}
@@ -488,7 +501,11 @@ func (m *merge) accept(a *arrival) {
 // so that it passes through this node to those that can store it.
 func (m *merge) park(a *arrival, reason string) {
 	if a.keepLocal {
-		m.conflicts = append(m.conflicts, newConflict(a.side(), Side{m.table.layout, cut.Record{Key: a.Key, Version: a.local.Version, Row: a.old}}))
+		m.conflicts = append(m.conflicts, newConflict(a.side(), a.localSide()))
+		return
+	}
+	if m.undoesRebuild(a) && a.old != nil {
+		m.keepRebuiltRow(a)
 		return
 	}
 	if !m.retry {

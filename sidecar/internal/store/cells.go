@@ -2,6 +2,7 @@ package store
 
 import (
 	"encoding/binary"
+	"slices"
 
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/sidecar/internal/cut"
@@ -45,8 +46,7 @@ func (w *work) putCells(t *Table, key dbadapter.Key, cells rowCells) {
 	w.put(ledgerKey(keyCells, t.number(), key), value)
 }
 
-// of finds a column's cell. A column that was added to a row which has cells
-// has been NULL since the beginning.
+// of finds a column's cell. A column that was added since the row's last write may have none.
 func (rc rowCells) of(c *cut.Column) (version.Cell, bool) {
 	if cell, ok := rc[c.Name]; ok {
 		return cell, true
@@ -56,17 +56,14 @@ func (rc rowCells) of(c *cut.Column) (version.Cell, bool) {
 			return cell, true
 		}
 	}
-	return version.Cell{Hash: cellHash(dbadapter.Value{}, c)}, rc != nil
+	return version.Cell{}, false
 }
 
 // appendVersions adds to a row the value that carries its cells.
-func (rc rowCells) appendVersions(row dbadapter.Row, layout *cut.Layout, whole version.Version) dbadapter.Row {
+func (rc rowCells) appendVersions(row dbadapter.Row, layout *cut.Layout) dbadapter.Row {
 	var blob []byte
 	for i := range layout.Columns {
-		cell, ok := rc.of(&layout.Columns[i])
-		if !ok {
-			cell.Version = whole
-		}
+		cell, _ := rc.of(&layout.Columns[i])
 		blob = cell.Version.Append(blob)
 	}
 	return row.Append(dbadapter.BlobValue(blob))
@@ -83,6 +80,10 @@ func (w *work) stampCells(t *Table, entries []entry) error {
 		for i, v := range e.row.Values(nil) {
 			column := &t.layout.Columns[i]
 			cell, ok := stored[e.key].of(column)
+			if !ok && stored[e.key] != nil && asAdded(v, &t.def.Columns[i]) {
+				// Nobody has written the value that ADD COLUMN gave, so it loses to any write.
+				cell, ok = version.Cell{Hash: cellHash(v, column)}, true
+			}
 			// An earlier piece of this cut may have read the value before its log entry.
 			early := cell.Version.Origin == e.Origin && e.Origin == w.store.lastWhole.Origin && cell.Version.Seq > w.store.lastWhole.Seq && cell.Version.Dot().IsPiece()
 			if hash := cellHash(v, column); !ok || hash != cell.Hash || early {
@@ -112,6 +113,9 @@ func (s *Store) prime(t *Table) error {
 			if entries, cursor, err = w.scanRows(t, cursor); err != nil {
 				return err
 			}
+			if t.state.Primed {
+				return w.rehashCells(t, entries)
+			}
 			return w.stampCells(t, entries)
 		})
 		if err == nil {
@@ -121,8 +125,28 @@ func (s *Store) prime(t *Table) error {
 			return err
 		}
 	}
-	s.saveTable(t, func(state *tableState) { state.Primed = true })
+	s.saveTable(t, func(state *tableState) { state.Primed, state.Unprimed = true, nil })
 	return nil
+}
+
+// rehashCells takes the values that a migration gave to added or retyped columns as
+// they are. Otherwise the row's next write would seem to have changed those too.
+func (w *work) rehashCells(t *Table, entries []entry) error {
+	stored, err := w.cells(t, keysWhere(entries, func(*entry) bool { return true }))
+	for _, e := range entries {
+		cells := stored[e.key]
+		if cells == nil {
+			continue
+		}
+		for i, v := range e.row.Values(nil) {
+			if column := &t.layout.Columns[i]; slices.Contains(t.state.Unprimed, column.Name) {
+				cell, _ := cells.of(column)
+				cells[column.Name] = version.Cell{Version: cell.Version, Hash: cellHash(v, column)}
+			}
+		}
+		w.putCells(t, e.key, cells)
+	}
+	return err
 }
 
 // remoteCells reads the cells of an arriving row, for the table's columns. A
@@ -155,7 +179,10 @@ func (m *merge) joinCells(a *arrival, local rowCells) {
 		column := &t.layout.Columns[i]
 		mine, ok := local.of(column)
 		if !ok {
-			mine = version.Cell{Version: a.local.Version, Hash: cellHash(a.old.Values(nil)[i], column)}
+			mine.Hash = cellHash(a.old.Values(nil)[i], column)
+		}
+		if local == nil {
+			mine.Version = a.local.Version
 		}
 		theirs, sent := remote[column.Name]
 		order := theirs.Compare(mine)
@@ -172,7 +199,7 @@ func (m *merge) joinCells(a *arrival, local rowCells) {
 			remoteLost = remoteLost || differ && (strangers || !m.saw(theirs.Version))
 		}
 	}
-	mine, theirs := Side{t.layout, cut.Record{Key: a.Key, Version: a.local.Version, Row: a.old}}, a.side()
+	mine, theirs := a.localSide(), a.side()
 	if localLost {
 		m.conflicts = append(m.conflicts, newConflict(mine, theirs))
 	}

@@ -27,9 +27,9 @@ func (s *Store) choose(defs []*dbadapter.Table) (wanted []found) {
 			continue
 		}
 		if def.Unfit != "" {
-			s.skipped = append(s.skipped, Skipped{def.Name, def.Unfit})
+			s.skipped = append(s.skipped, Skipped{Table: def.Name, Reason: def.Unfit, Stalled: s.Knew(settings.Name)})
 		} else if err := def.ChooseKey(settings.Key); err != nil {
-			s.skipped = append(s.skipped, Skipped{def.Name, err.Error()})
+			s.skipped = append(s.skipped, Skipped{Table: def.Name, Reason: err.Error()})
 		} else {
 			fit = append(fit, found{def: def, settings: settings})
 			claims[settings.Name]++
@@ -54,7 +54,7 @@ func (s *Store) choose(defs []*dbadapter.Table) (wanted []found) {
 			wanted = append(wanted, f)
 		} else {
 			reason := fmt.Sprintf("its name in the cluster, %q, is also that of table %q; give it another with as: in the config", f.settings.Name, owner)
-			s.skipped = append(s.skipped, Skipped{f.def.Name, reason})
+			s.skipped = append(s.skipped, Skipped{Table: f.def.Name, Reason: reason})
 		}
 	}
 	return s.withinTablesMax(wanted)
@@ -65,7 +65,7 @@ func (s *Store) withinTablesMax(wanted []found) []found {
 	over := len(wanted) - TablesMax
 	for i := len(wanted) - 1; i >= 0 && over > 0; i-- {
 		if def := wanted[i].def; def.Number == 0 {
-			s.skipped = append(s.skipped, Skipped{def.Name, fmt.Sprintf("at most %d tables replicate; choose them with --table or --exclude", TablesMax)})
+			s.skipped = append(s.skipped, Skipped{Table: def.Name, Reason: fmt.Sprintf("at most %d tables replicate; choose them with --table or --exclude", TablesMax)})
 			wanted, over = slices.Delete(wanted, i, i+1), over-1
 		}
 	}

@@ -70,7 +70,7 @@ func (m *merge) holders(waiting []*arrival) (map[dbadapter.Key]*holder, error) {
 }
 
 // outdated lists the holders that have been replaced by a row which is itself
-// parked or waiting. They have no claim, and make way without a tombstone.
+// parked or waiting, or that a rebuild has brought back. They have no claim, and make way without a tombstone.
 func (m *merge) outdated(waiting []*arrival, holders map[dbadapter.Key]*holder) (keys []dbadapter.Key) {
 	for _, a := range waiting {
 		if h := holders[a.Key]; h != nil {
@@ -81,7 +81,13 @@ func (m *merge) outdated(waiting []*arrival, holders map[dbadapter.Key]*holder) 
 	}
 	for _, a := range waiting {
 		for _, key := range a.holders {
-			if h := holders[key]; h.parked && !h.erased {
+			h := holders[key]
+			// Recovery puts the logged version of such a row back, once it finds the row gone.
+			stale := key != "" && m.table.state.Loss.Kind != RebuiltWhileStopped && m.table.trace(&h.entry) == Altered && m.store.mayBeStale(m.table, h.entry, nil, nil)
+			if stale && !h.erased {
+				m.conflicts = append(m.conflicts, unloggedConflict(Unlogged, h.side(m.table), a.side()))
+			}
+			if (h.parked || stale) && !h.erased {
 				h.erased, keys = true, append(keys, key)
 			}
 		}

@@ -22,6 +22,8 @@ type change struct {
 	// stamp, if not zero, is the version's whatever it replaces.
 	stamp int64
 	order uint64 // see roughOrder
+	// deferredAs is the ledger entry that has kept it while its table was suspended, if one has.
+	deferredAs string
 }
 
 // backlog is a stretch of the log that has been read but not yet made into cuts.
@@ -48,6 +50,13 @@ func (s *Store) drain(snapshot dbadapter.Snapshot) error {
 	limits := s.opts.Limits
 	// A cut is whole only if one snapshot shows both the end of the log and its rows.
 	todo, whole, logged := s.backlog, false, true
+	if len(s.resuming) > 0 && (todo == nil || len(todo.changes) == 0) {
+		deferred, err := s.nextDeferredChanges(snapshot)
+		if err != nil {
+			return err
+		}
+		todo = &backlog{changes: deferred, mark: s.mark}
+	}
 	if todo == nil || len(todo.changes) == 0 {
 		log, err := snapshot.Changes(s.mark, limits.Whole.Rows+1)
 		if err != nil {
@@ -86,7 +95,7 @@ func (s *Store) drain(snapshot dbadapter.Snapshot) error {
 func (s *Store) fold(log dbadapter.Log) []change {
 	for _, number := range log.Rescan {
 		if t := s.known[number]; t != nil {
-			s.suspect(t)
+			s.suspect(t, InPlace)
 		}
 	}
 	byTable := func(a, b dbadapter.Change) int { return int(a.Table) - int(b.Table) }
@@ -101,10 +110,10 @@ func (s *Store) fold(log dbadapter.Log) []change {
 			t = s.known[c.Table]
 			clear(seen)
 		}
-		if t == nil || t.def == nil {
+		if t == nil || t.def == nil && !t.suspended {
 			continue
 		}
-		if t.state.Retyped {
+		if t.state.Retyped && !t.suspended {
 			c.Key = t.conform(c.Key)
 		}
 		c.Time = max(c.Time, 1) // zero would mean a reissue
@@ -112,6 +121,7 @@ func (s *Store) fold(log dbadapter.Log) []change {
 			t.recount = true
 		} else if i, repeated := seen[c.Key]; repeated {
 			folded[i].Time, folded[i].repeats = version.Stamp(c.Time, folded[i].Time, 0), folded[i].repeats+1
+			folded[i].Deleted = folded[i].Deleted || c.Deleted
 		} else {
 			seen[c.Key], folded = len(folded), append(folded, change{Change: c, order: roughOrder(c.Key)})
 		}
@@ -156,7 +166,11 @@ func (w *work) findChanged(changes []change, limit cut.Size, all bool) (found []
 			n++
 		}
 		chunk := changes[:n]
-		if changes = changes[n:]; t == nil || t.def == nil {
+		changes = changes[n:]
+		if t != nil && t.suspended {
+			w.deferChanges(t, chunk)
+		}
+		if t == nil || t.def == nil {
 			continue
 		}
 		rows, complete, err := w.rowsUpTo(t, keysOf(chunk), &size, limit)
@@ -215,13 +229,18 @@ func (w *work) recordFound(found []foundRows, whole bool) error {
 	}
 	for _, f := range found {
 		w.ownDot(f.table, !whole)
-		if err := w.record(w.withhold(f)); err != nil {
+		w.forgetDeferred(f.changes)
+		kept, err := w.skipDropped(w.withhold(f))
+		if err != nil {
+			return err
+		}
+		if err := w.record(kept); err != nil {
 			return err
 		}
 		w.stats.Drained += int64(len(f.changes))
 	}
 	for _, d := range w.drafts {
-		if !whole && !slices.Contains(s.inPieces, d.table) {
+		if !whole && !d.table.suspended && !slices.Contains(s.inPieces, d.table) {
 			s.inPieces = append(s.inPieces, d.table)
 		}
 	}

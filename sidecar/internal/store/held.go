@@ -216,7 +216,7 @@ func (w *work) export(t *Table, entries []entry, delta *cut.Delta) error {
 			out.Layout, out.Row = widened, slices.Concat(e.row, h.Row)
 		}
 		if c, ok := cells[e.key]; ok {
-			out.Row = c.appendVersions(slices.Clip(out.Row), out.Layout, e.Version)
+			out.Row = c.appendVersions(slices.Clip(out.Row), out.Layout)
 		}
 		delta.Add(out.Layout, out.Record)
 	}

@@ -12,20 +12,23 @@ import (
 // A ledger key is one of these bytes, a table's number, and then what the
 // comment says. They are stored: never reuse one. Package spelling has 'a'.
 const (
-	keyNode     = 'n' // nothing; the number is zero
-	keySync     = 's' // likewise; rewritten to make a commit wait for the disk
-	keyTable    = 't' // nothing
-	keyVector   = 'v' // an origin
-	keyPage     = 'p' // a page's name
-	keyJournal  = 'j' // a generation, an origin, a sequence, and a tie-breaker
-	keyParked   = 'h' // a row's key
-	keySpill    = 'x' // a row's key
-	keyCells    = 'c' // a row's key
-	keyWithheld = 'w' // a row's key
-	keyDoubted  = 'd' // a row's key
-	keyPurged   = 'g' // nothing
-	keyOutbox   = 'o' // a row's key
-	keyRow      = 'r' // the key of a row of a system table
+	keyNode       = 'n' // nothing; the number is zero
+	keySync       = 's' // likewise; rewritten to make a commit wait for the disk
+	keyNames      = 'l' // likewise; the names of all the database's tables
+	keyTable      = 't' // nothing
+	keyVector     = 'v' // an origin
+	keyPage       = 'p' // a page's name
+	keyJournal    = 'j' // a generation, an origin, a sequence, and a tie-breaker
+	keyParked     = 'h' // a row's key
+	keySpill      = 'x' // a row's key
+	keyCells      = 'c' // a row's key
+	keyWithheld   = 'w' // a row's key
+	keyDoubted    = 'd' // a row's key
+	keyPurged     = 'g' // nothing
+	keyPartitions = 'q' // nothing
+	keyDeferred   = 'u' // a row's key
+	keyOutbox     = 'o' // a row's key
+	keyRow        = 'r' // the key of a row of a system table
 )
 
 // nameBytesMax is the longest name that goes into a ledger key as it is. A

@@ -5,7 +5,6 @@ import (
 	"slices"
 
 	"github.com/rowcast/rowcast/dbadapter"
-	"github.com/rowcast/rowcast/sidecar/internal/cut"
 	"github.com/rowcast/rowcast/sidecar/internal/pack"
 	"github.com/rowcast/rowcast/sidecar/internal/version"
 )
@@ -14,19 +13,15 @@ import (
 // unlogged. It is stored as JSON.
 type Loss struct {
 	// Count grows with each loss, so that a recovery can tell that it must start again.
-	Count int `json:"count,omitempty"`
+	Count int      `json:"count,omitempty"`
+	Kind  LossKind `json:"kind,omitempty"`
 	// Before is the table's vector at the first loss. After is the greatest stamp
 	// which that covers: the unlogged writes came later.
 	Before version.Vector `json:"before,omitempty"`
 	After  int64          `json:"after,omitempty"`
 	// Unread says that the log may have entries from before the triggers went. One
-	// that finds no row is withheld, since the row may have gone with its table.
+	// that finds no row and was no delete is withheld, since the row may have gone with its table.
 	Unread bool `json:"unread,omitempty"`
-	// A rebuild in several transactions copied the table at some time between these
-	// two vectors, so the copy may lack what other nodes sent meanwhile.
-	CopyFrom version.Vector `json:"copy_from,omitempty"`
-	CopyTo   version.Vector `json:"copy_to,omitempty"`
-
 	// Written counts the unlogged writes found, and Rewritten those among them that
 	// changed a row with a version.
 	Written   int `json:"written,omitempty"`
@@ -34,8 +29,6 @@ type Loss struct {
 	// Restoring says that so many rows have vanished that none counts as deleted.
 	Restoring bool `json:"restoring,omitempty"`
 }
-
-func (l *Loss) cameDuringCopy(d version.Dot) bool { return l.CopyTo.Covers(d) && !l.CopyFrom.Covers(d) }
 
 // Loss describes a Suspect table.
 func (t *Table) Loss() Loss { return t.state.Loss }
@@ -49,55 +42,23 @@ func (t *Table) Widened() bool {
 }
 
 // suspect records that a table's writes may have gone unlogged.
-func (s *Store) suspect(t *Table) {
+func (s *Store) suspect(t *Table, kind LossKind) {
 	s.saveTable(t, func(state *tableState) {
 		if !state.Suspect {
-			state.Suspect, state.Loss.Before = true, t.vector.Join(nil)
+			state.Suspect, state.Loss.Before, state.Loss.Kind = true, t.vector.Join(nil), kind
 		}
+		state.Loss.Kind = min(state.Loss.Kind, kind)
 		state.Loss.Count++
 	})
 }
 
 // triggersLost is suspect for a table that may have been dropped or rebuilt.
-func (s *Store) triggersLost(t *Table) {
-	s.suspect(t)
-	s.saveTable(t, func(state *tableState) {
-		if state.Loss.Unread = true; s.copyBegan != nil {
-			if state.Loss.CopyTo == nil {
-				state.Loss.CopyFrom = s.copyBegan[t.Name()].Join(version.Vector{s.last.Origin: s.last.Seq})
-			}
-			state.Loss.CopyTo = t.vector.Join(nil)
-		}
-	})
-}
-
-// noteTables watches for the mark of a rebuild in several transactions: a table
-// that appears, and then goes as it takes the name of another.
-func (s *Store) noteTables(defs []*dbadapter.Table) {
-	appeared := make(map[string]version.Frontier, len(defs))
-	var now version.Frontier
-	for _, def := range defs {
-		then, known := s.appeared[def.Name]
-		if !known && s.appeared != nil {
-			if now == nil {
-				now = s.Frontier()
-			}
-			then = now
-		}
-		appeared[def.Name] = then
+func (s *Store) triggersLost(t *Table, def *dbadapter.Table) {
+	kind := s.lossKind(t, def)
+	s.suspect(t, kind)
+	if kind != InPlace {
+		s.saveTable(t, func(state *tableState) { state.Loss.Unread = true })
 	}
-	for name, then := range s.appeared {
-		t := s.byName[s.opts.Settings(name).Name]
-		if _, stays := appeared[name]; !stays && then != nil && (t == nil || s.renamed(t, defs)) {
-			s.copyBegan = then
-		}
-	}
-	s.appeared = appeared
-}
-
-// renamed reports whether a table's triggers are on one of defs.
-func (s *Store) renamed(t *Table, defs []*dbadapter.Table) bool {
-	return slices.ContainsFunc(defs, func(def *dbadapter.Table) bool { return def.Number == t.number() })
 }
 
 // withhold takes the keys that have no row out of a drain: see Loss.Unread.
@@ -107,7 +68,7 @@ func (w *work) withhold(f foundRows) foundRows {
 	}
 	kept := foundRows{table: f.table}
 	for i, c := range f.changes {
-		if f.rows[i] == nil {
+		if f.rows[i] == nil && !c.Deleted {
 			w.put(ledgerKey(keyWithheld, f.table.number(), c.Key), append(binary.AppendVarint(nil, c.Time), c.Key...))
 		} else {
 			kept.changes, kept.rows = append(kept.changes, c), append(kept.rows, f.rows[i])
@@ -168,9 +129,13 @@ func (s *Store) RecordAltered(t *Table, cursor []byte) (next []byte, err error) 
 		if err != nil {
 			return err
 		}
+		purged, err := w.purgedKeys(t)
+		if err != nil {
+			return err
+		}
 		d, written := w.draft(t), foundRows{table: t}
 		for _, e := range entries {
-			if seen := t.sight(e, cells[e.key], nil); seen.Trace != Altered || seen.Outdated {
+			if t.sight(e, cells[e.key], nil).Trace != Altered || s.mayBeStale(t, e, cells[e.key], purged) {
 				continue
 			}
 			written.changes, written.rows = append(written.changes, d.unloggedWrite(e.key, 0)), append(written.rows, e.row)
@@ -185,33 +150,11 @@ func (s *Store) RecordAltered(t *Table, cursor []byte) (next []byte, err error) 
 
 // RecordClaims makes writes of what a Suspect table has, or lacks, and a peer does not.
 func (s *Store) RecordClaims(t *Table, claims []Claim) error {
-	return s.claim(t, claims, func(d *draft, c *Claim) change {
+	return s.claim(t, claims, Unlogged, func(d *draft, c *Claim) change {
 		if !c.Own.Exists() && c.Own.Withheld != 0 {
 			return change{Change: dbadapter.Change{Time: max(c.Own.Withheld, c.Other.Version.Stamp+version.WriteStep)}}
 		}
 		return d.unloggedWrite(c.Key, c.Other.Version.Stamp)
-	})
-}
-
-// Refill stores a peer's copies of versions that this node has already, where a
-// rebuild has put older rows in their place. It passes over other versions.
-func (s *Store) Refill(t *Table, rows []Side) error {
-	keys := make([]dbadapter.Key, len(rows))
-	for i, r := range rows {
-		keys[i] = r.Key
-	}
-	return s.transact(func() contention { return contention{t: keys} }, func(w *work) error {
-		entries, err := w.entries(t, keys)
-		if err != nil {
-			return err
-		}
-		var delta cut.Delta
-		for i, r := range rows {
-			if entries[i].Version == r.Version {
-				delta.Add(r.Layout, r.Record)
-			}
-		}
-		return (&merge{work: w, table: t, draft: w.draft(t), retry: true, refill: true}).run(&delta)
 	})
 }
 

@@ -57,7 +57,7 @@ func (t *Table) TakeAged() (aged bool) {
 func (s *Store) discard(t *Table) error {
 	for _, number := range []uint32{t.number(), t.conflicts.number()} {
 		// The state goes last, so that a crash leaves the rest to be found again.
-		for _, kind := range []byte{keyPage, keyJournal, keyParked, keySpill, keyCells, keyWithheld, keyDoubted, keyPurged, keyOutbox, keyRow, keyVector, keyTable} {
+		for _, kind := range []byte{keyPage, keyJournal, keyParked, keySpill, keyCells, keyWithheld, keyDoubted, keyPurged, keyPartitions, keyDeferred, keyOutbox, keyRow, keyVector, keyTable} {
 			if err := s.discardRange(prefix(kind, number)); err != nil {
 				return err
 			}

@@ -51,6 +51,8 @@ type Row struct {
 	Row    dbadapter.Row
 	Parked bool
 	Trace  Trace
+	// Dropped, from Lookup, says that the key lies in a partition which was dropped here.
+	Dropped bool
 }
 
 // Trace says whether a row is as it was when it got its version.
@@ -151,10 +153,17 @@ func (s *Store) Lookup(t *Table, keys []dbadapter.Key) (rows []Row, err error) {
 			return err
 		}
 		found, err := w.rows(t, keys)
+		if err != nil {
+			return err
+		}
+		dropped, err := w.inDroppedPartitions(t, keys, true)
 		for i := range entries {
 			entries[i].row = found[i]
 		}
 		rows = t.publish(entries)
+		for i := range rows {
+			rows[i].Dropped = dropped[i]
+		}
 		return err
 	})
 	return rows, err

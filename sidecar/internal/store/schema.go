@@ -13,7 +13,11 @@ import (
 )
 
 // Skipped is a table that should replicate and cannot.
-type Skipped struct{ Table, Reason string }
+type Skipped struct {
+	Table, Reason string
+	// Stalled says that it has writes to send or to take, and is kept from it by a fault.
+	Stalled bool
+}
 
 // Skipped lists the tables that cannot replicate, by their local names.
 func (s *Store) Skipped() []Skipped { return s.skipped }
@@ -30,7 +34,25 @@ func (s *Store) Adopt(tables []*dbadapter.Table) (notes []string, err error) {
 	if err := s.Flush(dbadapter.Lazy); err != nil {
 		return nil, err
 	}
-	return s.db.Create(s.ctx, tables)
+	return s.createAllThatCanBe(tables)
+}
+
+// createAllThatCanBe leaves out each table that the database refuses, with a note.
+// It fails only if no table is left.
+func (s *Store) createAllThatCanBe(tables []*dbadapter.Table) ([]string, error) {
+	var refused []string
+	for {
+		notes, err := s.db.Create(s.ctx, tables)
+		failure, ok := errors.AsType[*dbadapter.TableError](err)
+		if !ok {
+			return append(refused, notes...), err
+		}
+		others := slices.DeleteFunc(slices.Clone(tables), func(t *dbadapter.Table) bool { return t.Name == failure.Table })
+		if len(others) == 0 || len(others) == len(tables) {
+			return nil, failure.Err
+		}
+		tables, refused = others, append(refused, fmt.Sprintf("table %s, which could not be made: %v", failure.Table, err))
+	}
 }
 
 // found is a table of the database that should replicate.
@@ -51,7 +73,8 @@ func (s *Store) Refresh() (unfinished bool, err error) {
 		return false, err
 	}
 	s.userTables = len(defs)
-	s.noteTables(defs)
+	names := sortedNames(defs)
+	s.noteGoneTables(names)
 	wanted := s.choose(defs)
 	unfilled, err := s.followRebuilds(defs, wanted)
 	if err != nil {
@@ -59,7 +82,7 @@ func (s *Store) Refresh() (unfinished bool, err error) {
 	}
 	for _, def := range unfilled {
 		wanted = slices.DeleteFunc(wanted, func(f found) bool { return f.def == def })
-		s.skipped = append(s.skipped, Skipped{def.Name, "it is empty, and has the name of a table that was just renamed; rowcast waits up to a minute for a rebuild to fill it"})
+		s.skipped = append(s.skipped, Skipped{Table: def.Name, Reason: "it is empty, and has the name of a table that was just renamed; rowcast waits up to a minute for a rebuild to fill it"})
 	}
 	if err := s.recognize(wanted); err != nil {
 		return false, err
@@ -73,11 +96,18 @@ func (s *Store) Refresh() (unfinished bool, err error) {
 	}
 	tables := []*Table{s.known[membersNumber], s.known[settingsNumber]}
 	for _, f := range wanted {
+		f.table.suspended = false
+		if cause := s.suspended[f.def.Name]; cause != nil {
+			if err := s.suspend(f, cause); err != nil {
+				return false, err
+			}
+			continue
+		}
 		// A table that logs cannot be left out: a drain would drop its entries unread.
 		logs := f.def.Number == f.table.number()
 		if err := s.capture(f); errors.Is(err, dbadapter.ErrBusy) && !logs {
 			f.table.def, unfinished = nil, true
-			s.skipped = append(s.skipped, Skipped{f.def.Name, "a lock on it keeps rowcast from installing its triggers; rowcast will keep trying"})
+			s.skipped = append(s.skipped, Skipped{Table: f.def.Name, Reason: "a lock on it keeps rowcast from installing its triggers; rowcast will keep trying", Stalled: true})
 		} else if err != nil {
 			return false, fmt.Errorf("capture table %q: %w", f.def.Name, err)
 		} else {
@@ -89,7 +119,12 @@ func (s *Store) Refresh() (unfinished bool, err error) {
 	for _, t := range tables {
 		s.byName[t.Name()] = t
 	}
-	s.copyBegan = nil
+	s.saveTableNames(names)
+	// No row may arrive before the deferred changes are drained, or it could overwrite one.
+	s.resuming = slices.DeleteFunc(slices.Clone(tables), func(t *Table) bool { return !t.hasDeferredChanges() })
+	if len(s.resuming) > 0 && s.backlog == nil {
+		s.backlog = &backlog{mark: s.mark}
+	}
 	return unfinished || unfilled != nil, s.complete(wanted)
 }
 
@@ -145,7 +180,8 @@ func (s *Store) releaseOthers(wanted []found) (unfinished bool, err error) {
 		if keep[t] {
 			continue
 		}
-		if t.def = nil; t.state.Captured {
+		t.def, t.suspended = nil, false
+		if t.state.Captured {
 			if err := s.db.Release(s.ctx, t.number()); errors.Is(err, dbadapter.ErrBusy) {
 				unfinished = true
 				continue
@@ -153,8 +189,10 @@ func (s *Store) releaseOthers(wanted []found) (unfinished bool, err error) {
 				return false, err
 			}
 			s.saveTable(t, func(state *tableState) { state.Captured = false })
-			if t.state.Installed {
-				s.suspect(t)
+			if t.state.Installed && s.tableWent {
+				s.suspect(t, Rebuilt)
+			} else if t.state.Installed {
+				s.suspect(t, InPlace)
 			}
 		}
 		if t.state.Name == retiredName {
@@ -178,10 +216,11 @@ func (s *Store) capture(f found) error {
 	}
 	if !intact && t.state.Installed {
 		s.opts.Logger.Warn("a table's triggers were gone, and are back; it will be checked for writes that they missed", "table", f.def.Name)
-		s.triggersLost(t)
+		s.triggersLost(t, f.def)
 	}
-	if !t.state.Captured {
-		s.saveTable(t, func(state *tableState) { state.Captured = true })
+	s.notePartitions(t, f.def)
+	if !t.state.Captured || t.state.OID != f.def.OID {
+		s.saveTable(t, func(state *tableState) { state.Captured, state.OID = true, f.def.OID })
 	}
 	layout := layoutOf(f)
 	if t.def == nil || layout.ID != t.layout.ID {
@@ -229,10 +268,10 @@ func (s *Store) complete(wanted []found) error {
 		}
 	}
 	for _, f := range wanted {
-		if t := f.table; t.byCell && !t.state.Primed {
+		if t := f.table; t.byCell && (!t.state.Primed || len(t.state.Unprimed) > 0) {
 			err = cmp.Or(err, s.prime(t))
 		} else if !t.byCell && t.state.Primed {
-			s.saveTable(t, func(state *tableState) { state.Primed = false })
+			s.saveTable(t, func(state *tableState) { state.Primed, state.Unprimed = false, nil })
 		}
 	}
 	// Durable, so that the application's next write cannot outlive its row's cells.

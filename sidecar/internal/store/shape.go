@@ -24,7 +24,7 @@ func (s *Store) reshape(f *found) (fresh bool, err error) {
 	if t := f.table; t != nil {
 		if f.def.Number != t.number() && t.state.Installed {
 			// Said before the triggers are put back, which a crash could otherwise hide.
-			s.triggersLost(t)
+			s.triggersLost(t, f.def)
 		}
 		if !slices.Equal(shape, t.state.Shapes[len(t.state.Shapes)-1]) {
 			renamed, err := s.renames(f, shape)
@@ -119,6 +119,12 @@ func (state *tableState) addShape(shape []field, renamed map[string]string) {
 	var shapes [][]field
 	for _, earlier := range state.Shapes[max(len(state.Shapes)-shapesMax+1, 0):] {
 		shapes = append(shapes, rename(earlier))
+	}
+	for _, f := range shape {
+		unchanged := func(then field) bool { return then.Name == f.Name && then.Type == f.Type }
+		if state.Primed && !slices.ContainsFunc(shapes[len(shapes)-1], unchanged) {
+			state.Unprimed = append(slices.Clone(state.Unprimed), f.Name)
+		}
 	}
 	state.Dropped = state.droppedAfter(shapes[len(shapes)-1], shape)
 	state.Shapes, state.Shape, state.Identity = append(shapes, shape), state.Shape+1, rename(state.Identity)

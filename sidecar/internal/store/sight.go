@@ -25,8 +25,10 @@ type Sighting struct {
 
 	// Withheld is the time of a logged write that found no row: see Loss.Unread.
 	Withheld int64 `json:"withheld,omitempty"`
-	// Outdated says that a rebuild put an older state of the row in the version's place.
+	// Outdated says that a rebuild may have put an older state of the row in the version's place.
 	Outdated bool `json:"outdated,omitempty"`
+	// Dropped says that there is no row, and that the key lies in a partition which was dropped.
+	Dropped bool `json:"dropped,omitempty"`
 }
 
 // Exists reports whether the table has a row under the key.
@@ -43,12 +45,26 @@ func (s *Store) Sight(t *Table, keys []dbadapter.Key, probe cut.Probe) (seen []S
 		if err != nil {
 			return err
 		}
+		var purged purgedKeys
+		if t.state.Suspect {
+			if purged, err = w.purgedKeys(t); err != nil {
+				return err
+			}
+		}
+		dropped, err := w.inDroppedPartitions(t, keys, true)
+		if err != nil {
+			return err
+		}
 		seen = make([]Sighting, len(keys))
-		for i := range entries {
-			seen[i] = t.sight(entries[i], nil, nil)
+		for i, e := range entries {
+			seen[i] = t.sight(e, nil, nil)
+			seen[i].Outdated, seen[i].Dropped = s.mayBeStale(t, e, cells[e.key], purged), dropped[i] && !e.parked && !e.Erased
 		}
 		err = w.fetch(t, keys, func(i int, row dbadapter.Row) bool {
-			seen[i] = t.sight(entry{slot: entries[i].slot, row: row}, cells[keys[i]], probe)
+			e := entries[i]
+			e.row = row
+			seen[i] = t.sight(e, cells[e.key], probe)
+			seen[i].Outdated = s.mayBeStale(t, e, cells[e.key], purged)
 			return true
 		})
 		if err != nil || !t.state.Suspect {
@@ -80,7 +96,6 @@ func (t *Table) sight(e entry, cells rowCells, probe cut.Probe) Sighting {
 			s.Trace = Unknown
 		}
 	}
-	s.Outdated = s.Trace != Intact && t.state.Loss.cameDuringCopy(e.Dot())
 	return s
 }
 
@@ -106,7 +121,7 @@ type Claim struct {
 // Repair sends rows again, or erases those that are not here, as the least version
 // that beats both that were judged. So it loses to any write of the application's.
 func (s *Store) Repair(t *Table, claims []Claim) error {
-	return s.claim(t, claims, func(_ *draft, c *Claim) change {
+	return s.claim(t, claims, Repaired, func(_ *draft, c *Claim) change {
 		replaced := max(c.Own.Version.Stamp, c.Other.Version.Stamp)
 		for _, side := range []Sighting{c.Own, c.Other} {
 			// Only here can a tombstone that is purged on some nodes stand in the way.
@@ -118,7 +133,7 @@ func (s *Store) Repair(t *Table, claims []Claim) error {
 	})
 }
 
-func (s *Store) claim(t *Table, claims []Claim, stamp func(*draft, *Claim) change) error {
+func (s *Store) claim(t *Table, claims []Claim, kind ConflictKind, stamp func(*draft, *Claim) change) error {
 	keys := make([]dbadapter.Key, len(claims))
 	for i, c := range claims {
 		keys[i] = c.Key
@@ -143,7 +158,7 @@ func (s *Store) claim(t *Table, claims []Claim, stamp func(*draft, *Claim) chang
 			next.Key = c.Key
 			written.changes, written.rows = append(written.changes, next), append(written.rows, e.row)
 			if c.Replaced != nil {
-				replaced = append(replaced, unloggedConflict(Repaired, *c.Replaced, e.side(t)))
+				replaced = append(replaced, unloggedConflict(kind, *c.Replaced, e.side(t)))
 			}
 		}
 		if err := w.record(written); err != nil {
@@ -177,7 +192,7 @@ func (m *merge) noteUnlogged(a *arrival, local Side, verdict version.Verdict) {
 		return
 	}
 	seen := t.sight(entry{slot: a.local, row: a.old}, nil, nil)
-	if seen.Outdated || seen.Trace == Intact || appendIfDifferent(nil, t, local, a.side()) == nil {
+	if seen.Trace == Intact || appendIfDifferent(nil, t, local, a.side()) == nil {
 		return
 	}
 	switch repair := m.mayRepair(a); {

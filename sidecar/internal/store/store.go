@@ -5,7 +5,8 @@
 //
 // One goroutine uses a Store. A method that fails with dbadapter.ErrBusy or
 // dbadapter.ErrSchemaChanged has lost nothing and may be called again, in the
-// second case after Refresh. After any other error the Store is dropped.
+// second case after Refresh. So may one that fails with a TableError, unless that
+// is dbadapter.ErrUnavailable. After any other error the Store is dropped.
 package store
 
 import (
@@ -109,10 +110,15 @@ type Store struct {
 	unsettledKnown bool
 	// userTables counts the database's tables, whether or not they replicate.
 	userTables int
-	// appeared has each of them, with the vectors of the time when it was created,
-	// if the Store saw that. copyBegan is those of one that has just gone again.
-	appeared  map[string]version.Frontier
-	copyBegan version.Frontier
+	// tableNames has their names as of the last Refresh that succeeded, and
+	// tableWent says that one has gone since.
+	tableNames    []string
+	tableWent     bool
+	refreshedOnce bool
+	// suspended has the causes of Suspend, by local name. resuming has the tables
+	// that are back, until their deferred changes are drained.
+	suspended map[string]error
+	resuming  []*Table
 
 	last version.Dot // this node's latest cut
 	// lastWhole is the latest that was not a piece.
@@ -171,7 +177,7 @@ func (s *Stats) add(t Stats) {
 // bounds all that the Store does.
 func Open(ctx context.Context, db dbadapter.Database, opts Options) (*Store, error) {
 	opts.Limits = opts.Limits.withDefaults()
-	s := &Store{ctx: ctx, db: db, opts: opts, known: map[uint32]*Table{}, pending: overlay{}, delivered: map[*Table]bool{}, OnCommit: func(Commit) {}}
+	s := &Store{ctx: ctx, db: tableErrors{db}, opts: opts, suspended: map[string]error{}, known: map[uint32]*Table{}, pending: overlay{}, delivered: map[*Table]bool{}, OnCommit: func(Commit) {}}
 	if err := s.read(s.load); err != nil {
 		return nil, fmt.Errorf("read rowcast's own tables: %w", err)
 	}
@@ -206,6 +212,10 @@ func (s *Store) load(w *work) error {
 	if err != nil {
 		return err
 	}
+	err = w.get([]string{prefix(keyNames, 0)}, func(_ int, value []byte) error { return json.Unmarshal(value, &s.tableNames) })
+	if err != nil {
+		return err
+	}
 	// A conflict log's number is above its table's, so the table is there first.
 	err = w.each(string(rune(keyTable)), string(rune(keyTable+1)), func(e dbadapter.Entry) (bool, error) {
 		var state tableState
@@ -216,6 +226,15 @@ func (s *Store) load(w *work) error {
 			t.state = state
 		} else if state.Number&conflictsBit == 0 {
 			s.userTable(state)
+		}
+		return true, nil
+	})
+	if err != nil {
+		return err
+	}
+	err = w.each(string(rune(keyPartitions)), string(rune(keyPartitions+1)), func(e dbadapter.Entry) (bool, error) {
+		if t := s.known[pack.NewReader([]byte(e.Key[1:])).Uint32()]; t != nil {
+			return true, json.Unmarshal(e.Value, &t.partitions)
 		}
 		return true, nil
 	})

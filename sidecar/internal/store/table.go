@@ -21,6 +21,9 @@ type Table struct {
 	layout *cut.Layout
 	byCell bool // merge: column
 
+	suspended  bool // see Store.Suspend; def is then nil
+	partitions partitions
+
 	conflicts *Table // of a user's table: its conflict log
 	parent    *Table // of a conflict log: its table
 
@@ -42,6 +45,7 @@ type tableState struct {
 	Number uint32 `json:"number"`
 	Name   string `json:"name"` // in the cluster
 
+	OID uint32 `json:"oid,omitempty"` // as of the last capture
 	// Aside is the last rename, which may prove to be the start of a rebuild.
 	Aside aside `json:"aside,omitzero"`
 
@@ -78,6 +82,10 @@ type tableState struct {
 	Handed version.Vector `json:"handed,omitempty"`
 	// Primed says that every row has its cells.
 	Primed bool `json:"primed,omitempty"`
+	// Unprimed names the columns that were added or retyped since.
+	Unprimed []string `json:"unprimed,omitempty"`
+	// DeferredChanges says that the ledger has log entries from while the table was suspended.
+	DeferredChanges bool `json:"deferred_changes,omitempty"`
 
 	// Seeds are the baselines that rows without a version may come from. The
 	// vector has those that have arrived in full.

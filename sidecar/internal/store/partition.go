@@ -1,0 +1,104 @@
+package store
+
+import (
+	"encoding/json"
+	"slices"
+
+	"github.com/rowcast/rowcast/dbadapter"
+)
+
+// Dropping or detaching a partition is like dropping a table: it deletes nothing on
+// other nodes, and the rows do not come back here. No trigger sees those rows go, so
+// a table remembers the bounds of the partitions that it has lost, and a row that is
+// missing within them counts as neither deleted nor vanished.
+
+// partitions is stored as JSON, apart from the table's state because it can be long.
+type partitions struct {
+	Present []dbadapter.Partition `json:"present,omitempty"`
+	Dropped []dbadapter.Partition `json:"dropped,omitempty"`
+}
+
+// notePartitions must come before the table's state takes the OID of def.
+func (s *Store) notePartitions(t *Table, def *dbadapter.Table) {
+	present := slices.Clone(def.Partitions)
+	oids, bounds := map[uint32]bool{}, map[string]bool{}
+	for i, p := range present {
+		present[i].Key = def.Names(def.Key)
+		oids[p.OID], bounds[p.Bound] = true, true
+	}
+	dropped := slices.Clone(t.partitions.Dropped)
+	for _, p := range t.partitions.Present {
+		// In a restored dump every OID is new, and no partition has gone.
+		if def.OID == t.state.OID && !oids[p.OID] {
+			dropped = append(dropped, p)
+		}
+	}
+	// A partition that is made again gets its rows back, as a table would.
+	dropped = slices.DeleteFunc(dropped, func(p dbadapter.Partition) bool { return bounds[p.Bound] })
+	if len(present)+len(dropped)+len(t.partitions.Present)+len(t.partitions.Dropped) == 0 {
+		return
+	}
+	before, _ := json.Marshal(t.partitions) // these types cannot fail
+	t.partitions = partitions{present, dropped}
+	if now, _ := json.Marshal(t.partitions); !slices.Equal(before, now) {
+		s.pending[prefix(keyPartitions, t.number())] = now
+	}
+}
+
+// inDroppedPartitions says of each key whether it lies in a partition that the table has
+// lost. Where the key does not show that, it answers with ifUnknown.
+func (w *work) inDroppedPartitions(t *Table, keys []dbadapter.Key, ifUnknown bool) ([]bool, error) {
+	reader, ok := w.reader.(dbadapter.PartitionReader)
+	if !ok || len(t.partitions.Dropped) == 0 || len(keys) == 0 {
+		return make([]bool, len(keys)), nil
+	}
+	within, err := reader.InPartitions(t.def, t.partitions.Dropped, keys)
+	if within == nil {
+		within = slices.Repeat([]bool{ifUnknown}, len(keys))
+	}
+	return within, err
+}
+
+// skipDropped takes out of a drain the writes whose rows have since gone with their partition.
+func (w *work) skipDropped(f foundRows) (foundRows, error) {
+	if len(f.table.partitions.Dropped) == 0 || !slices.ContainsFunc(f.rows, func(row dbadapter.Row) bool { return row == nil }) {
+		return f, nil
+	}
+	dropped, err := w.inDroppedPartitions(f.table, keysOf(f.changes), true)
+	kept := foundRows{table: f.table}
+	for i, c := range f.changes {
+		if f.rows[i] != nil || c.Deleted || !dropped[i] {
+			kept.changes, kept.rows = append(kept.changes, c), append(kept.rows, f.rows[i])
+		}
+	}
+	return kept, err
+}
+
+// passOverDropped takes the versions of arrivals that belong in a dropped partition and
+// fit no other, without parking their rows. It returns the other arrivals.
+func (m *merge) passOverDropped(batch []*arrival) ([]*arrival, error) {
+	if len(m.table.partitions.Dropped) == 0 {
+		return batch, nil
+	}
+	var others, homeless []*arrival
+	var keys []dbadapter.Key
+	for _, a := range batch {
+		if a.noPartition {
+			homeless, keys = append(homeless, a), append(keys, a.Key)
+		} else {
+			others = append(others, a)
+		}
+	}
+	dropped, err := m.inDroppedPartitions(m.table, keys, false)
+	for i, a := range homeless {
+		if !dropped[i] {
+			others = append(others, a)
+			continue
+		}
+		if a.local.parked {
+			m.put(ledgerKey(keyParked, m.table.number(), a.Key), nil)
+		}
+		m.draft.set(a.at, slot{Version: a.Version, marks: marks{spilled: a.local.spilled}})
+	}
+	return others, err
+}
