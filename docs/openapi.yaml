@@ -681,6 +681,14 @@ components:
         table: {type: string}
         reason: {type: string}
 
+    Stall:
+      type: object
+      description: Work that makes no progress.
+      required: [seconds, cause]
+      properties:
+        table: {type: string, description: "`table` is absent if the whole node is held up."}
+        seconds: {type: number}
+        cause: {type: string}
     Status:
       type: object
       required: [node, engine, version, ready, copy, cut_off, problems, members, links, tables, skipped, schedules, backlog, conflicts, parked, rows_captured, rows_applied]
@@ -695,6 +703,7 @@ components:
         members: {type: array, items: {$ref: "#/components/schemas/Member"}}
         links: {type: array, items: {$ref: "#/components/schemas/Link"}}
         tables: {type: array, items: {$ref: "#/components/schemas/Table"}}
+        stalls: {type: array, items: {$ref: "#/components/schemas/Stall"}}
         skipped: {type: array, items: {$ref: "#/components/schemas/Skip"}}
         last_audit: {$ref: "#/components/schemas/Audit", description: "`last_audit` is the latest verification since the node started."}
         schedules: {type: array, items: {$ref: "#/components/schemas/Schedule"}, description: "`schedules` are the node's background jobs."}

@@ -15,12 +15,12 @@ func TestSQLiteTextIsStable(t *testing.T) {
   INSERT INTO _rowcast_changes (tbl, day, k1) VALUES (7, -julianday(), new."id");
 END`,
 		`CREATE TRIGGER _rowcast_7_update AFTER UPDATE ON "a""b" BEGIN
-  INSERT INTO _rowcast_changes (tbl, day, k1) SELECT 7, julianday(), old."id"
+  INSERT INTO _rowcast_changes (tbl, day, k1) SELECT 4294967303, julianday(), old."id"
     WHERE old."id" IS NOT new."id" COLLATE BINARY;
   INSERT INTO _rowcast_changes (tbl, day, k1) VALUES (7, julianday(), new."id");
 END`,
 		`CREATE TRIGGER _rowcast_7_delete AFTER DELETE ON "a""b" BEGIN
-  INSERT INTO _rowcast_changes (tbl, day, k1) VALUES (7, julianday(), old."id");
+  INSERT INTO _rowcast_changes (tbl, day, k1) VALUES (4294967303, julianday(), old."id");
 END`,
 	}
 	got := SQLite(table)

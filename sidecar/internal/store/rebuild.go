@@ -33,10 +33,11 @@ const (
 
 // lossKind judges a table whose triggers are found to be missing or changed.
 func (s *Store) lossKind(t *Table, def *dbadapter.Table) LossKind {
-	// The first release stored no OID. If the triggers are still there, so is the table.
-	sameTable := def.OID == t.state.OID || t.state.OID == 0 && def.Number == t.number()
 	switch {
-	case def.OID != 0 && sameTable:
+	case t.state.OID != 0 && def.OID == t.state.OID:
+		return InPlace
+	case t.state.OID == 0 && def.Number == t.number():
+		// With no OID to go by, a table that still has some of its triggers is the same one.
 		return InPlace
 	case def.OID != 0 || s.tableWent:
 		return Rebuilt
