@@ -108,3 +108,12 @@ func TestKeyWithoutOverlaps(t *testing.T) {
 	f.equal(f.write("t", row("[1,2)", "[1,5)")), "")
 	f.equal(f.write("t", row("[1,2)", "[3,9)")), "0[[1,2),[1,5)]")
 }
+
+func TestCodeThatIsAddedToATypeIsNews(t *testing.T) {
+	f := newFixture(t, "CREATE DOMAIN d AS int; CREATE FUNCTION f(int) RETURNS bool LANGUAGE sql AS 'SELECT true'; CREATE TABLE t (id d PRIMARY KEY)")
+	for _, change := range []string{"ALTER DOMAIN d ADD CHECK (f(VALUE))", "ALTER FUNCTION f OWNER TO " + f.newRole("tenant")} {
+		must(f.db.watcher.schemaChanged(t.Context()))
+		f.exec(change)
+		f.equal(must(f.db.watcher.schemaChanged(t.Context())), true)
+	}
+}

@@ -34,7 +34,11 @@ const fingerprintSQL = `
 			UNION ALL SELECT xmin FROM pg_constraint WHERE conrelid = r.oid
 			UNION ALL SELECT xmin FROM pg_inherits WHERE inhrelid = r.oid OFFSET 0) x
 		UNION ALL SELECT xmin FROM pg_trigger WHERE oid >= 16384 AND NOT tgisinternal
-		UNION ALL SELECT xmin FROM pg_proc WHERE oid >= 16384 AND pronamespace = to_regnamespace('rowcast')
+		UNION ALL SELECT xmin FROM pg_proc WHERE oid >= 16384 AND pronamespace::regnamespace::text !~ '^pg_temp'
+		UNION ALL SELECT xmin FROM pg_constraint WHERE contypid >= 16384
+		UNION ALL SELECT xmin FROM pg_cast WHERE oid >= 16384
+		UNION ALL SELECT xmin FROM pg_operator WHERE oid >= 16384
+		UNION ALL SELECT xmin FROM pg_statistic_ext
 		UNION ALL SELECT xmin FROM pg_namespace WHERE nspname !~ '^pg_'
 		UNION ALL SELECT w.xmin FROM pg_rewrite w JOIN pg_class v ON v.oid = w.ev_class WHERE w.oid >= 16384 AND v.relpersistence <> 't'
 		UNION ALL SELECT xmin FROM pg_enum
