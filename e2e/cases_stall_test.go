@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"fmt"
+	"regexp"
 	"testing"
 
 	"github.com/rowcast/rowcast/internal/lab"
@@ -18,7 +19,8 @@ func awaitStall(t *testing.T, s *site, table string, words ...string) {
 		return hasText(fmt.Sprint(status.Problems), words)
 	})
 	eventually(t, func() error {
-		return hasText(wantCode(t, s, "/metrics", 200), []string{fmt.Sprintf("rowcast_stalled_seconds{table=%q}", table)})
+		stalled := regexp.MustCompile(fmt.Sprintf(`(?m)^rowcast_stalled_seconds\{table=%q\} [1-9]`, table))
+		return unless(stalled.MatchString(wantCode(t, s, "/metrics", 200)), "the metrics do not match %s", stalled)
 	})
 	eventually(t, func() error {
 		waited := s.try("wait", "--timeout", "2s")

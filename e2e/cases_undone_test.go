@@ -278,3 +278,28 @@ func TestCase38_ANewColumnsDefaultIsNoEdit(t *testing.T) {
 		wantLosers(t, a, "v")
 	})
 }
+func TestCase39_AParkedRowArrivesOnceItHasAValue(t *testing.T) {
+	for name, migration := range map[string]string{
+		"by a rebuild": "BEGIN; CREATE TABLE t2(id INTEGER PRIMARY KEY, v TEXT, n INTEGER NOT NULL); INSERT INTO t2 SELECT id, v, 7 FROM t; " + copyToT + "; COMMIT",
+		"by a default": "ALTER TABLE t ADD COLUMN n INTEGER NOT NULL DEFAULT 7",
+	} {
+		t.Run(name, func(t *testing.T) {
+			enginePairs(t, func(t *testing.T, first, second lab.Engine) {
+				generated := map[lab.Engine]string{sqlite: "INTEGER PRIMARY KEY AUTOINCREMENT", postgres: "serial PRIMARY KEY"}[first]
+				a, b := newSite(t, "a", first, "CREATE TABLE t(id "+generated+", v TEXT, n INTEGER NOT NULL)"), newSite(t, "b", second, tableT)
+				startLine(a, b)
+				b.exec("INSERT INTO t VALUES (1, 'by b')")
+				settle(a, b)
+				if parked := a.status().Parked; parked != 1 {
+					t.Fatalf("a has parked %d rows, want 1", parked)
+				}
+				a.exec("INSERT INTO t(v, n) VALUES ('by a', 1)")
+				settle(a, b)
+				b.exec(migration)
+				settle(a, b)
+				wantRowsOnAll([]*site{a, b}, "SELECT * FROM t ORDER BY id", "1|by b|7", "2|by a|1")
+				awaitNoProblems(a, b)
+			})
+		})
+	}
+}

@@ -45,6 +45,9 @@ func (tx *tx) Write(t *dbadapter.Table, e dbadapter.Edit) ([]dbadapter.Refusal, 
 	if err := tx.settleCandidates(); err != nil {
 		return nil, err
 	}
+	if err := tx.reserve(t, slices.Concat(e.Reserve, e.Erase)); err != nil {
+		return nil, inTable("reserve ids in", t, err)
+	}
 	if err := tx.erase(p, e.Erase); err != nil || len(e.Rows) == 0 {
 		return nil, inTable("erase from", t, err)
 	}

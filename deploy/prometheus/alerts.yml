@@ -16,6 +16,13 @@ groups:
         annotations:
           summary: "rowcast on {{ $labels.instance }} cannot use its database. Its log says why."
 
+      # A suspended table is tried again now and then, so one scrape may miss it.
+      - alert: RowcastStalled
+        expr: max_over_time(rowcast_stalled_seconds[1m]) > 60
+        labels: {severity: critical}
+        annotations:
+          summary: "Replication on {{ $labels.instance }} has work and makes no progress. rowcast status gives the cause."
+
       - alert: RowcastCutOff
         expr: rowcast_cut_off == 1
         for: 5m

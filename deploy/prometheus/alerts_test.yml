@@ -159,3 +159,16 @@ tests:
         exp_alerts:
           - exp_labels: {severity: info, instance: "a"}
             exp_annotations: {summary: "Writes lost a conflict on a. rowcast conflicts shows them, and restores one."}
+
+  - name: a lock that passes, and a table that keeps failing
+    interval: 1m
+    input_series:
+      - {series: 'rowcast_stalled_seconds{instance="a", table=""}', values: 10 stale}
+      - {series: 'rowcast_stalled_seconds{instance="a", table="orders"}', values: 5+60x5}
+    alert_rule_test:
+      - {alertname: RowcastStalled, eval_time: 0m, exp_alerts: []}
+      - alertname: RowcastStalled
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: "a", table: "orders"}
+            exp_annotations: {summary: "Replication on a has work and makes no progress. rowcast status gives the cause."}

@@ -28,7 +28,11 @@ func gaugesOf(s api.Status) gauges {
 		g.set("backlog_rows", "Entries of the changes table that are yet to be drained.", float64(s.Backlog), nil)
 		g.set("cut_off", "1 if there are other members, and none can be reached.", truth(s.CutOff), nil)
 	}
-	for _, stall := range s.Stalls {
+	stalls := s.Stalls
+	if s.Engine != "" {
+		stalls = append([]api.Stall{{}}, stalls...) // zero for the node, unless a stall replaces it
+	}
+	for _, stall := range stalls {
 		g.set("stalled_seconds", "For how long a table has had work and made no progress. With no table, the whole node.", stall.Seconds, prometheus.Labels{"table": label(stall.Table)})
 	}
 	for _, m := range s.Members {

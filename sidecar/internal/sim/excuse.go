@@ -64,27 +64,6 @@ func (h *history) travelTogether(a, b table) bool {
 	return a == b || !h.tableSkipped && slices.Equal(h.sim.plan.groupsOfTable(string(a)), h.sim.plan.groupsOfTable(string(b)))
 }
 
-// owedInVain reports whether a node is only waiting for a first copy that went
-// with its source. It cannot know that, so it goes on saying that it is copying.
-func (s *sim) owedInVain(n *node) (vain bool) {
-	if n.replica == nil {
-		return false
-	}
-	for _, t := range n.replica.Store().Tables() {
-		for _, dot := range t.Owed().Beyond(t.Vector()) {
-			if vain = !slices.ContainsFunc(s.members(), func(other *node) bool {
-				return other.replica == nil || other.replica.Store().Frontier()[t.Name()].Covers(dot)
-			}); !vain {
-				return false
-			}
-		}
-		if t.Torn() || t.Waiting() {
-			return false
-		}
-	}
-	return vain
-}
-
 func (h *history) notePurge(name table, t *store.Table) {
 	h.floors[name] = max(h.floors[name], t.Terms().Floor)
 	h.unlisted[name] = h.sim.plan.store.PurgedKeys > 0

@@ -198,7 +198,8 @@ func (s *sim) purge(n *node) {
 		if t == nil {
 			continue
 		}
-		stable, before := s.stable(n, name), r.Store().Stats().Purged
+		stable, _ := s.stable(n, name)
+		before := r.Store().Stats().Purged
 		var err error
 		for cursor, more := "", true; more && err == nil; more = cursor != "" {
 			cursor, err = r.Store().Purge(t, stable, n.clock().Add(-horizon).UnixMicro(), cursor)
@@ -213,24 +214,37 @@ func (s *sim) purge(n *node) {
 	}
 }
 
-// stable is what every member has of a table, if all answer and n has all that they do.
-func (s *sim) stable(n *node, t table) version.Vector {
+// endFirstCopies is the part of the purge job that finds a first copy complete whose source has left.
+func (s *sim) endFirstCopies(n *node) {
+	if n.replica == nil || !n.replica.Usable() {
+		return
+	}
+	for _, name := range s.plan.tables {
+		if _, ok := s.stable(n, name); ok && n.replica.Store().Table(string(name)) != nil {
+			n.replica.Store().EndFirstCopy(n.replica.Store().Table(string(name)))
+			n.wake(s.now)
+		}
+	}
+}
+
+// stable is what every member has of a table. ok says that all answer and n has all that they do.
+func (s *sim) stable(n *node, t table) (stable version.Vector, ok bool) {
 	mine := n.replica.Store().Frontier()[string(t)]
-	stable := mine
+	stable = mine
 	for _, member := range s.members() {
 		if !member.wants(t) {
 			continue
 		}
 		if member.replica == nil {
-			return nil
+			return nil, false
 		}
 		theirs := member.replica.Store().Frontier()[string(t)]
 		if !mine.CoversAll(theirs) {
-			return nil
+			return nil, false
 		}
 		stable = stable.Meet(theirs)
 	}
-	return stable
+	return stable, true
 }
 
 func (s *sim) heal() {

@@ -176,7 +176,8 @@ func (s *sim) settle() {
 
 func (s *sim) unsettled() string {
 	for _, n := range s.nodes {
-		if !n.gone && !n.ready() && !s.owedInVain(n) {
+		if !n.gone && !n.ready() {
+			s.endFirstCopies(n)
 			return fmt.Sprintf("%v is not ready: %s", n, n.shortfall())
 		}
 	}

@@ -99,6 +99,8 @@ type merge struct {
 	conflicts []Conflict
 	reissues  []dbadapter.Key
 	deletes   []change // see keepDeleted
+	// unstored has the keys of rows that were parked, or sent to the conflict log.
+	unstored []dbadapter.Key
 }
 
 // arrival is one record on its way into the table.
@@ -221,6 +223,10 @@ func (m *merge) run(delta *cut.Delta) error {
 		}
 	}
 	if err := m.settleClashes(); err != nil {
+		return err
+	}
+	// Such a row may be stored later, so the application must not be given its id.
+	if _, err := m.write(m.table, dbadapter.Edit{Reserve: m.unstored}); err != nil {
 		return err
 	}
 	if err := m.logConflicts(m.table, m.conflicts); err != nil {
@@ -510,6 +516,9 @@ func (m *merge) park(a *arrival, reason string) {
 	}
 	if !m.retry {
 		m.stats.Parked++
+	}
+	if !m.table.IsSystem() {
+		m.unstored = append(m.unstored, a.Key)
 	}
 	m.put(ledgerKey(keyParked, m.table.number(), a.Key), Held{Side: a.side(), Reason: reason}.encode())
 	m.draft.set(a.at, slot{Version: a.Version, marks: marks{parked: true, spilled: a.local.spilled}})

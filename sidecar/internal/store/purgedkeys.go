@@ -180,6 +180,7 @@ func (m *merge) keepDeleted(a *arrival) {
 	// A tombstone above the floor beats the row also where the row has been reissued.
 	stamp := max(a.Version.Stamp, m.draft.state.Floor) + 1
 	m.deletes = append(m.deletes, change{Change: dbadapter.Change{Key: a.Key}, stamp: stamp})
+	m.unstored = append(m.unstored, a.Key)
 	tombstone := Side{m.table.layout, cut.Record{Key: a.Key}}
 	tombstone.Version.Stamp = m.draft.state.Floor
 	m.conflicts = append(m.conflicts, unloggedConflict(DeletedBefore, a.side(), tombstone))

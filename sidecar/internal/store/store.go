@@ -380,6 +380,14 @@ func (s *Store) Settle(t *Table, complete version.Vector) {
 	}
 }
 
+// EndFirstCopy is told that the node has all that every member has of a table. Whatever
+// else it was owed has left the cluster with the node that had it.
+func (s *Store) EndFirstCopy(t *Table) {
+	if len(t.state.Owed) > 0 {
+		s.saveTable(t, func(state *tableState) { state.Owed = nil })
+	}
+}
+
 // RaiseFloor makes later writes beat the tombstones that a peer has purged. It drains
 // first, because a write that is already in the log may be older than one of them.
 func (s *Store) RaiseFloor(t *Table, floor int64) error {

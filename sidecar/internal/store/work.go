@@ -144,7 +144,7 @@ func (w *work) rows(t *Table, keys []dbadapter.Key) ([]dbadapter.Row, error) {
 
 // write is Tx.Write, for system tables too.
 func (w *work) write(t *Table, e dbadapter.Edit) ([]dbadapter.Refusal, error) {
-	if len(e.Erase)+len(e.Rows) == 0 {
+	if len(e.Erase)+len(e.Rows)+len(e.Reserve) == 0 {
 		return nil, nil
 	}
 	if !t.IsSystem() {

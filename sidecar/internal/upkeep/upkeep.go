@@ -120,6 +120,7 @@ func findStable(ctx context.Context, c *core.Core) (stable version.Frontier, ses
 		for _, t := range s.Store().Tables() {
 			if t.Vector().CoversAll(all[t.Name()]) {
 				stable[t.Name()] = common(replies, t.Name())
+				s.Store().EndFirstCopy(t)
 			}
 		}
 		return nil
