@@ -303,3 +303,71 @@ func TestCase39_AParkedRowArrivesOnceItHasAValue(t *testing.T) {
 		})
 	}
 }
+
+func TestRebuildBringsNoRowBackWhoseTombstoneOnlyOneNodeHasPurged(t *testing.T) {
+	t.Parallel()
+	for _, purger := range []int{0, 1} {
+		t.Run(fmt.Sprint("node ", purger), func(t *testing.T) {
+			t.Parallel()
+			a, b := pair(t, postgres, sqlite, tableT)
+			a.fill(1, 100)
+			a.exec(copyOfT)
+			settle(a, b)
+			writeThreeRows(t, b, a)
+			settle(a, b)
+			purge(t, 1, []*site{a, b}[purger])
+			a.exec(copyToT)
+			wantThreeRowsToStand(t, a, b)
+		})
+	}
+}
+
+func TestPartitionDroppedFromARestoredDumpIsNoDelete(t *testing.T) {
+	t.Parallel()
+	a, b := newSite(t, "a", postgres, partitioned(12, false)), newSite(t, "b", sqlite, tableT)
+	a.fill(0, 119)
+	startLine(a, b)
+	a.stop()
+	backup := a.takeBackup()
+	a.exec("DROP TABLE t")
+	a.putBack(backup)
+	a.exec("DROP TABLE t_0")
+	a.start()
+	settle(a, b)
+	wantRows(t, a, "SELECT count(*) FROM t", "110")
+	wantRows(t, b, "SELECT count(*) FROM t", "120")
+}
+
+func TestStaleColumnOfARebuildUndoesNoEdit(t *testing.T) {
+	t.Parallel()
+	const schema = "CREATE TABLE t(id INTEGER PRIMARY KEY, v TEXT, w TEXT)"
+	a, b := newSite(t, "a", postgres, schema), newSite(t, "b", sqlite, schema)
+	a.Config, b.Config = "tables: {t: {merge: column}}", "tables: {t: {merge: column}}"
+	startLine(a, b)
+	a.exec("INSERT INTO t VALUES (1, 'old', 'old'); CREATE TABLE t2(id INTEGER PRIMARY KEY, v TEXT, w TEXT); INSERT INTO t2 SELECT * FROM t")
+	settle(a, b)
+	b.exec("UPDATE t SET v = 'after the copy'")
+	settle(a, b)
+	cut(a, b)
+	a.exec(copyToT)
+	b.exec("UPDATE t SET w = 'after the swap'")
+	settle(a)
+	heal(a, b)
+	settle(a, b)
+	wantRowsOnAll([]*site{a, b}, "SELECT * FROM t", "1|after the copy|after the swap")
+}
+
+func TestInsertInsideARebuildIsNotSilentlyOverwritten(t *testing.T) {
+	t.Parallel()
+	a, b := newSite(t, "a", sqlite, tableT), newSite(t, "b", sqlite, tableT)
+	a.fill(1, 3)
+	startLine(a, b)
+	cut(a, b)
+	a.exec("BEGIN; " + rebuildOfT + "; INSERT INTO t VALUES (4, 'unlogged'); COMMIT")
+	settle(a)
+	b.exec("INSERT INTO t VALUES (4, 'by b')")
+	heal(a, b)
+	settle(a, b)
+	wantRowsOnAll([]*site{a, b}, "SELECT v FROM t WHERE id = 4", "by b")
+	wantLosers(t, b, "v", "unlogged")
+}

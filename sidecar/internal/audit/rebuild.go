@@ -8,7 +8,6 @@ import (
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/sidecar/internal/cut"
 	"github.com/rowcast/rowcast/sidecar/internal/store"
-	"github.com/rowcast/rowcast/sidecar/internal/version"
 )
 
 // peerRecoveryTimeMax bounds the wait for a neighbour that has rebuilt the table too,
@@ -57,6 +56,9 @@ func (r *recovery) undoRebuild(ctx context.Context, pairs []*pair) error {
 func (d *difference) peerHasLoggedVersion() bool {
 	own, theirs := d.seen[here], d.seen[there]
 	switch {
+	case own.Exists() && (own.Version.Erased || own.Version.IsBaseline()):
+		// The row was deleted. Either end may have purged its tombstone by now.
+		return !theirs.Exists() && (theirs.Version.Erased || theirs.Version.IsBaseline())
 	case own.Version != theirs.Version || theirs.Trace == store.Altered:
 		return false
 	case own.Version.IsBaseline():
@@ -71,7 +73,7 @@ func (r *recovery) settleUndone(ctx context.Context, p *pair, undone []differenc
 	otherTable := hasMoreColumns(mine, theirs) && hasMoreColumns(theirs, mine)
 	var written []difference
 	var putBack keyList
-	var purged []store.Side
+	var erases []store.Side
 	for _, d := range undone {
 		goneWithMany := vanished(d) && r.loss.Restoring
 		switch {
@@ -79,9 +81,10 @@ func (r *recovery) settleUndone(ctx context.Context, p *pair, undone []differenc
 			// The table was made again with other columns, so the peer's rows would be of no use.
 		case r.loss.Kind == store.RebuiltWhileStopped && !goneWithMany:
 			written = append(written, d)
-		case !d.seen[there].Exists() && d.seen[there].Version.IsBaseline():
-			erase := cut.Record{Key: dbadapter.Key(d.key), Version: version.Version{Erased: true}}
-			purged = append(purged, store.Side{Layout: mine, Record: erase})
+		case !d.seen[there].Exists():
+			erase := cut.Record{Key: dbadapter.Key(d.key), Version: d.seen[here].Version}
+			erase.Version.Erased = true
+			erases = append(erases, store.Side{Layout: mine, Record: erase})
 		default:
 			putBack = append(putBack, d.key)
 			if goneWithMany {
@@ -92,8 +95,8 @@ func (r *recovery) settleUndone(ctx context.Context, p *pair, undone []differenc
 	refill := func(rows []store.Side) error {
 		return r.do(ctx, func(st *store.Store, t *store.Table) error { return st.Refill(t, rows) })
 	}
-	if len(purged) > 0 {
-		if err := refill(purged); err != nil {
+	if len(erases) > 0 {
+		if err := refill(erases); err != nil {
 			return err
 		}
 	}

@@ -185,6 +185,11 @@ func (m *merge) joinCells(a *arrival, local rowCells) {
 			mine.Version = a.local.Version
 		}
 		theirs, sent := remote[column.Name]
+		if sent && t.state.Suspect && mine.Hash != cellHash(a.old.Values(nil)[i], column) {
+			// No trigger saw this value, which may be one that a rebuild brought back.
+			joined[column.Name], take[i], fromRemote, localLost = theirs, true, true, true
+			continue
+		}
 		order := theirs.Compare(mine)
 		if joined[column.Name] = mine; !sent || order == 0 {
 			continue

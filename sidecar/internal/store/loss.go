@@ -22,6 +22,8 @@ type Loss struct {
 	// Unread says that the log may have entries from before the triggers went. One
 	// that finds no row and was no delete is withheld, since the row may have gone with its table.
 	Unread bool `json:"unread,omitempty"`
+	// TriggersWent says that the table was without any, so writes are likely to have gone unlogged.
+	TriggersWent bool `json:"triggers_went,omitempty"`
 	// Written counts the unlogged writes found, and Rewritten those among them that
 	// changed a row with a version.
 	Written   int `json:"written,omitempty"`
@@ -56,9 +58,10 @@ func (s *Store) suspect(t *Table, kind LossKind) {
 func (s *Store) triggersLost(t *Table, def *dbadapter.Table) {
 	kind := s.lossKind(t, def)
 	s.suspect(t, kind)
-	if kind != InPlace {
-		s.saveTable(t, func(state *tableState) { state.Loss.Unread = true })
-	}
+	s.saveTable(t, func(state *tableState) {
+		state.Loss.Unread = state.Loss.Unread || kind != InPlace
+		state.Loss.TriggersWent = state.Loss.TriggersWent || def.Number != t.number()
+	})
 }
 
 // withhold takes the keys that have no row out of a drain: see Loss.Unread.
@@ -172,7 +175,7 @@ func (w *work) doubt(t *Table, loser, winner Side) {
 
 // EndRecovery clears away a piece of what a table kept while it was Suspect, and
 // is done once it no longer is. Rows that were set aside go to the conflict log,
-// unless the table has proved to be otherwise unchanged.
+// unless the table kept its triggers and has proved to be otherwise unchanged.
 func (s *Store) EndRecovery(t *Table) (done bool, err error) {
 	if s.InPieces() {
 		return false, dbadapter.ErrBusy
@@ -189,7 +192,7 @@ func (s *Store) EndRecovery(t *Table) (done bool, err error) {
 			}
 			done = done && next == prefixEnd(start)
 			for _, e := range entries {
-				if w.put(e.Key, nil); kind == keyDoubted && t.state.Loss.Written > 0 {
+				if w.put(e.Key, nil); kind == keyDoubted && (t.state.Loss.Written > 0 || t.state.Loss.TriggersWent) {
 					r := pack.NewReader(e.Value)
 					conflicts = append(conflicts, unloggedConflict(Unlogged, sides.read(r), sides.read(r)))
 					if err := r.Close(); err != nil {

@@ -27,9 +27,10 @@ func (s *Store) notePartitions(t *Table, def *dbadapter.Table) {
 		oids[p.OID], bounds[p.Bound] = true, true
 	}
 	dropped := slices.Clone(t.partitions.Dropped)
+	// In a restored dump every OID is new, so the bounds must tell whether it is the same table.
+	sameTable := def.OID == t.state.OID || slices.ContainsFunc(t.partitions.Present, func(p dbadapter.Partition) bool { return bounds[p.Bound] })
 	for _, p := range t.partitions.Present {
-		// In a restored dump every OID is new, and no partition has gone.
-		if def.OID == t.state.OID && !oids[p.OID] {
+		if sameTable && !oids[p.OID] {
 			dropped = append(dropped, p)
 		}
 	}

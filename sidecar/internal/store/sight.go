@@ -198,7 +198,7 @@ func (m *merge) noteUnlogged(a *arrival, local Side, verdict version.Verdict) {
 	switch repair := m.mayRepair(a); {
 	case repair && (seen.Trace == Altered || a.local.IsBaseline() && !a.Version.Erased):
 		m.conflicts = append(m.conflicts, unloggedConflict(Repaired, local, a.side()))
-	case seen.Trace == Altered:
+	case seen.Trace == Altered || t.state.Suspect && a.Version.Born:
 		m.conflicts = append(m.conflicts, unloggedConflict(Unlogged, local, a.side()))
 	case t.state.Suspect:
 		m.doubt(t, local, a.side())
