@@ -2,6 +2,7 @@ package torture
 
 import (
 	cryptorand "crypto/rand"
+	"database/sql"
 	"encoding/json"
 	"fmt"
 	"math/rand/v2"
@@ -11,37 +12,43 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/rowcast/rowcast/internal/lab"
 	"github.com/rowcast/rowcast/internal/pgtest"
 	"github.com/rowcast/rowcast/sidecar/api"
 )
 
-const (
-	accounts       = 10
-	openingBalance = 1000
+// horizon is how long a tombstone is kept for a node that is away.
+const horizon = 2 * time.Second
 
-	// Every transaction leaves a receipt, which nothing overwrites: it tells whether the
-	// transaction has reached a node.
-	schema = `CREATE TABLE accounts(id BIGINT NOT NULL PRIMARY KEY, balance BIGINT NOT NULL);
-		CREATE TABLE items(id BIGINT NOT NULL PRIMARY KEY, receipt BIGINT NOT NULL);
-		CREATE TABLE receipts(id BIGINT NOT NULL PRIMARY KEY)`
-
-	// An audit would mend what this test is looking for, and a purge changes who wins.
-	config = `schedule: {audit: "off", purge: "off"}`
-)
+// founders is how many sites a cluster starts with. Late joiners follow them in its list.
+const founders = 5
 
 type cluster struct {
-	t      *testing.T
-	random *rand.Rand
-	sites  []*site
-	links  []*link
+	t       *testing.T
+	random  *rand.Rand
+	program string
+	dir     string
+	secret  string
+	config  string
+
+	// databases is held to change the list of sites or to reopen a database, since watchArrivals reads them.
+	databases sync.RWMutex
+	sites     []*site
+	links     []*link
+	created   int // how many sites there have been
 	// teller alone makes transfers. Once restored it is a second writer to its own past, so it is
 	// offDuty until it has caught up.
 	teller  *site
 	offDuty atomic.Bool
 
+	load       *load
 	history    history
+	oldReceipt int64 // the one in the rows from before rowcast
+	round      int
+	rebuilding map[*table]bool
+
 	totalsRead atomic.Int64
 	faults     map[string]int
 	fates      map[fate]int
@@ -53,9 +60,10 @@ type site struct {
 	*lab.Node
 	afflicted bool
 
-	app   sync.RWMutex // held to stop the application
-	db    *lab.DB
-	added int // how many columns migrations have added to items
+	app     sync.RWMutex // held to stop the application
+	db      *lab.DB
+	added   int          // how many columns migrations have added to items
+	dropped map[int]bool // the days whose partitions were dropped
 }
 
 type link struct {
@@ -64,33 +72,28 @@ type link struct {
 }
 
 // newCluster starts a ring with one chord.
-func newCluster(t *testing.T, program string, random *rand.Rand) *cluster {
-	c := &cluster{t: t, random: random, faults: map[string]int{}}
-	dir, secret := t.TempDir(), cryptorand.Text()+cryptorand.Text()
-	for i, draw := range random.Perm(5) {
-		name := fmt.Sprintf("%c-%s", 'a'+i, lab.SQLite)
-		location := filepath.Join(dir, name+".db")
-		if draw < 2 {
-			name, location = fmt.Sprintf("%c-%s", 'a'+i, lab.Postgres), pgtest.NewDatabase(t)
+func newCluster(t *testing.T, program string, seed uint64) *cluster {
+	c := &cluster{
+		t: t, random: rand.New(rand.NewPCG(seed, 0)), program: program, dir: t.TempDir(),
+		secret: cryptorand.Text() + cryptorand.Text(), config: config(seed),
+		faults: map[string]int{}, rebuilding: map[*table]bool{},
+	}
+	t.Cleanup(c.tellFaults)
+	for _, place := range c.random.Perm(founders) {
+		engine := lab.SQLite
+		if place < 2 {
+			engine = lab.Postgres
 		}
-		node, err := lab.NewNode(program, dir, name, location)
-		c.check(err)
-		node.Secret, node.Config = secret, config
-		s := &site{Node: node}
-		c.connect(s)
-		t.Cleanup(func() { c.close(s) })
-		c.exec(s, schema)
+		s := c.newSite(engine)
+		c.exec(s, schema(engine))
+		c.addOldRows(s)
 		c.sites = append(c.sites, s)
 	}
 	for _, ends := range [][2]int{{0, 1}, {1, 2}, {2, 3}, {3, 4}, {4, 0}, {0, 2}} {
-		from, to := c.sites[ends[0]], c.sites[ends[1]]
-		proxy, err := lab.NewProxy(to.Addr())
-		c.check(err)
-		t.Cleanup(proxy.Close)
-		from.Peers = append(from.Peers, proxy.Addr())
-		c.links = append(c.links, &link{Proxy: proxy, from: from, to: to})
+		c.link(c.sites[ends[0]], c.sites[ends[1]])
 	}
-	c.teller = c.sites[random.IntN(len(c.sites))]
+	c.teller = pick(c.random, c.sites)
+	c.tell("the teller is %s, and the settings are %s", c.teller.Name, c.config)
 	for id := range accounts {
 		c.exec(c.teller, "INSERT INTO accounts VALUES ($1, $2)", id, openingBalance)
 	}
@@ -98,12 +101,65 @@ func newCluster(t *testing.T, program string, random *rand.Rand) *cluster {
 		c.check(s.Launch())
 	}
 	c.settle()
-	t.Cleanup(func() {
-		if t.Failed() {
-			t.Logf("the teller is %s, and the faults were:\n%s", c.teller.Name, strings.Join(c.story, "\n"))
-		}
-	})
+	c.watchArrivals()
 	return c
+}
+
+// config leaves the audit off under every fourth seed, since it would mend copies that
+// replication had left different.
+func config(seed uint64) string {
+	audit := "@every 3s"
+	if seed%4 == 0 {
+		audit = "off"
+	}
+	return fmt.Sprintf(`{schedule: {audit: %q, purge: "@every 2s"}, tombstone_horizon: %v, tables: {profiles: {merge: column}}}`, audit, horizon)
+}
+
+// newSite makes an empty database, and a sidecar that has not started.
+func (c *cluster) newSite(engine lab.Engine) *site {
+	name := fmt.Sprintf("%c-%s", 'a'+c.created, engine)
+	c.created++
+	location := filepath.Join(c.dir, name+".db")
+	if engine == lab.Postgres {
+		location = pgtest.NewDatabase(c.t)
+	}
+	node, err := lab.NewNode(c.program, c.dir, name, location)
+	c.check(err)
+	node.Secret, node.Config = c.secret, c.config
+	s := &site{Node: node, dropped: map[int]bool{}}
+	c.connect(s)
+	c.t.Cleanup(func() { c.close(s) })
+	return s
+}
+
+// addOldRows fills a database before its sidecar first starts. Every database gets the same rows,
+// so the history has them once.
+func (c *cluster) addOldRows(s *site) {
+	tx := c.newTransaction(s)
+	first := c.oldReceipt == 0
+	if first {
+		c.oldReceipt, tx.statement = tx.receipt, "rows from before rowcast"
+	}
+	var script []string
+	for _, t := range tables {
+		for number := range int64(oldRows) {
+			script = append(script, draw{table: t, receipt: c.oldReceipt, number: number, other: number}.insert())
+		}
+	}
+	if !first {
+		c.exec(s, strings.Join(script, ";"))
+		return
+	}
+	c.check(c.commit(tx, sql.LevelDefault, func(open *sql.Tx) error { return tx.runScript(open, script, tables) }))
+	tx.prompt.Store(true)
+}
+
+func (c *cluster) link(from, to *site) {
+	proxy, err := lab.NewProxy(to.Addr())
+	c.check(err)
+	c.t.Cleanup(proxy.Close)
+	from.Peers = append(from.Peers, proxy.Addr())
+	c.links = append(c.links, &link{Proxy: proxy, from: from, to: to})
 }
 
 func (c *cluster) connect(s *site) {
@@ -115,9 +171,12 @@ func (c *cluster) connect(s *site) {
 func (c *cluster) close(s *site) {
 	s.Close()
 	s.db.Close()
-	if log := s.Log(); c.t.Failed() {
-		c.t.Logf("the log of %s ends:\n%s", s.Name, log[max(0, len(log)-4000):])
-	}
+	c.tellLog(s)
+}
+
+// others lists the sites but for some.
+func (c *cluster) others(some ...*site) []*site {
+	return slices.DeleteFunc(slices.Clone(c.sites), func(s *site) bool { return slices.Contains(some, s) })
 }
 
 // settle waits until every node has the writes of all the others.
@@ -126,17 +185,26 @@ func (c *cluster) settle() {
 		c.check(s.AwaitOK(c.patient(), "/healthz"))
 	}
 	for _, s := range c.sites {
-		c.await(func() error {
-			waited, err := ask[api.Waited](c, s, "wait")
-			for _, other := range c.sites {
-				if err == nil && other != s && !slices.Contains(waited.Members, other.Name) {
-					return fmt.Errorf("%s does not reach %s", s.Name, other.Name)
-				}
-			}
-			return err
-		})
+		c.catchUp(s)
 	}
 	c.offDuty.Store(false)
+}
+
+// catchUp runs rowcast wait at a site until it has reached all the others.
+func (c *cluster) catchUp(s *site) {
+	c.t.Helper()
+	c.await(func() error {
+		waited, err := ask[api.Waited](c, s, "wait")
+		if err != nil {
+			return err
+		}
+		for _, other := range c.others(s) {
+			if !slices.Contains(waited.Members, other.Name) {
+				return fmt.Errorf("%s does not reach %s", s.Name, other.Name)
+			}
+		}
+		return nil
+	})
 }
 
 // ask runs a command with --json, and decodes what it prints.
@@ -160,19 +228,35 @@ func (c *cluster) exec(s *site, statement string, args ...any) {
 	}
 }
 
-// pairs runs a query for two integers, and maps the first to the second.
-func (c *cluster) pairs(s *site, query string) map[int64]int64 {
-	c.t.Helper()
-	rows, err := s.db.QueryContext(c.patient(), query)
-	c.check(err)
+// readPairs runs a query for two integers, and maps the first to the second.
+func readPairs(db *lab.DB, query string) (map[int64]int64, error) {
+	rows, err := db.Query(query)
+	if err != nil {
+		return nil, err
+	}
 	defer rows.Close()
 	found := map[int64]int64{}
 	for rows.Next() {
 		var key, value int64
-		c.check(rows.Scan(&key, &value))
+		if err := rows.Scan(&key, &value); err != nil {
+			return nil, err
+		}
 		found[key] = value
 	}
-	c.check(rows.Err())
+	return found, rows.Err()
+}
+
+func (c *cluster) pairs(s *site, query string) map[int64]int64 {
+	c.t.Helper()
+	found, err := readPairs(s.db, query)
+	c.check(err)
+	return found
+}
+
+func (c *cluster) contents(s *site, some ...*table) contents {
+	c.t.Helper()
+	found, err := readContents(s.db, some...)
+	c.check(err)
 	return found
 }
 

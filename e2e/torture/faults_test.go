@@ -2,20 +2,18 @@ package torture
 
 import (
 	"fmt"
-	"os"
-	"os/exec"
-	"path/filepath"
+	"net/http"
+	"regexp"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/rowcast/rowcast/internal/lab"
-	"github.com/rowcast/rowcast/internal/pgtest"
 )
 
 const (
 	faultsAtOnceMax = 3
-	commitsPerFault = 25 // on average
+	commitsPerFault = 15          // on average
+	lockTime        = time.Second // at the least
 )
 
 // A fault begins at a site, and returns what ends it. That fails the test unless the fault has had
@@ -24,52 +22,83 @@ type fault struct {
 	name   string
 	engine lab.Engine // if it needs one
 	begin  func(*cluster, *site) (end func())
+	// endsAfter names the faults that must be over before this one can end.
+	endsAfter []string
 }
+
+var (
+	// These keep writes from reaching some node.
+	obstacles = []string{"kill", "freeze", "partition", "absence", "held lock"}
+	// A purge waits a long time for a member that is linked and does not answer.
+	silences = []string{"freeze", "held lock"}
+)
 
 var faults = []fault{
-	{"kill", "", (*cluster).kill},
-	{"freeze", "", (*cluster).freeze},
-	{"partition", "", (*cluster).partition},
-	{"restore", lab.SQLite, (*cluster).restore},
-	{"restore", lab.Postgres, (*cluster).restore},
-	{"add a column", "", (*cluster).migrate},
-	{"rebuild", lab.SQLite, (*cluster).rebuild},
+	{"kill", "", (*cluster).kill, nil},
+	{"freeze", "", (*cluster).freeze, nil},
+	{"partition", "", (*cluster).partition, nil},
+	{"absence", "", (*cluster).stayAway, silences},
+	{"held lock", "", (*cluster).holdLock, nil},
+	{"restore", lab.SQLite, (*cluster).restore, silences},
+	{"restore", lab.Postgres, (*cluster).restore, silences},
+	{"added column", "", (*cluster).migrate, nil},
+	{"dropped partition", lab.Postgres, (*cluster).dropPartition, nil},
+	{"rebuild", lab.SQLite, (*cluster).rebuildUnderLock, nil},
+	{"rebuild", lab.Postgres, (*cluster).rebuildInOneTransaction, obstacles},
+	{"rebuild in steps", lab.SQLite, (*cluster).rebuildInSteps, obstacles},
+	{"rebuild in steps", lab.Postgres, (*cluster).rebuildInSteps, obstacles},
+	{"empty joiner", "", (*cluster).joinEmpty, obstacles},
+	{"joiner with old rows", "", (*cluster).joinWithOldRows, obstacles},
 }
 
-// dealFaults runs each fault once, in a random order and overlapping, at one site each.
+// An activeFault has begun and not ended.
+type activeFault struct {
+	fault
+	site *site
+	end  func()
+}
+
+// dealFaults runs each fault once, in a random order and overlapping, at one of the founders each.
 func (c *cluster) dealFaults() {
-	var active []func()
-	endOne := func() {
-		i := c.random.IntN(len(active))
-		active[i]()
-		active = slices.Delete(active, i, i+1)
-	}
+	var active []*activeFault
 	for _, i := range c.random.Perm(len(faults)) {
 		f := faults[i]
-		unfit := func(s *site) bool { return s.afflicted || f.engine != "" && f.engine != s.db.Engine }
-		fit := func() []*site { return slices.DeleteFunc(slices.Clone(c.sites), unfit) }
-		for room := 1 + c.random.IntN(faultsAtOnceMax); len(active) > min(room, faultsAtOnceMax-1) || len(fit()) == 0; {
-			endOne()
+		if !regexp.MustCompile(*onlyFaults).MatchString(f.name) {
+			continue
 		}
-		s := fit()[c.random.IntN(len(fit()))]
+		unfit := func(s *site) bool { return s.afflicted || f.engine != "" && f.engine != s.db.Engine }
+		fit := func() []*site { return slices.DeleteFunc(slices.Clone(c.sites[:founders]), unfit) }
+		for room := 1 + c.random.IntN(faultsAtOnceMax); len(active) > min(room, faultsAtOnceMax-1) || len(fit()) == 0; {
+			active = c.endFault(active, pick(c.random, active))
+		}
+		s := pick(c.random, fit())
 		c.tell("%s at %s begins", f.name, s.Name)
 		s.afflicted = true
-		end := f.begin(c, s)
-		active = append(active, func() {
-			end()
-			s.afflicted = false
-			c.faults[f.name]++
-			c.tell("%s at %s has ended", f.name, s.Name)
-		})
+		active = append(active, &activeFault{f, s, f.begin(c, s)})
 		c.awaitCommits(1 + c.random.IntN(2*commitsPerFault))
 	}
 	for len(active) > 0 {
-		endOne()
+		active = c.endFault(active, pick(c.random, active))
 	}
 }
 
-func (c *cluster) tell(format string, args ...any) {
-	c.story = append(c.story, time.Now().UTC().Format("15:04:05.000 ")+fmt.Sprintf(format, args...))
+// endFault ends a fault and those that it must follow, and returns the rest.
+func (c *cluster) endFault(active []*activeFault, f *activeFault) []*activeFault {
+	for _, name := range f.endsAfter {
+		if i := slices.IndexFunc(active, func(a *activeFault) bool { return a.name == name }); i >= 0 {
+			active = c.endFault(active, active[i])
+		}
+	}
+	f.end()
+	f.site.afflicted = false
+	c.faults[f.name]++
+	c.tell("%s at %s has ended", f.name, f.site.Name)
+	return slices.DeleteFunc(active, func(a *activeFault) bool { return a == f })
+}
+
+// healthySite picks a founder that has no fault.
+func (c *cluster) healthySite() *site {
+	return pick(c.random, slices.DeleteFunc(slices.Clone(c.sites[:founders]), func(s *site) bool { return s.afflicted }))
 }
 
 func (c *cluster) awaitCommits(n int) {
@@ -82,8 +111,8 @@ func (c *cluster) awaitCommits(n int) {
 	})
 }
 
-// awaitWrite returns a write that began after a time, at one of the sites.
-func (c *cluster) awaitWrite(after time.Time, sites ...*site) (found *write) {
+// awaitWrite returns a transaction that began after a time, at one of the sites.
+func (c *cluster) awaitWrite(after time.Time, sites ...*site) (found *transaction) {
 	c.await(func() error {
 		for _, w := range c.history.all() {
 			if w.began.After(after) && slices.Contains(sites, w.site) {
@@ -98,8 +127,7 @@ func (c *cluster) awaitWrite(after time.Time, sites ...*site) (found *write) {
 
 // wantCutOff demands that what was written elsewhere since a time has not reached the sites.
 func (c *cluster) wantCutOff(since time.Time, sites ...*site) {
-	others := slices.DeleteFunc(slices.Clone(c.sites), func(s *site) bool { return slices.Contains(sites, s) })
-	if w := c.awaitWrite(since, others...); c.receipts(sites[0])[w.receipt] != 0 {
+	if w := c.awaitWrite(since, c.others(sites...)...); c.receipts(sites[0])[w.receipt] != 0 {
 		c.t.Fatalf("%s should be cut off, but has %v", sites[0].Name, w)
 	}
 }
@@ -132,7 +160,7 @@ func (c *cluster) freeze(s *site) func() {
 
 // partition parts a site, and maybe a second, from the rest.
 func (c *cluster) partition(s *site) func() {
-	inside := []*site{s, c.sites[c.random.IntN(len(c.sites))]}
+	inside := []*site{s, pick(c.random, c.sites)}
 	crossing := slices.DeleteFunc(slices.Clone(c.links), func(l *link) bool {
 		return slices.Contains(inside, l.from) == slices.Contains(inside, l.to)
 	})
@@ -148,97 +176,69 @@ func (c *cluster) partition(s *site) func() {
 	}
 }
 
-// restore takes a backup of a database in use, and later puts it back.
-func (c *cluster) restore(s *site) func() {
-	backup := filepath.Join(c.t.TempDir(), "backup")
-	if s.db.Engine == lab.SQLite {
-		c.exec(s, "VACUUM INTO $1", backup)
-	} else {
-		c.runPostgresProgram(s, "pg_dump", "--clean", "--if-exists", "--no-sync", "--file", backup)
-	}
-	since := time.Now()
+// stayAway stops a sidecar until the others have purged a delete that it lacks. Its application writes on.
+func (c *cluster) stayAway(s *site) func() {
+	comeBack := c.kill(s)
+	deleted := c.deleteAnItem()
 	return func() {
-		undone := c.awaitWrite(since, s)
-		s.app.Lock()
-		defer s.app.Unlock()
-		c.killSidecar(s)
-		lost := c.receipts(s)
-		c.putBack(s, backup)
-		if c.receipts(s)[undone.receipt] != 0 {
-			c.t.Fatalf("the restore of %s did not undo %v", s.Name, undone)
+		c.awaitPurge(deleted)
+		comeBack()
+	}
+}
+
+// deleteAnItem deletes a row that the load is writing, at a site with no fault.
+func (c *cluster) deleteAnItem() *transaction {
+	s := c.healthySite()
+	for {
+		number := firstHotRow(c.history.lastReceipt.Load())
+		if tx := c.writeRow(s, remove, items, number); len(tx.writes) > 0 {
+			return tx
 		}
-		for _, other := range c.sites {
-			for receipt := range c.receipts(other) {
-				delete(lost, receipt)
+		c.writeRow(s, upsert, items, number)
+	}
+}
+
+var purgeReport = regexp.MustCompile(`time=(\S+) .*msg=purged .*tombstones=[1-9]`)
+
+// awaitPurge waits until some node has purged tombstones after a delete has passed the horizon.
+func (c *cluster) awaitPurge(deleted *transaction) {
+	c.await(func() error {
+		for _, s := range c.sites {
+			reports := purgeReport.FindAllStringSubmatch(s.Log(), -1)
+			if len(reports) == 0 {
+				continue
+			}
+			at, err := time.Parse(time.RFC3339, reports[len(reports)-1][1])
+			if err != nil {
+				return lab.Final(err)
+			}
+			if at.After(deleted.ended.Add(horizon)) {
+				return nil
 			}
 		}
-		for _, w := range c.history.all() {
-			w.atRisk = w.atRisk || lost[w.receipt] != 0
-		}
-		if s == c.teller {
-			c.offDuty.Store(true)
-		}
-		c.check(s.Launch())
-	}
-}
-
-func (c *cluster) putBack(s *site, backup string) {
-	c.check(s.db.Close())
-	if s.db.Engine == lab.SQLite {
-		c.check(os.RemoveAll(s.DB + "-wal"))
-		c.check(os.RemoveAll(s.DB + "-shm"))
-		c.check(os.Rename(backup, s.DB))
-	} else {
-		c.runPostgresProgram(s, "psql", "--no-psqlrc", "--single-transaction", "--set", "ON_ERROR_STOP=1", "--file", backup)
-	}
-	c.connect(s)
-}
-
-func (c *cluster) runPostgresProgram(s *site, name string, args ...string) {
-	if output, err := exec.Command(pgtest.Server(c.t).Program(name), append(args, "--dbname", s.DB)...).CombinedOutput(); err != nil {
-		c.t.Fatalf("%s: %v\n%s", name, err, output)
-	}
-}
-
-// migrate adds a column at one site, whose application starts to fill it. The others get theirs
-// when the round ends.
-func (c *cluster) migrate(s *site) func() {
-	c.addColumn(s)
-	since := time.Now()
-	return func() { c.awaitWrite(since, s) }
-}
-
-func (c *cluster) addColumn(s *site) {
-	s.app.Lock()
-	defer s.app.Unlock()
-	s.added++
-	c.exec(s, fmt.Sprintf("ALTER TABLE items ADD COLUMN added%d BIGINT", s.added))
-}
-
-func (c *cluster) finishMigrations() {
-	most := slices.MaxFunc(c.sites, func(a, b *site) int { return a.added - b.added }).added
-	for _, s := range c.sites {
-		for s.added < most {
-			c.addColumn(s)
-		}
-	}
-}
-
-// rebuild copies a table as SQLite's migration tools do, which drops its triggers. The application
-// goes on once they are back, since a write that no trigger saw has no time to be judged by.
-func (c *cluster) rebuild(s *site) func() {
-	s.app.Lock()
-	defer s.app.Unlock()
-	table := []string{"accounts", "items"}[c.random.IntN(2)]
-	var definition string
-	c.check(s.db.QueryRow("SELECT sql FROM sqlite_master WHERE name = $1", table).Scan(&definition))
-	_, columns, _ := strings.Cut(definition, "(")
-	c.exec(s, fmt.Sprintf(`BEGIN IMMEDIATE; CREATE TABLE rebuilt(%[2]s; INSERT INTO rebuilt SELECT * FROM %[1]s;
-		DROP TABLE %[1]s; ALTER TABLE rebuilt RENAME TO %[1]s; COMMIT`, table, columns))
-	c.await(func() error {
-		var trigger string
-		return s.db.QueryRow("SELECT name FROM sqlite_master WHERE type = 'trigger' AND tbl_name = $1", table).Scan(&trigger)
+		return fmt.Errorf("no node has purged since the horizon passed %v", deleted)
 	})
-	since := time.Now()
-	return func() { c.awaitWrite(since, s) }
+}
+
+// holdLock keeps a transaction open that has locked a row, or on SQLite the database, while another
+// site writes that row. The sidecar must wait, and stay healthy.
+func (c *cluster) holdLock(s *site) func() {
+	c.check(s.AwaitOK(c.patient(), "/healthz"))
+	open, err := s.db.BeginTx(c.load.ctx, nil)
+	c.check(err)
+	if s.db.Engine == lab.Postgres {
+		_, err := open.Exec("SELECT FROM profiles WHERE id = $1 FOR UPDATE", c.round)
+		c.check(err)
+	}
+	blocked := c.writeRow(c.healthySite(), update, profiles, int64(c.round))
+	return func() {
+		c.awaitWrite(blocked.ended.Add(lockTime), c.others(s)...)
+		if code, body, err := s.Get(c.patient(), "/healthz"); code != http.StatusOK {
+			c.t.Errorf("beside a held lock, %s answers /healthz with %d: %s %v", s.Name, code, body, err)
+		}
+		if c.contents(s, profiles)[blocked.writes[0].cell] == blocked.receipt {
+			c.t.Fatalf("the lock at %s did not hold back %v", s.Name, blocked)
+		}
+		c.check(open.Rollback())
+	}
 }

@@ -1,15 +1,11 @@
 package torture
 
 import (
-	"errors"
 	"fmt"
 	"maps"
 	"slices"
-	"strings"
-	"testing"
 	"time"
 
-	"github.com/rowcast/rowcast/internal/lab"
 	"github.com/rowcast/rowcast/sidecar/api"
 )
 
@@ -20,144 +16,235 @@ const (
 	final     fate = "final"
 	replaced  fate = "replaced" // by a write that had seen it
 	logged    fate = "logged"
+	setAside  fate = "set aside" // logged though nothing beat it, since its row may have been deleted and purged
+	expired   fate = "expired"   // a delete whose tombstone was purged before a later write came
 	destroyed fate = "destroyed" // by a restore, before it left its node
 	booked    fate = "booked"    // a transfer that the balances reflect
 )
 
+// A check is a way in which a cluster can be wrong.
+type check string
+
+const (
+	copiesDiffer     check = "copies differ"
+	archiveLost      check = "archived rows are gone where no partition was dropped"
+	rowParked        check = "a row is parked"
+	receiptLost      check = "a transaction has vanished, receipt and all"
+	balancesWrong    check = "the balances do not match the transfers"
+	valueUnknown     check = "a value is from no transaction that has a receipt"
+	rowReturned      check = "a deleted row has returned"
+	valueReturned    check = "a write was undone by the older value"
+	rowVanished      check = "a row that nobody deleted last is gone"
+	earlierWon       check = "a write lost to an earlier one"
+	vanishedUnlogged check = "a write has vanished unlogged"
+)
+
+// A finding is a check that failed.
+type finding struct {
+	check  check
+	row    row // if it is about one
+	detail string
+}
+
 // An outcome is what a quiet cluster holds.
 type outcome struct {
 	receipts, balances map[int64]int64
-	items              map[int64]int64 // the receipt in each
-	losers             map[int64]bool  // by receipt
-	lostDeletes        map[int64]bool  // by item
-	// untimed has the items whose delete was read after its table's triggers were lost, as they
-	// are in a restored dump. Such a delete may lose to an earlier write.
-	untimed map[int64]bool
+	contents           contents
+	log                map[row][]api.Conflict // by the loser's row
 }
 
-// judge demands equal tables, and accounts for every write so far.
-func (c *cluster) judge() (err error) {
-	first := c.sites[0]
-	for _, table := range []string{"accounts", "items", "receipts"} {
-		want, err := first.db.Table(c.patient(), table)
-		c.check(err)
-		for _, s := range c.sites[1:] {
-			got, err := s.db.Table(c.patient(), table)
-			c.check(err)
-			if diff := lab.Differ(want, got); diff != "" {
-				return fmt.Errorf("%s differs between %s and %s: %s", table, first.Name, s.Name, diff)
-			}
-		}
-	}
-	o := outcome{
-		receipts: c.receipts(first),
-		balances: c.pairs(first, "SELECT id, balance FROM accounts"),
-		items:    c.pairs(first, "SELECT id, receipt FROM items"),
-		losers:   map[int64]bool{}, lostDeletes: map[int64]bool{}, untimed: map[int64]bool{},
-	}
-	log, err := ask[api.Conflicts](c, first, "conflicts")
-	c.check(err)
-	for _, conflict := range log.Conflicts {
-		if conflict.Table != "items" {
-			continue
-		}
-		if receipt, ok := conflict.Loser.Row.Get("receipt"); ok {
-			o.losers[receipt.Int] = true
-		} else if item, ok := conflict.Loser.Key.Get("id"); ok {
-			o.lostDeletes[item.Int] = true
-			o.untimed[item.Int] = o.untimed[item.Int] || conflict.Kind == "written while triggers were lost"
-		}
-	}
-	c.fates, err = o.account(c.history.all())
-	return err
-}
-
-func (o outcome) account(writes []*write) (map[fate]int, error) {
-	fates, balances, byItem := map[fate]int{}, map[int64]int64{}, map[int64][]*write{}
+// account gives every write a fate, or a finding.
+func (o outcome) account(transactions []*transaction) (map[fate]int, []finding) {
+	var findings []finding
+	fates, balances, byRow := map[fate]int{}, map[int64]int64{}, map[row][]*write{}
 	for id := range int64(accounts) {
 		balances[id] = openingBalance
 	}
-	for _, w := range writes {
+	for _, tx := range transactions {
 		switch {
-		case o.receipts[w.receipt] == 0 && !w.atRisk:
-			return nil, fmt.Errorf("%v has vanished, receipt and all", w)
-		case o.receipts[w.receipt] == 0:
+		case o.receipts[tx.receipt] == 0 && !tx.atRisk:
+			findings = append(findings, finding{check: receiptLost, detail: tx.String()})
+		case o.receipts[tx.receipt] == 0:
 			fates[destroyed]++
-		case w.amount != 0:
-			balances[w.from] -= w.amount
-			balances[w.to] += w.amount
+		case tx.amount != 0:
+			balances[tx.from] -= tx.amount
+			balances[tx.to] += tx.amount
 			fates[booked]++
 		default:
-			byItem[w.item] = append(byItem[w.item], w)
+			for _, w := range tx.writes {
+				byRow[w.cell.row] = append(byRow[w.cell.row], w)
+			}
 		}
 	}
 	if !maps.Equal(balances, o.balances) {
-		return nil, fmt.Errorf("the balances are %v, but the transfers come to %v", o.balances, balances)
+		findings = append(findings, finding{check: balancesWrong, detail: fmt.Sprintf("they are %v, want %v", o.balances, balances)})
 	}
-	for item, receipt := range o.items {
-		if !slices.ContainsFunc(byItem[item], func(w *write) bool { return w.receipt == receipt }) {
-			return nil, fmt.Errorf("item %d is from transaction %d, whose receipt is missing", item, receipt)
+	for at, receipt := range o.contents {
+		if !slices.ContainsFunc(byRow[at.row], func(w *write) bool { return w.receipt == receipt && w.cell == at && !w.deleted }) {
+			findings = append(findings, finding{valueUnknown, at.row, fmt.Sprintf("%v is %d", at, receipt)})
 		}
 	}
-	for item, rivals := range byItem {
-		for _, w := range rivals {
-			f, err := o.fateOf(w, rivals)
-			if err != nil {
-				return nil, fmt.Errorf("%v %w; the item has the receipt %d, and its writes were %v", w, err, o.items[item], rivals)
+	for r, writes := range byRow {
+		for _, w := range writes {
+			f, failed := o.trialOf(w.cell, writes).judge(w)
+			if failed != "" {
+				findings = append(findings, finding{failed, r, w.String()})
+				continue
 			}
 			fates[f]++
 		}
 	}
-	return fates, nil
+	return fates, findings
 }
 
-// fateOf accounts for one of the writes to an item. A delete leaves nothing to tell it from another,
-// so any insert that ended after it began may have seen it.
-func (o outcome) fateOf(w *write, rivals []*write) (fate, error) {
-	stands := func(r *write) bool { return o.items[r.item] == r.receipt || r.deleted && o.items[r.item] == 0 }
-	// SQLite's clock counts in milliseconds.
-	notBefore := func(r *write) bool { return r.ended.Add(time.Millisecond).After(w.began) }
-	seen := slices.ContainsFunc(rivals, func(r *write) bool { return r.saw == w.receipt || w.deleted && r.saw == 0 && notBefore(r) })
+// A trial has all that bears on one cell.
+type trial struct {
+	value     int64 // the receipt that the cell ended with, or 0 if its row is gone
+	rivals    []*write
+	rowWrites []*write // the rivals, and the writes to the row's other cells
+	log       []api.Conflict
+}
+
+func (o outcome) trialOf(at cell, rowWrites []*write) trial {
+	rivals := slices.DeleteFunc(slices.Clone(rowWrites), func(w *write) bool { return w.cell != at })
+	return trial{value: o.contents[at], rivals: rivals, rowWrites: rowWrites, log: o.log[at.row]}
+}
+
+func (t trial) judge(w *write) (fate, check) {
+	if failed := t.checkOrder(w); failed != "" {
+		return "", failed
+	}
 	switch {
-	case !o.untimed[w.item] && !slices.ContainsFunc(rivals, func(r *write) bool { return stands(r) && notBefore(r) }):
-		return "", errors.New("lost to an earlier write")
-	case stands(w) && seen && !w.deleted:
-		return "", errors.New("was replaced, and has come back")
-	case stands(w):
-		return final, nil
-	case seen:
-		return replaced, nil
-	case o.losers[w.receipt] || w.deleted && o.lostDeletes[w.item]:
-		return logged, nil
+	case t.stands(w):
+		return final, ""
+	case t.isSeen(w):
+		return replaced, ""
+	case t.isSetAside(w) && !t.any(func(r *write) bool { return r != w && notBefore(r, w) }):
+		return setAside, ""
+	case t.isLogged(w, ""):
+		return logged, ""
+	case t.hasExpired(w):
+		return expired, ""
 	}
-	return "", errors.New("has vanished unlogged")
+	return "", vanishedUnlogged
 }
 
-func TestTheJudgeCatchesEachKindOfLoss(t *testing.T) {
-	at := func(receipt, saw int64) *write {
-		moment := time.Unix(receipt, 0)
-		return &write{receipt: receipt, saw: saw, item: 1, began: moment, ended: moment, site: &site{Node: &lab.Node{}}}
+// checkOrder demands that the cell did not end with something older than a write.
+func (t trial) checkOrder(w *write) check {
+	if t.value == 0 {
+		gone := func(r *write) bool { return r.deleted || t.lostUniqueValue(r) || t.isSetAside(r) }
+		// A delete that was slower than the horizon is stamped anew, and so may beat a later write.
+		if !t.any(func(r *write) bool { return gone(r) && (notBefore(r, w) || r.deleted && !r.prompt.Load()) }) {
+			return rowVanished
+		}
+		return ""
 	}
-	writes := []*write{at(1, 0), at(2, 1), at(3, 1)}
-	for want, spoil := range map[string]func(*outcome){
-		"<nil>":                 func(*outcome) {},
-		"vanished unlogged":     func(o *outcome) { clear(o.losers) },
-		"receipt and all":       func(o *outcome) { delete(o.receipts, 2) },
-		"lost to an earlier":    func(o *outcome) { o.items[1] = 2 },
-		"has come back":         func(o *outcome) { o.items[1] = 1 },
-		"receipt is missing":    func(o *outcome) { o.items[1] = 4 },
-		"the transfers come to": func(o *outcome) { o.balances[0]++ },
-	} {
-		o := outcome{
-			receipts: map[int64]int64{1: 1, 2: 1, 3: 1}, balances: map[int64]int64{},
-			items: map[int64]int64{1: 3}, losers: map[int64]bool{2: true},
+	i := slices.IndexFunc(t.rivals, t.stands)
+	if i < 0 {
+		return "" // account has reported the value
+	}
+	winner := t.rivals[i]
+	switch {
+	case w.deleted && t.isLogged(w, triggersLost):
+		// A delete that was unread when its table's triggers were lost, as they are in a restored
+		// dump, has no time. It loses to a concurrent write, but never to the row that it deleted.
+		if w.saw == t.value {
+			return rowReturned
 		}
-		for id := range int64(accounts) {
-			o.balances[id] = openingBalance
+	case w.deleted && (w.saw == t.value || !notBefore(winner, w)):
+		return rowReturned
+	case w.saw == t.value || t.follows(w, winner):
+		return valueReturned
+	case !notBefore(t.lastEditBeside(winner), w) && winner.prompt.Load():
+		// A write that was slower than the horizon is stamped anew, and so may beat a later one.
+		return earlierWon
+	}
+	return ""
+}
+
+// The kinds of conflict that the judge tells apart.
+const (
+	triggersLost = "written while triggers were lost"
+	uniqueValue  = "unique value"
+)
+
+func (t trial) any(is func(*write) bool) bool { return slices.ContainsFunc(t.rivals, is) }
+
+// notBefore reports whether a may have been made after b. SQLite's clock counts in milliseconds.
+func notBefore(a, b *write) bool { return a.ended.Add(time.Millisecond).After(b.began) }
+
+func (t trial) stands(w *write) bool {
+	if w.deleted {
+		return t.value == 0
+	}
+	return t.value == w.receipt
+}
+
+// isSeen reports whether a write was made over w. A delete leaves nothing to tell it from another,
+// so any insert that ended after it began may have seen it.
+func (t trial) isSeen(w *write) bool {
+	if w.deleted {
+		return t.any(func(r *write) bool { return r.saw == 0 && notBefore(r, w) })
+	}
+	return t.any(func(r *write) bool { return r.saw == w.receipt })
+}
+
+// follows reports whether w was made over an earlier write, or over one that follows it.
+func (t trial) follows(w, earlier *write) bool {
+	if w.saw == earlier.receipt {
+		return true
+	}
+	return t.any(func(r *write) bool { return !r.deleted && r.receipt == w.saw && t.follows(r, earlier) })
+}
+
+// isLogged reports whether a write is a loser in the conflict log, under a kind or, with "", under any.
+func (t trial) isLogged(w *write, kind string) bool {
+	return slices.ContainsFunc(t.log, func(entry api.Conflict) bool {
+		if kind != "" && entry.Kind != kind {
+			return false
 		}
-		spoil(&o)
-		if _, err := o.account(writes); !strings.Contains(fmt.Sprint(err), want) {
-			t.Errorf("the verdict is %v, want %q", err, want)
+		value, hasRow := entry.Loser.Row.Get(w.cell.column)
+		if w.deleted {
+			return !hasRow
+		}
+		return hasRow && value.Int == w.receipt
+	})
+}
+
+// lostUniqueValue reports whether rowcast deleted a write's row, because another row took its login.
+func (t trial) lostUniqueValue(w *write) bool {
+	return w.cell.table.unique != "" && t.isLogged(w, uniqueValue)
+}
+
+// isSetAside reports whether a write was so slow that its row may have been deleted and purged, and
+// went to the conflict log in place of the table. That cannot be so for a row that every node has
+// had and nobody deleted.
+func (t trial) isSetAside(w *write) bool {
+	if t.value != 0 || w.deleted || w.prompt.Load() || !t.isLogged(w, "") {
+		return false
+	}
+	wasDeleted := t.any(func(r *write) bool { return r.deleted || t.lostUniqueValue(r) })
+	return wasDeleted || !t.any(func(r *write) bool { return r.prompt.Load() })
+}
+
+// hasExpired reports whether a delete lost to a later write that it could meet only after its
+// tombstone was purged, which leaves nothing to log. Either one of them was slower than the
+// horizon, or a restore had taken the delete from the writer's database.
+func (t trial) hasExpired(w *write) bool {
+	return w.deleted && t.any(func(r *write) bool {
+		apart := !w.prompt.Load() || !r.prompt.Load() || slices.Contains(w.undoneAt, r.site)
+		return !r.deleted && notBefore(r, w) && apart
+	})
+}
+
+// lastEditBeside gives the write whose time may count for w. Under merge: column, the edits to a row
+// that a sidecar reads together count as made at the last one's time.
+func (t trial) lastEditBeside(w *write) *write {
+	last := w
+	for _, r := range t.rowWrites {
+		if r.cell != w.cell && r.site == w.site && r.ended.After(last.ended) {
+			last = r
 		}
 	}
+	return last
 }

@@ -1,15 +1,14 @@
-// Package torture runs five real sidecars under load and faults, and judges them by the users'
+// Package torture runs real sidecars under load and faults, and judges them by the users'
 // tables and the conflict log alone.
 //
 // A seed picks the engines, the writes and the faults, though not how they interleave. Faults last
-// for a number of commits, not of seconds, so a slow machine meets the same ones.
+// for a number of commits, or until they have had their effect, so a slow machine meets the same ones.
 package torture
 
 import (
 	"context"
 	"flag"
 	"fmt"
-	"math/rand/v2"
 	"os/exec"
 	"path/filepath"
 	"testing"
@@ -19,10 +18,12 @@ import (
 )
 
 var (
-	firstSeed = flag.Uint64("seed", 1, "the seed of the first cluster; each later one takes the next")
-	duration  = flag.Duration("duration", 0, "go on for this long; one round always runs")
-	patience  = flag.Duration("patience", 2*time.Minute, "how long to wait for any one thing")
-	prebuilt  = flag.String("program", "", "test this executable instead of building one")
+	firstSeed  = flag.Uint64("seed", 1, "the seed of the first cluster; each later one takes the next")
+	duration   = flag.Duration("duration", 0, "go on for this long; one round always runs")
+	patience   = flag.Duration("patience", 2*time.Minute, "how long to wait for any one thing")
+	onlyFaults = flag.String("faults", "", "deal only the faults whose names match this regular expression")
+	logDir     = flag.String("logs", "", "after a failure, write each node's whole log into this directory")
+	prebuilt   = flag.String("program", "", "test this executable instead of building one")
 )
 
 // A cluster lives this long at most, so that a failure is never far from its seed.
@@ -42,9 +43,9 @@ func TestTorture(t *testing.T) {
 	end := time.Now().Add(*duration)
 	for seed := *firstSeed; seed == *firstSeed || time.Now().Before(end); seed++ {
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
-			c := newCluster(t, program, rand.New(rand.NewPCG(seed, 0)))
-			for round := 0; round == 0 || round < roundsPerSeed && time.Now().Before(end); round++ {
-				c.runRound(round)
+			c := newCluster(t, program, seed)
+			for ; c.round == 0 || c.round < roundsPerSeed && time.Now().Before(end); c.round++ {
+				c.runRound()
 			}
 			if c.fates[logged] == 0 {
 				t.Error("no write lost a conflict, so the load proved little")
@@ -54,16 +55,17 @@ func TestTorture(t *testing.T) {
 }
 
 // runRound deals every kind of fault under load, heals the cluster, and judges it.
-func (c *cluster) runRound(round int) {
-	stop := c.startLoad()
-	defer stop()
+func (c *cluster) runRound() {
+	c.retireJoiners()
+	c.startLoad()
+	defer c.stopLoad()
 	c.dealFaults()
-	stop()
+	c.stopLoad()
 	c.finishMigrations()
 	c.settle()
-	// Settling a conflict is itself a write, which may still be on its way.
-	c.await(c.judge)
-	c.t.Logf("round %d; so far: faults %v, writes %v, %d totals read", round, c.faults, c.fates, c.totalsRead.Load())
+	c.tell("round %d has settled", c.round)
+	c.awaitVerdict()
+	c.t.Logf("round %d; so far: faults %v, writes %v, %d totals read", c.round, c.faults, c.fates, c.totalsRead.Load())
 	if c.t.Failed() {
 		c.t.FailNow()
 	}
