@@ -18,6 +18,8 @@ type transaction struct {
 
 	from, to, amount int64 // of a transfer
 
+	// unseen says that its table had no triggers, so that its writes have no time.
+	unseen bool
 	// prompt says that it was seen on every node before it was as old as the horizon.
 	prompt atomic.Bool
 	// atRisk says that a restore took what may have been its last copy.

@@ -119,7 +119,7 @@ func (t trial) judge(w *write) (fate, check) {
 		return final, ""
 	case t.isSeen(w):
 		return replaced, ""
-	case t.isSetAside(w) && !t.any(func(r *write) bool { return r != w && notBefore(r, w) }):
+	case t.isSetAside(w) && !t.lostUniqueValue(w) && !t.any(func(r *write) bool { return r != w && notBefore(r, w) }):
 		return setAside, ""
 	case t.isLogged(w, ""):
 		return logged, ""
@@ -131,6 +131,9 @@ func (t trial) judge(w *write) (fate, check) {
 
 // checkOrder demands that the cell did not end with something older than a write.
 func (t trial) checkOrder(w *write) check {
+	if w.unseen && t.isLogged(w, "") {
+		return "" // it may lose to any version that was logged, even to the one that it replaced
+	}
 	if t.value == 0 {
 		gone := func(r *write) bool { return r.deleted || t.lostUniqueValue(r) || t.isSetAside(r) }
 		// A delete that was slower than the horizon is stamped anew, and so may beat a later write.

@@ -106,8 +106,7 @@ func (c *cluster) runMigration(s *site, script string) {
 }
 
 // rebuildUnderLock rebuilds a SQLite table in one transaction, so that the copy misses nothing. The
-// application goes on once the triggers are back, since a write that no trigger saw has no time to
-// be judged by.
+// application goes on once the triggers are back, so that it is known which writes they missed.
 func (c *cluster) rebuildUnderLock(s *site) func() {
 	s.app.Lock()
 	defer s.app.Unlock()
@@ -117,13 +116,40 @@ func (c *cluster) rebuildUnderLock(s *site) func() {
 	}
 	c.tell("%s rebuilds %s", s.Name, name)
 	copying, swapping := c.rebuildSQL(s, name)
-	c.runMigration(s, copying+swapping)
+	open, commit := c.beginMigration(s)
+	c.execIn(open, copying+swapping)
+	if t := tableNamed(name); t != nil {
+		c.writeUnseen(s, t, open, commit)
+	} else {
+		commit()
+	}
 	c.await(func() error {
 		var trigger string
 		return s.db.QueryRow("SELECT name FROM sqlite_master WHERE type = 'trigger' AND tbl_name = $1", name).Scan(&trigger)
 	})
 	since := time.Now()
 	return func() { c.awaitWrite(since, s) }
+}
+
+// writeUnseen ends a migration with writes to the new table, which has no triggers: to a row that
+// other sites are writing, and to two that they have left behind.
+func (c *cluster) writeUnseen(s *site, t *table, open *sql.Tx, commit func()) {
+	tx := c.newTransaction(s)
+	tx.statement, tx.unseen = "a migration that no trigger saw", true
+	at := func(number int64) draw {
+		number = max(number, firstHotRow(0))
+		return draw{engine: s.db.Engine, table: t, receipt: tx.receipt, number: number, other: -tx.receipt, column: t.values[0]}
+	}
+	hot := firstHotRow(tx.receipt)
+	script := []string{at(hot + hotRows - 1).upsert(), at(hot - 1).update()}
+	if slices.Contains(deletable, t) {
+		script = append(script, at(hot-2).delete())
+	}
+	c.check(tx.runScript(open, script, []*table{t}))
+	c.execIn(open, fmt.Sprintf("INSERT INTO receipts VALUES (%d)", tx.receipt))
+	commit()
+	tx.ended = time.Now()
+	c.history.add(tx)
 }
 
 // rebuildInOneTransaction leaves the old PostgreSQL table open to the sidecar while the copy waits.
