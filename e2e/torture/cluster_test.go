@@ -31,7 +31,7 @@ type cluster struct {
 	program string
 	dir     string
 	secret  string
-	config  string
+	upkeep  upkeep
 
 	// databases is held to change the list of sites or to reopen a database, since watchArrivals reads them.
 	databases sync.RWMutex
@@ -75,7 +75,7 @@ type link struct {
 func newCluster(t *testing.T, program string, seed uint64) *cluster {
 	c := &cluster{
 		t: t, random: rand.New(rand.NewPCG(seed, 0)), program: program, dir: t.TempDir(),
-		secret: cryptorand.Text() + cryptorand.Text(), config: config(seed),
+		secret: cryptorand.Text() + cryptorand.Text(), upkeep: upkeepOf(seed),
 		faults: map[string]int{}, rebuilding: map[*table]bool{},
 	}
 	t.Cleanup(c.tellFaults)
@@ -93,7 +93,7 @@ func newCluster(t *testing.T, program string, seed uint64) *cluster {
 		c.link(c.sites[ends[0]], c.sites[ends[1]])
 	}
 	c.teller = pick(c.random, c.sites)
-	c.tell("the teller is %s, and the settings are %s", c.teller.Name, c.config)
+	c.tell("the teller is %s, and the settings are %s", c.teller.Name, c.upkeep.config())
 	for id := range accounts {
 		c.exec(c.teller, "INSERT INTO accounts VALUES ($1, $2)", id, openingBalance)
 	}
@@ -105,14 +105,24 @@ func newCluster(t *testing.T, program string, seed uint64) *cluster {
 	return c
 }
 
-// config leaves the audit off under every fourth seed, since it would mend copies that
-// replication had left different.
-func config(seed uint64) string {
-	audit := "@every 3s"
-	if seed%4 == 0 {
-		audit = "off"
+// upkeep says which background jobs the sidecars run.
+type upkeep struct{ audit, purge bool }
+
+// upkeepOf leaves the audit off under half the seeds, since it would mend copies that replication had
+// left different. Under half of those the purge is off too, so that it can excuse nothing.
+func upkeepOf(seed uint64) upkeep {
+	return []upkeep{{}, {audit: true, purge: true}, {audit: true, purge: true}, {purge: true}}[seed%4]
+}
+
+func (u upkeep) config() string {
+	audit, purge := "off", "off"
+	if u.audit {
+		audit = "@every 3s"
 	}
-	return fmt.Sprintf(`{schedule: {audit: %q, purge: "@every 2s"}, tombstone_horizon: %v, tables: {profiles: {merge: column}}}`, audit, horizon)
+	if u.purge {
+		purge = "@every 2s"
+	}
+	return fmt.Sprintf(`{schedule: {audit: %q, purge: %q}, tombstone_horizon: %v, tables: {profiles: {merge: column}}}`, audit, purge, horizon)
 }
 
 // newSite makes an empty database, and a sidecar that has not started.
@@ -125,7 +135,7 @@ func (c *cluster) newSite(engine lab.Engine) *site {
 	}
 	node, err := lab.NewNode(c.program, c.dir, name, location)
 	c.check(err)
-	node.Secret, node.Config = c.secret, c.config
+	node.Secret, node.Config = c.secret, c.upkeep.config()
 	s := &site{Node: node, dropped: map[int]bool{}}
 	c.connect(s)
 	c.t.Cleanup(func() { c.close(s) })

@@ -202,6 +202,9 @@ var purgeReport = regexp.MustCompile(`time=(\S+) .*msg=purged .*tombstones=[1-9]
 
 // awaitPurge waits until some node has purged tombstones after a delete has passed the horizon.
 func (c *cluster) awaitPurge(deleted *transaction) {
+	if !c.upkeep.purge {
+		return
+	}
 	c.await(func() error {
 		for _, s := range c.sites {
 			reports := purgeReport.FindAllStringSubmatch(s.Log(), -1)

@@ -21,7 +21,7 @@ var theItem = cell{row{items, "1"}, "receipt"}
 
 // newHearing has an insert and two concurrent updates of it, rightly settled.
 func newHearing() *hearing {
-	h := &hearing{outcome: outcome{receipts: map[int64]int64{}, balances: map[int64]int64{}, contents: contents{theItem: 3}, log: map[row][]api.Conflict{}}}
+	h := &hearing{outcome: outcome{purged: true, receipts: map[int64]int64{}, balances: map[int64]int64{}, contents: contents{theItem: 3}, log: map[row][]api.Conflict{}}}
 	for id := range int64(accounts) {
 		h.balances[id] = openingBalance
 	}
@@ -76,6 +76,13 @@ func TestTheJudgeCatchesEachKindOfLoss(t *testing.T) {
 			h.write(5, 3)
 			h.contents[theItem] = 5
 		}, vanishedUnlogged},
+		{"a slow update is set aside with the purge off", func(h *hearing) {
+			h.write(4, 3).deleted = true
+			h.write(5, 3).prompt.Store(false)
+			h.logLoser(5)
+			clear(h.contents)
+			h.purged = false
+		}, rowVanished},
 		{"a slow update after a purged delete is set aside", func(h *hearing) {
 			h.write(4, 3).deleted = true
 			h.write(5, 3).prompt.Store(false)

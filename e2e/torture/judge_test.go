@@ -51,6 +51,7 @@ type outcome struct {
 	receipts, balances map[int64]int64
 	contents           contents
 	log                map[row][]api.Conflict // by the loser's row
+	purged             bool                   // whether the purge ran
 }
 
 // account gives every write a fate, or a finding.
@@ -103,11 +104,12 @@ type trial struct {
 	rivals    []*write
 	rowWrites []*write // the rivals, and the writes to the row's other cells
 	log       []api.Conflict
+	purged    bool
 }
 
 func (o outcome) trialOf(at cell, rowWrites []*write) trial {
 	rivals := slices.DeleteFunc(slices.Clone(rowWrites), func(w *write) bool { return w.cell != at })
-	return trial{value: o.contents[at], rivals: rivals, rowWrites: rowWrites, log: o.log[at.row]}
+	return trial{value: o.contents[at], rivals: rivals, rowWrites: rowWrites, log: o.log[at.row], purged: o.purged}
 }
 
 func (t trial) judge(w *write) (fate, check) {
@@ -137,7 +139,7 @@ func (t trial) checkOrder(w *write) check {
 	if t.value == 0 {
 		gone := func(r *write) bool { return r.deleted || t.lostUniqueValue(r) || t.isSetAside(r) }
 		// A delete that was slower than the horizon is stamped anew, and so may beat a later write.
-		if !t.any(func(r *write) bool { return gone(r) && (notBefore(r, w) || r.deleted && !r.prompt.Load()) }) {
+		if !t.any(func(r *write) bool { return gone(r) && (notBefore(r, w) || r.deleted && t.isSlow(r)) }) {
 			return rowVanished
 		}
 		return ""
@@ -158,7 +160,7 @@ func (t trial) checkOrder(w *write) check {
 		return rowReturned
 	case w.saw == t.value || t.follows(w, winner):
 		return valueReturned
-	case !notBefore(t.lastEditBeside(winner), w) && winner.prompt.Load():
+	case !notBefore(t.lastEditBeside(winner), w) && !t.isSlow(winner):
 		// A write that was slower than the horizon is stamped anew, and so may beat a later one.
 		return earlierWon
 	}
@@ -172,6 +174,9 @@ const (
 )
 
 func (t trial) any(is func(*write) bool) bool { return slices.ContainsFunc(t.rivals, is) }
+
+// isSlow reports whether a write may have reached some node after it had purged later deletes.
+func (t trial) isSlow(w *write) bool { return t.purged && !w.prompt.Load() }
 
 // notBefore reports whether a may have been made after b. SQLite's clock counts in milliseconds.
 func notBefore(a, b *write) bool { return a.ended.Add(time.Millisecond).After(b.began) }
@@ -223,19 +228,19 @@ func (t trial) lostUniqueValue(w *write) bool {
 // went to the conflict log in place of the table. That cannot be so for a row that every node has
 // had and nobody deleted.
 func (t trial) isSetAside(w *write) bool {
-	if t.value != 0 || w.deleted || w.prompt.Load() || !t.isLogged(w, "") {
+	if t.value != 0 || w.deleted || !t.isSlow(w) || !t.isLogged(w, "") {
 		return false
 	}
 	wasDeleted := t.any(func(r *write) bool { return r.deleted || t.lostUniqueValue(r) })
-	return wasDeleted || !t.any(func(r *write) bool { return r.prompt.Load() })
+	return wasDeleted || !t.any(func(r *write) bool { return !t.isSlow(r) })
 }
 
 // hasExpired reports whether a delete lost to a later write that it could meet only after its
 // tombstone was purged, which leaves nothing to log. Either one of them was slower than the
 // horizon, or a restore had taken the delete from the writer's database.
 func (t trial) hasExpired(w *write) bool {
-	return w.deleted && t.any(func(r *write) bool {
-		apart := !w.prompt.Load() || !r.prompt.Load() || slices.Contains(w.undoneAt, r.site)
+	return t.purged && w.deleted && t.any(func(r *write) bool {
+		apart := t.isSlow(w) || t.isSlow(r) || slices.Contains(w.undoneAt, r.site)
 		return !r.deleted && notBefore(r, w) && apart
 	})
 }

@@ -37,6 +37,7 @@ func (c *cluster) awaitVerdict() {
 func (c *cluster) readOutcome() outcome {
 	first := c.sites[0]
 	o := outcome{
+		purged:   c.upkeep.purge,
 		receipts: c.receipts(first),
 		balances: c.pairs(first, "SELECT id, balance FROM accounts"),
 		contents: c.contents(first, tables...),
