@@ -76,6 +76,9 @@ func (c *cluster) repeat(s *site, pause time.Duration, step func(*site, *rand.Ra
 // refused reports whether a transaction failed as it may beside any other writer: it broke a
 // constraint, or lost a race for a row or a lock.
 func refused(err error) bool {
+	if errors.Is(err, errKeyTwice) {
+		return true
+	}
 	if e, ok := errors.AsType[*pgconn.PgError](err); ok {
 		const foreignKey, unique, serialization, deadlock = "23503", "23505", "40001", "40P01"
 		return slices.Contains([]string{foreignKey, unique, serialization, deadlock}, e.Code)

@@ -2,6 +2,7 @@ package torture
 
 import (
 	"database/sql"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -150,6 +151,10 @@ func (c cell) String() string { return c.row.String() + "." + c.column }
 // contents has the receipt in each cell. A row that is absent reads as 0.
 type contents map[cell]int64
 
+// PostgreSQL lets a transaction insert under a key whose row was deleted after its snapshot. It then
+// sees both rows, and what it overwrote is unclear, so it is rolled back.
+var errKeyTwice = errors.New("two rows have one key")
+
 // readContents reads tables in a transaction, or outside one.
 func readContents(from querier, some ...*table) (contents, error) {
 	found := contents{}
@@ -175,6 +180,9 @@ func (found contents) read(from querier, t *table) error {
 	for rows.Next() {
 		if err := rows.Scan(targets...); err != nil {
 			return err
+		}
+		if found[cell{row{t, key}, t.values[0]}] != 0 {
+			return errKeyTwice
 		}
 		for i, column := range t.values {
 			found[cell{row{t, key}, column}] = receipts[i]
