@@ -2,6 +2,7 @@ package torture
 
 import (
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 
@@ -12,6 +13,8 @@ import (
 func (c *cluster) joinEmpty(neighbour *site) func() {
 	joiner := c.newJoiner()
 	return func() {
+		// Like a table, a partition reaches a node only through neighbours that have it.
+		joiner.dropped = maps.Clone(neighbour.dropped)
 		c.join(joiner, neighbour)
 	}
 }
