@@ -32,6 +32,8 @@ type Table struct {
 	Unfit string `json:"-"`
 	// OID tells the table from a copy that has taken its name. It is zero if the engine has none.
 	OID uint32 `json:"-"`
+	// NewerThanLedger says that the table is known to have been created since the ledger last took any rows.
+	NewerThanLedger bool `json:"-"`
 	// Partitions are those that hold rows, at any depth.
 	Partitions []Partition `json:"-"`
 }

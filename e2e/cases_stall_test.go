@@ -1,8 +1,11 @@
 package e2e
 
 import (
+	"errors"
 	"fmt"
+	"os"
 	"regexp"
+	"strconv"
 	"testing"
 
 	"github.com/rowcast/rowcast/internal/lab"
@@ -88,4 +91,40 @@ func TestATableThatKeepsFailingIsSuspendedAndLosesNothing(t *testing.T) {
 	wantRowsOnAll([]*site{a, b}, "SELECT id, v FROM t WHERE id <> 3 ORDER BY id", "1|by b", "2|later on a")
 	wantLosers(t, b, "v", "by b")
 	awaitNoProblems(a, b)
+}
+
+func TestATableThatLosesARightIsSuspendedAndLosesNothing(t *testing.T) {
+	t.Parallel()
+	app := newSite(t, "app", postgres, tableT)
+	role, address := app.newRole("rights")
+	app.exec(fmt.Sprintf("GRANT CREATE ON DATABASE %s TO %s; GRANT SET ON PARAMETER session_replication_role TO %[2]s; GRANT ALL ON t TO %[2]s",
+		app.rows("SELECT current_database()")[0], role))
+	a, b := siteAt(t, "a", address), newSite(t, "b", sqlite, tableT)
+	startLine(a, b)
+	app.fill(1, 3)
+	settle(a, b)
+	app.exec("ALTER TABLE t ENABLE ROW LEVEL SECURITY; DELETE FROM t WHERE id = 2")
+	awaitStall(t, a, "t", "BYPASSRLS")
+	app.exec("ALTER ROLE " + role + " BYPASSRLS")
+	awaitRows(t, b, "SELECT id FROM t ORDER BY id", "1", "3")
+	settle(a, b)
+	wantRows(t, app, "SELECT id FROM t ORDER BY id", "1", "3")
+}
+
+func TestACorruptSQLiteTableStopsNoOther(t *testing.T) {
+	t.Parallel()
+	a, b := pair(t, sqlite, sqlite, tableT+"; CREATE TABLE other(id INTEGER PRIMARY KEY)")
+	a.stop()
+	a.exec("INSERT INTO t VALUES (1, 'unsent'); INSERT INTO other VALUES (1); PRAGMA wal_checkpoint(TRUNCATE)")
+	offset, err := strconv.ParseInt(a.rows("SELECT (rootpage - 1) * page_size FROM sqlite_master, pragma_page_size WHERE name = 't'")[0], 10, 64)
+	check(t, err)
+	a.reconnect(func() {
+		file, err := os.OpenFile(a.DB, os.O_RDWR, 0)
+		check(t, err)
+		_, err = file.WriteAt([]byte("this is no page"), offset)
+		check(t, errors.Join(err, file.Close()))
+	})
+	a.start()
+	awaitRows(t, b, "SELECT * FROM other", "1")
+	awaitStall(t, a, "t", "malformed")
 }

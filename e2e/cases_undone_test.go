@@ -371,3 +371,97 @@ func TestInsertInsideARebuildIsNotSilentlyOverwritten(t *testing.T) {
 	wantRowsOnAll([]*site{a, b}, "SELECT v FROM t WHERE id = 4", "by b")
 	wantLosers(t, b, "v", "unlogged")
 }
+
+func TestRebuildInTheMiddleWaitsForTheNodeThatHasTheRows(t *testing.T) {
+	t.Parallel()
+	a, b, c := newSite(t, "a", sqlite, tableT), newSite(t, "b", postgres, tableT), newSite(t, "c", sqlite, tableT)
+	startLine(a, b, c)
+	b.fill(1, 100)
+	settle(a, b, c)
+	cut(b, c)
+	b.exec(copyOfT)
+	writeThreeRows(t, a, b)
+	a.exec("INSERT INTO t VALUES (300, 'by a')")
+	settle(a, b)
+	cut(a, b)
+	b.exec(copyToT)
+	settle(b)
+	heal(b, c)
+	settle(b, c)
+	wantText(t, fmt.Sprint(b.status().Problems), "cannot be recovered yet", "that a may have")
+	// c's vector covers a's insert, though b could not send it.
+	c.exec("INSERT INTO t VALUES (300, 'by c')")
+	settle(b, c)
+	heal(a, b)
+	awaitRows(t, a, "SELECT v FROM t WHERE id = 300", "by c")
+	c.exec("DELETE FROM t WHERE id = 300")
+	wantThreeRowsToStand(t, a, b, c)
+	wantText(t, c.cli("conflicts"), `"by a"`)
+}
+
+func TestPartitionThatComesBackIsBroughtUpToDate(t *testing.T) {
+	t.Parallel()
+	const bounds = " FOR VALUES FROM (0) TO (10)"
+	for name, steps := range map[string][2]string{
+		"attached again": {"ALTER TABLE t DETACH PARTITION t_0", "ALTER TABLE t ATTACH PARTITION t_0" + bounds},
+		"made again":     {"SELECT", "DROP TABLE t_0; CREATE TABLE t_0 PARTITION OF t" + bounds},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			a, b := newSite(t, "a", postgres, partitioned(12, false)), newSite(t, "b", sqlite, tableT)
+			a.Flags = []string{"--table", "t"}
+			startLine(a, b)
+			a.fill(0, 119)
+			settle(a, b)
+			a.exec(steps[0])
+			settle(a, b)
+			b.exec("UPDATE t SET v = 'meanwhile' WHERE id = 1; DELETE FROM t WHERE id = 2")
+			settle(a, b)
+			a.exec(steps[1])
+			settle(a, b)
+			wantRowsOnAll([]*site{a, b}, threeRows, "1|meanwhile")
+			wantRowsOnAll([]*site{a, b}, "SELECT count(*) FROM t", "119")
+		})
+	}
+}
+
+func TestSQLiteMigrationThatRebuildsAndChangesRowsReplicates(t *testing.T) {
+	t.Parallel()
+	a, b := pair(t, sqlite, sqlite, tableT+"; CREATE TABLE obsolete(id INTEGER PRIMARY KEY)")
+	b.exec("INSERT INTO t VALUES (1, 'one')")
+	settle(a, b)
+	a.exec("BEGIN; " + rebuildOfT + "; DROP TABLE obsolete; UPDATE t SET v = upper(v); COMMIT")
+	settle(a, b)
+	wantRowsOnAll([]*site{a, b}, allOfT, "1|ONE")
+}
+
+func TestRebuildThatRenamesAColumnKeepsItsValues(t *testing.T) {
+	t.Parallel()
+	a, b := pair(t, postgres, sqlite, tableT)
+	a.fill(1, 100)
+	a.exec("CREATE TABLE t2(id INTEGER PRIMARY KEY, w TEXT); INSERT INTO t2 SELECT * FROM t")
+	settle(a, b)
+	writeThreeRows(t, b, a)
+	a.exec(copyToT)
+	settle(a, b)
+	wantRows(t, a, "SELECT id, w FROM t WHERE id IN (1, 2, 200) ORDER BY id", "1|meanwhile", "200|meanwhile")
+}
+
+func TestKeyThatIsUsedAgainAfterItsDeleteOutlastsAPurge(t *testing.T) {
+	t.Parallel()
+	a, b := newSite(t, "a", sqlite, tableT), newSite(t, "b", sqlite, tableT)
+	a.Config = "tombstone_horizon: 1ms"
+	startLine(a, b)
+	a.fill(1, 2)
+	a.exec("DELETE FROM t WHERE id = 1")
+	settle(a, b)
+	b.stop()
+	b.exec("INSERT INTO t VALUES (1, 'again')")
+	tick()
+	a.exec("DELETE FROM t WHERE id = 2")
+	settle(a)
+	purge(t, 2, a)
+	b.start()
+	settle(a, b)
+	wantRowsOnAll([]*site{a, b}, allOfT, "1|again")
+}

@@ -7,6 +7,7 @@ import (
 	_ "embed"
 	"encoding/json"
 	"fmt"
+	"maps"
 	"regexp"
 	"slices"
 	"strings"
@@ -118,7 +119,30 @@ func (db *DB) Describe(ctx context.Context) ([]*dbadapter.Table, error) {
 		tables = append(tables, t)
 	}
 	slices.SortFunc(tables, func(a, b *dbadapter.Table) int { return cmp.Compare(a.Name, b.Name) })
-	return tables, nil
+	return tables, db.findNewTables(ctx, tables)
+}
+
+// newTablesSQL lists the tables whose creating transaction began writing after the last one
+// that changed a vector. The catalog row of the column ctid never changes, so it dates its table.
+const newTablesSQL = `SELECT attrelid FROM pg_attribute WHERE attrelid = ANY ($1::text::oid[]) AND attname = 'ctid'
+	AND age(xmin) BETWEEN 0 AND (SELECT min(age(xmin)) - 1 FROM rowcast.ledger WHERE key >= 'v' AND key < 'w')`
+
+// findNewTables sets NewerThanLedger on the tables that have no triggers.
+func (db *DB) findNewTables(ctx context.Context, tables []*dbadapter.Table) error {
+	byOID := map[string]*dbadapter.Table{}
+	for _, t := range tables {
+		if t.Number == 0 {
+			byOID[fmt.Sprint(t.OID)] = t
+		}
+	}
+	if !db.installed || len(byOID) == 0 {
+		return nil
+	}
+	oids, err := db.idleConn().texts(ctx, newTablesSQL, []byte("{"+strings.Join(slices.Collect(maps.Keys(byOID)), ",")+"}"))
+	for _, oid := range oids {
+		byOID[oid].NewerThanLedger = true
+	}
+	return err
 }
 
 // queryRelations reads one table from the catalog, or all if oid is zero.

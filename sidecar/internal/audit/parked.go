@@ -115,7 +115,7 @@ func (p *pair) refillParked(ctx context.Context, keys keyList) error {
 	}
 	var sound keyList
 	for i, seen := range theirs.Seen {
-		if !seen.Outdated && seen.Trace != store.Altered {
+		if !seen.Outdated && !seen.OverPeer && seen.Trace != store.Altered {
 			sound = append(sound, keys[i])
 		}
 	}

@@ -3,6 +3,8 @@ package audit
 import (
 	"context"
 	"errors"
+	"fmt"
+	"strings"
 	"time"
 
 	"github.com/rowcast/rowcast/dbadapter"
@@ -13,6 +15,8 @@ import (
 // peerRecoveryTimeMax bounds the wait for a neighbour that has rebuilt the table too,
 // since that neighbour may in turn be waiting for this node.
 const peerRecoveryTimeMax = 10 * time.Second
+
+var errAbsentMember = errors.New("start that member, or remove it")
 
 var errPeerRecovering = errors.New("a neighbour has rebuilt the table too, and is asking its other neighbours for the rows")
 
@@ -28,7 +32,7 @@ func (r *recovery) undoRebuild(ctx context.Context, pairs []*pair) error {
 			var undone []difference
 			for _, d := range batch {
 				switch {
-				case !d.seen[here].Outdated || d.parked():
+				case !d.seen[here].Outdated && !d.seen[here].OverPeer || d.parked():
 				case d.peerHasLoggedVersion():
 					undone = append(undone, d)
 				case d.suspect[there] && p.ends[there].neighbours > 1:
@@ -49,6 +53,22 @@ func (r *recovery) undoRebuild(ctx context.Context, pairs []*pair) error {
 	if mayGetIt && time.Since(r.waitedForPeer) < peerRecoveryTimeMax {
 		return errPeerRecovering
 	}
+	return r.awaitAbsentMembers(ctx)
+}
+
+// awaitAbsentMembers fails while a member that is out of reach may have the only copy of a logged version.
+func (r *recovery) awaitAbsentMembers(ctx context.Context) error {
+	var leftOut bool
+	err := r.do(ctx, func(st *store.Store, t *store.Table) (err error) {
+		leftOut, err = st.HasRowsLeftOut(t)
+		return err
+	})
+	if err != nil || !leftOut {
+		return err
+	}
+	if unreached := r.awaitLinks(ctx); len(unreached) > 0 {
+		return fmt.Errorf("the rebuild changed rows that no neighbour has, and that %s may have: %w", strings.Join(unreached, " or "), errAbsentMember)
+	}
 	return nil
 }
 
@@ -65,7 +85,7 @@ func (d *difference) peerHasLoggedVersion() bool {
 		// A row with no version on a peer that lost its triggers too may be new there.
 		return !d.suspect[there]
 	}
-	return !theirs.Outdated || !own.Exists()
+	return !theirs.Outdated && !theirs.OverPeer || !own.Exists()
 }
 
 func (r *recovery) settleUndone(ctx context.Context, p *pair, undone []difference) error {
@@ -79,7 +99,7 @@ func (r *recovery) settleUndone(ctx context.Context, p *pair, undone []differenc
 		switch {
 		case goneWithMany && otherTable:
 			// The table was made again with other columns, so the peer's rows would be of no use.
-		case r.loss.Kind == store.RebuiltWhileStopped && !goneWithMany:
+		case d.seen[here].OverPeer && !goneWithMany:
 			written = append(written, d)
 		case !d.seen[there].Exists():
 			erase := cut.Record{Key: dbadapter.Key(d.key), Version: d.seen[here].Version}

@@ -22,8 +22,9 @@ var (
 )
 
 const (
-	retryMin = 50 * time.Millisecond
-	retryMax = 5 * time.Second
+	retryMin          = 50 * time.Millisecond
+	retryMax          = 5 * time.Second
+	absentMemberRetry = time.Minute
 	// noticeTime is how long the status tells of rows that were restored.
 	noticeTime = 24 * time.Hour
 )
@@ -77,9 +78,10 @@ func (a *Auditor) Recovering(s *core.Session) string {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	for _, t := range s.Store().Tables() {
-		// With no peer in reach there is nobody to wait for.
+		// A wait passes over the members that are out of reach.
 		at := a.recoveries[t.Name()]
-		if t.Suspect() && !(at.stuck(s, t) && errors.Is(at.err, errNoPeer)) {
+		outOfReach := errors.Is(at.err, errNoPeer) || errors.Is(at.err, errAbsentMember)
+		if t.Suspect() && !(outOfReach && at.situation == situation(s, t)) {
 			return t.Def().Name
 		}
 	}
@@ -120,7 +122,7 @@ func (a *Auditor) nextRecovery(ctx context.Context) (r *recovery, err error) {
 			if last.stuck(s, t) {
 				continue
 			}
-			if needed = true; time.Since(last.ended) >= last.backoff {
+			if needed = true; time.Since(last.ended) >= last.backoff || last.situation != situation(s, t) {
 				r = a.newRecovery(s, t, last)
 				break
 			}
@@ -138,6 +140,9 @@ func (a *Auditor) noteEnd(r *recovery, err error) {
 		a.core.Logger.Info("a table whose triggers were lost has been recovered", "table", r.table, "writes", r.written)
 	case errors.Is(err, errNoPeer) || errors.Is(err, errOtherColumns):
 		a.core.Logger.Info("a table whose triggers were lost cannot be recovered yet", "table", r.table, "cause", err)
+	case errors.Is(err, errAbsentMember):
+		// No link of this node's need change when that member returns, or is removed.
+		at.backoff = absentMemberRetry
 	default:
 		at.backoff = min(max(2*r.backoff, retryMin), retryMax)
 		a.core.Logger.Debug("recover a table", "table", r.table, "error", err)
@@ -155,21 +160,22 @@ func (a *Auditor) noteEnd(r *recovery, err error) {
 // recovery finds the writes that a table took while its triggers were lost.
 type recovery struct {
 	attempt
-	core    *core.Core
-	table   string
-	layout  *cut.Layout
-	loss    store.Loss
-	session uint64
-	cache   bool
-	widened bool
-	peers   []mesh.Node
+	core       *core.Core
+	table      string
+	layout     *cut.Layout
+	loss       store.Loss
+	session    uint64
+	cache      bool
+	widened    bool
+	peers      []mesh.Node
+	awaitLinks func(context.Context) (unreached []string)
 
 	written, restoredNow int
 }
 
 func (a *Auditor) newRecovery(s *core.Session, t *store.Table, last attempt) *recovery {
 	r := &recovery{attempt: last, core: a.core, table: t.Name(), layout: t.Layout(), loss: t.Loss(), session: uint64(s.ID), cache: a.isCache(t), widened: t.Widened()}
-	r.situation = situation(s, t)
+	r.situation, r.awaitLinks = situation(s, t), a.awaitLinks
 	r.peers = sharerNodes(s, r.table)
 	return r
 }
@@ -343,7 +349,7 @@ func (r *recovery) remedy(d difference, sameColumns bool) remedy {
 	switch {
 	case d.parked():
 		return leave
-	case own.Outdated && own.Exists():
+	case (own.Outdated || own.OverPeer) && own.Exists():
 		// No neighbour has the logged version, or undoRebuild would have dealt with the row.
 		if !theirs.Exists() && theirs.Trace == store.Altered {
 			return write
@@ -352,7 +358,7 @@ func (r *recovery) remedy(d difference, sameColumns bool) remedy {
 	case vanished(d):
 		// A row with no version on a peer that lost its triggers too may be new there.
 		mayBeNew := theirs.Trace == store.Altered || d.suspect[there] && theirs.Version.IsBaseline() && own.Withheld == 0
-		if !r.loss.Restoring && !mayBeNew && !own.Outdated {
+		if !r.loss.Restoring && !mayBeNew && !own.Outdated && !own.OverPeer {
 			return write
 		} else if sameColumns {
 			return restore

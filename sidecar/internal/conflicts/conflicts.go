@@ -169,6 +169,9 @@ func restore(ctx context.Context, c *core.Core, id string, newKey []string, choo
 		if err != nil {
 			return err
 		}
+		if conflict.Kind == store.LostInRebuild {
+			return web.Refuse(http.StatusConflict, errors.New("no node has supplied this entry's values, so there is nothing to restore; dismiss it"))
+		}
 		row := conflict.Loser
 		if !written && chooseKey {
 			if newKey, err = freeKey(s.Store(), t, greatest); err != nil {

@@ -48,14 +48,24 @@ func (c *Core) open(ctx context.Context, first bool) (s *Session, err error) {
 	}
 	s = c.newSession(ctx, db, st, closeDB)
 	s.spelled = spelled
-	if _, err = s.step(); err == nil && !s.Usable() {
-		err = fmt.Errorf("install the triggers: %w", dbadapter.ErrBusy)
-	}
-	if err != nil {
+	if err := s.stepUntilUsable(); err != nil {
 		s.close()
 		return nil, err
 	}
 	return s, nil
+}
+
+// stepUntilUsable takes the first step. If one table fails, it goes on until that is suspended.
+func (s *Session) stepUntilUsable() error {
+	const pause, timeMax = 20 * time.Millisecond, 10 * time.Second
+	for began := s.Now(); ; time.Sleep(pause) {
+		if _, err := s.step(); err != nil || s.Usable() {
+			return err
+		}
+		if !s.HasFailingTable() || s.Now() > began+timeMax || s.ctx.Err() != nil {
+			return fmt.Errorf("install the triggers: %w", s.LastFailure())
+		}
+	}
 }
 
 // stopGrace is how long a stopping node lets the database finish what it is doing.

@@ -33,7 +33,7 @@ type Terms struct {
 	// Purged and Floor pass on a purge to a node that never had its tombstones.
 	Purged version.Vector `json:"purged,omitempty"`
 	Floor  int64          `json:"floor,omitempty"`
-	// PurgedKeys has eight bytes for each key whose tombstone is purged. It may
+	// PurgedKeys has a hash and a stamp for each key whose tombstone is purged. It may
 	// lack those of tombstones stamped up to UnlistedUpTo.
 	PurgedKeys   []byte `json:"purged_keys,omitempty"`
 	UnlistedUpTo int64  `json:"unlisted_up_to,omitempty"`

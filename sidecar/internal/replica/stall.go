@@ -25,7 +25,8 @@ func (s Stall) String() string {
 
 const (
 	// retryTimeMax is how long some work may keep failing before it counts as a stall.
-	retryTimeMax = 3 * time.Second
+	retryTimeMax           = 3 * time.Second
+	stalledRefreshInterval = 5 * time.Second
 	// silenceMax is how long a neighbour may have changes and send none. It outlasts
 	// the waits for a pull and for another neighbour's transfer.
 	silenceMax = grantPatience + 15*time.Second
@@ -84,6 +85,10 @@ func (r *Replica) noteSkipped() {
 			began = r.now
 		}
 		since[skipped.Table] = began
+		if skipped.Stalled {
+			// The database tells of no grant, so only looking again shows that the cause is gone.
+			r.refresh.schedule(r.now + stalledRefreshInterval)
+		}
 	}
 	r.skippedSince = since
 }
@@ -96,4 +101,12 @@ func (r *Replica) noteWaiting(l *Link) {
 		l.waitingSince = r.now
 	}
 	l.waiting = waiting
+}
+
+// LastFailure is why the work that has been retried for longest last failed.
+func (r *Replica) LastFailure() error {
+	if c := r.longestRetried(); c != nil {
+		return c.err
+	}
+	return dbadapter.ErrSchemaChanged
 }

@@ -91,3 +91,6 @@ func (r *Replica) resumeTables() {
 		r.Notice(dbadapter.News{Schema: true})
 	}
 }
+
+// HasFailingTable reports whether a table has failed lately, or is suspended.
+func (r *Replica) HasFailingTable() bool { return len(r.troubles) > 0 }

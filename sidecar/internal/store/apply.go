@@ -3,6 +3,7 @@ package store
 import (
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/sidecar/internal/cut"
@@ -53,6 +54,10 @@ func (s *Store) Apply(c *cut.Cut, from Source) error {
 	}
 	return s.transact(wanted, func(w *work) error {
 		w.incomplete = from.Transfer
+		found, err := w.findLostVersions(c)
+		if err != nil {
+			return err
+		}
 		for i := range c.Deltas {
 			delta := &c.Deltas[i]
 			t := s.byName[delta.Table]
@@ -74,7 +79,7 @@ func (s *Store) Apply(c *cut.Cut, from Source) error {
 		for _, name := range from.Awaited.Tables() {
 			w.draft(s.byName[name]).expect(from.Awaited[name].Dots()...)
 		}
-		return nil
+		return w.logFoundVersions(found)
 	})
 }
 
@@ -94,6 +99,7 @@ type merge struct {
 	// bases has what each of a cache's writes replaced there.
 	bases map[dbadapter.Key]version.Version
 
+	began     time.Time
 	relayed   cut.Delta
 	clashes   []*arrival
 	conflicts []Conflict
@@ -198,6 +204,7 @@ func (m *merge) saw(v version.Version) bool {
 }
 
 func (m *merge) run(delta *cut.Delta) error {
+	m.began = m.store.opts.Now()
 	for _, section := range delta.Sections {
 		in := m.table.intake(section.Layout)
 		if !m.retry && !m.incomplete {
@@ -295,12 +302,12 @@ func (m *merge) judge(arrivals []arrival) error {
 		verdict := m.verdict(a, local)
 		noRow := local.Version.Erased || local.Version.IsBaseline() && local.Row == nil
 		if verdict.Replace && noRow && m.mayBePurged(a) {
-			deleted, err := m.wasDeleted(a)
+			deletedAt, deleted, err := m.wasDeleted(a)
 			if err != nil {
 				return err
 			}
 			if deleted {
-				m.keepDeleted(a)
+				m.keepDeleted(a, deletedAt)
 				continue
 			}
 			// If the list may lack the key, another node may still have its tombstone.
@@ -317,10 +324,18 @@ func (m *merge) judge(arrivals []arrival) error {
 		m.noteRelay(a)
 		m.noteUnlogged(a, local, verdict)
 		a.reissue = a.reissue || m.keepsLeftover(a, verdict)
+		valuesLost := verdict.Conflict && m.store.hasLostValues(m.table, entry{key: a.Key, slot: a.local, row: a.old})
+		if valuesLost && (a.wins || m.table.byCell) {
+			m.conflicts = append(m.conflicts, lostVersion(m.table, a.Key, a.local.Version, a.side()))
+		}
 		switch byCell := m.table.byCell && a.old != nil && !a.local.parked && !a.Version.Erased && a.problem == nil; {
 		case byCell && a.Version != a.local.Version && !a.Version.IsBaseline():
 			m.joinCells(a, cells[a.Key])
 		case !verdict.Conflict || m.table.IsSystem():
+		case a.wins && valuesLost:
+			if a.old != nil {
+				m.conflicts = append(m.conflicts, unloggedConflict(Unlogged, local, a.side()))
+			}
 		case a.wins:
 			// The columns that the winner lacks keep the loser's values, here alone.
 			a.reissue = a.reissue || !a.intake.complete() && a.old != nil && !a.Version.Erased && !a.Version.IsBaseline()
@@ -494,6 +509,7 @@ func (m *merge) accept(a *arrival) {
 	if t.IsSystem() {
 		return
 	}
+	m.store.replaced.add(t, a, m.began)
 	if m.stats.Applied++; m.store.opts.Applied != nil {
 		if n := len(m.applied); n == 0 || m.applied[n-1].table != t {
 			m.applied = append(m.applied, appliedRows{table: t})

@@ -174,7 +174,7 @@ func (a *arrival) remoteCells() rowCells {
 func (m *merge) joinCells(a *arrival, local rowCells) {
 	t, remote := m.table, a.remoteCells()
 	joined, take := rowCells{}, make([]bool, len(t.layout.Columns))
-	var fromRemote, fromLocal, localLost, remoteLost bool
+	var fromRemote, fromLocal, localLost, remoteLost, unlogged bool
 	for i := range t.layout.Columns {
 		column := &t.layout.Columns[i]
 		mine, ok := local.of(column)
@@ -187,7 +187,7 @@ func (m *merge) joinCells(a *arrival, local rowCells) {
 		theirs, sent := remote[column.Name]
 		if sent && t.state.Suspect && mine.Hash != cellHash(a.old.Values(nil)[i], column) {
 			// No trigger saw this value, which may be one that a rebuild brought back.
-			joined[column.Name], take[i], fromRemote, localLost = theirs, true, true, true
+			joined[column.Name], take[i], fromRemote, localLost, unlogged = theirs, true, true, true, true
 			continue
 		}
 		order := theirs.Compare(mine)
@@ -205,7 +205,9 @@ func (m *merge) joinCells(a *arrival, local rowCells) {
 		}
 	}
 	mine, theirs := a.localSide(), a.side()
-	if localLost {
+	if localLost && unlogged {
+		m.conflicts = append(m.conflicts, unloggedConflict(Unlogged, mine, theirs))
+	} else if localLost {
 		m.conflicts = append(m.conflicts, newConflict(mine, theirs))
 	}
 	if remoteLost {

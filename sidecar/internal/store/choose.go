@@ -26,7 +26,9 @@ func (s *Store) choose(defs []*dbadapter.Table) (wanted []found) {
 		if settings.Exclude {
 			continue
 		}
-		if def.Unfit != "" {
+		// A table that has replicated and is unfit now, as when a right was revoked, keeps its triggers and is suspended.
+		suspends := def.Unfit != "" && s.presentName(def) != "" && def.ChooseKey(settings.Key) == nil
+		if def.Unfit != "" && !suspends {
 			s.skipped = append(s.skipped, Skipped{Table: def.Name, Reason: def.Unfit, Stalled: s.Knew(settings.Name)})
 		} else if err := def.ChooseKey(settings.Key); err != nil {
 			s.skipped = append(s.skipped, Skipped{Table: def.Name, Reason: err.Error()})

@@ -83,7 +83,7 @@ func (m *merge) outdated(waiting []*arrival, holders map[dbadapter.Key]*holder) 
 		for _, key := range a.holders {
 			h := holders[key]
 			// Recovery puts the logged version of such a row back, once it finds the row gone.
-			stale := key != "" && m.table.state.Loss.Kind != RebuiltWhileStopped && m.table.trace(&h.entry) == Altered && m.store.mayBeStale(m.table, h.entry, nil, nil)
+			stale := key != "" && m.table.trace(&h.entry) == Altered && m.store.suspicionOf(m.table, h.entry, nil) == mayBeStale
 			if stale && !h.erased {
 				m.conflicts = append(m.conflicts, unloggedConflict(Unlogged, h.side(m.table), a.side()))
 			}

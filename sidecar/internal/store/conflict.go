@@ -35,6 +35,8 @@ const (
 	Repaired   ConflictKind = "repaired" // an audit replaced it
 	Unlogged   ConflictKind = "written while triggers were lost"
 	Restored   ConflictKind = "replaced by a restore"
+	// LostInRebuild has no values for its loser, until a node that has them replaces the entry.
+	LostInRebuild ConflictKind = "lost in a rebuild"
 	// DeletedBefore is an old row that arrived after its key's tombstone was purged.
 	DeletedBefore ConflictKind = "deleted before it arrived"
 )
@@ -86,6 +88,9 @@ func appendIfDifferent(conflicts []Conflict, t *Table, loser, winner Side) []Con
 // id names the loser. A dot does that, unless the row has none or changed without one.
 func (c *Conflict) id(t *Table) string {
 	text := c.Loser.Version.Append(pack.Bytes(pack.Bytes(nil, t.Name()), c.Loser.Key))
+	if c.Kind == LostInRebuild {
+		text = append(text, c.Kind...) // it must not replace a whole entry for the same version
+	}
 	if c.Loser.Version.IsBaseline() || c.Kind == Repaired || c.Kind == Unlogged {
 		probe, _ := c.Loser.Layout.Probes(c.Loser.Layout, nil)
 		if len(c.Loser.Row) > 0 {

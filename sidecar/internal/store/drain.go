@@ -234,6 +234,9 @@ func (w *work) recordFound(found []foundRows, whole bool) error {
 		if err != nil {
 			return err
 		}
+		if err := w.logVersionsWrittenOver(kept); err != nil {
+			return err
+		}
 		if err := w.record(kept); err != nil {
 			return err
 		}

@@ -206,6 +206,12 @@ func (w *work) export(t *Table, entries []entry, delta *cut.Delta) error {
 				continue
 			}
 		}
+		if w.store.hasLostValues(t, *e) {
+			if err := w.leaveOut(t, e); err != nil {
+				return err
+			}
+			continue
+		}
 		if !e.Erased && e.row == nil {
 			continue
 		}

@@ -27,6 +27,7 @@ const (
 	keyPurged     = 'g' // nothing
 	keyPartitions = 'q' // nothing
 	keyDeferred   = 'u' // a row's key
+	keyLeftOut    = 'm' // a row's key
 	keyOutbox     = 'o' // a row's key
 	keyRow        = 'r' // the key of a row of a system table
 )

@@ -57,6 +57,9 @@ func (s *Store) suspect(t *Table, kind LossKind) {
 // triggersLost is suspect for a table that may have been dropped or rebuilt.
 func (s *Store) triggersLost(t *Table, def *dbadapter.Table) {
 	kind := s.lossKind(t, def)
+	if kind != InPlace {
+		t.replacedBeforeLoss = s.replaced.recent(s.opts.Now())
+	}
 	s.suspect(t, kind)
 	s.saveTable(t, func(state *tableState) {
 		state.Loss.Unread = state.Loss.Unread || kind != InPlace
@@ -138,7 +141,7 @@ func (s *Store) RecordAltered(t *Table, cursor []byte) (next []byte, err error) 
 		}
 		d, written := w.draft(t), foundRows{table: t}
 		for _, e := range entries {
-			if t.sight(e, cells[e.key], nil).Trace != Altered || s.mayBeStale(t, e, cells[e.key], purged) {
+			if t.sight(e, cells[e.key], nil).Trace != Altered || s.suspicionOf(t, e, purged) != notStale {
 				continue
 			}
 			written.changes, written.rows = append(written.changes, d.unloggedWrite(e.key, 0)), append(written.rows, e.row)
@@ -184,7 +187,7 @@ func (s *Store) EndRecovery(t *Table) (done bool, err error) {
 		var conflicts []Conflict
 		var sides sideReader
 		done = true
-		for _, kind := range []byte{keyDoubted, keyWithheld} {
+		for _, kind := range []byte{keyDoubted, keyWithheld, keyLeftOut} {
 			start := prefix(kind, t.number())
 			entries, next, err := w.scan(start, prefixEnd(start), s.opts.Limits.Piece.Rows)
 			if err != nil {
@@ -207,6 +210,9 @@ func (s *Store) EndRecovery(t *Table) (done bool, err error) {
 		}
 		return w.logConflicts(t, conflicts)
 	})
+	if err == nil && done {
+		t.replacedBeforeLoss = nil
+	}
 	if err != nil || done {
 		return done, err
 	}

@@ -18,8 +18,9 @@ type partitions struct {
 	Dropped []dbadapter.Partition `json:"dropped,omitempty"`
 }
 
-// notePartitions must come before the table's state takes the OID of def.
-func (s *Store) notePartitions(t *Table, def *dbadapter.Table) {
+// notePartitions must come before the table's state takes the OID of def. It
+// reports whether a partition that had gone was attached or created again.
+func (s *Store) notePartitions(t *Table, def *dbadapter.Table) (returned bool) {
 	present := slices.Clone(def.Partitions)
 	oids, bounds := map[uint32]bool{}, map[string]bool{}
 	for i, p := range present {
@@ -30,20 +31,23 @@ func (s *Store) notePartitions(t *Table, def *dbadapter.Table) {
 	// In a restored dump every OID is new, so the bounds must tell whether it is the same table.
 	sameTable := def.OID == t.state.OID || slices.ContainsFunc(t.partitions.Present, func(p dbadapter.Partition) bool { return bounds[p.Bound] })
 	for _, p := range t.partitions.Present {
-		if sameTable && !oids[p.OID] {
+		if def.OID == t.state.OID && !oids[p.OID] || sameTable && !oids[p.OID] && !bounds[p.Bound] {
 			dropped = append(dropped, p)
 		}
 	}
 	// A partition that is made again gets its rows back, as a table would.
-	dropped = slices.DeleteFunc(dropped, func(p dbadapter.Partition) bool { return bounds[p.Bound] })
+	lost := len(dropped)
+	dropped = slices.DeleteFunc(dropped, func(p dbadapter.Partition) bool { return bounds[p.Bound] || oids[p.OID] })
+	returned = len(dropped) < lost
 	if len(present)+len(dropped)+len(t.partitions.Present)+len(t.partitions.Dropped) == 0 {
-		return
+		return returned
 	}
 	before, _ := json.Marshal(t.partitions) // these types cannot fail
 	t.partitions = partitions{present, dropped}
 	if now, _ := json.Marshal(t.partitions); !slices.Equal(before, now) {
 		s.pending[prefix(keyPartitions, t.number())] = now
 	}
+	return returned
 }
 
 // inDroppedPartitions says of each key whether it lies in a partition that the table has

@@ -34,7 +34,7 @@ func (s *Store) Purge(t *Table, stable version.Vector, horizon int64, cursor str
 			for index, old := range p.all {
 				if old.Erased && old.Stamp < now && t.vector.Covers(old.Dot()) && (stable.Covers(old.Dot()) || old.Stamp < horizon) {
 					purged.Add(old.Dot())
-					keys = append(keys, purgedKeyHash(p.keyAt(index)))
+					keys = append(keys, purgedKey{purgedKeyHash(p.keyAt(index)), old.Stamp})
 					d.set(place{p, index}, slot{})
 					d.edit().Purged, d.state.Floor = purged, max(d.state.Floor, old.Stamp)
 					w.stats.Purged++
@@ -57,7 +57,7 @@ func (t *Table) TakeAged() (aged bool) {
 func (s *Store) discard(t *Table) error {
 	for _, number := range []uint32{t.number(), t.conflicts.number()} {
 		// The state goes last, so that a crash leaves the rest to be found again.
-		for _, kind := range []byte{keyPage, keyJournal, keyParked, keySpill, keyCells, keyWithheld, keyDoubted, keyPurged, keyPartitions, keyDeferred, keyOutbox, keyRow, keyVector, keyTable} {
+		for _, kind := range []byte{keyPage, keyJournal, keyParked, keySpill, keyCells, keyWithheld, keyDoubted, keyLeftOut, keyPurged, keyPartitions, keyDeferred, keyOutbox, keyRow, keyVector, keyTable} {
 			if err := s.discardRange(prefix(kind, number)); err != nil {
 				return err
 			}

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"encoding/binary"
 	"slices"
 	"strconv"
@@ -14,13 +15,20 @@ import (
 // Once a tombstone is purged, a key with no row looks like one that never had any.
 // An old copy of the row may still turn up: in a restored backup, in a database
 // that joins late, or on a node that was away for longer than the horizon. To tell
-// such a copy from a new row, a table keeps a hash of each key that it has purged.
+// such a copy from a new row, a table keeps a hash of each key that it has purged, with
+// the stamp of the delete.
 //
 // The list is bounded. When it is full it starts again, and tableState.UnlistedUpTo
 // records up to what time deletes can no longer be looked up.
 
-// purgedKeys is the sorted hashes of the keys whose tombstones are purged.
-type purgedKeys []uint64
+// purgedKey is what is left of a tombstone.
+type purgedKey struct {
+	hash  uint64
+	stamp int64
+}
+
+// purgedKeys is sorted by hash.
+type purgedKeys []purgedKey
 
 // purgedKeyHash spells integers as text, so that it outlasts a change of the key's type.
 func purgedKeyHash(key dbadapter.Key) uint64 {
@@ -34,29 +42,35 @@ func purgedKeyHash(key dbadapter.Key) uint64 {
 	return xxh3.Hash(spelled)
 }
 
-func sortedSet(hashes purgedKeys) purgedKeys {
-	slices.Sort(hashes)
-	return slices.Compact(hashes)
+// sortedSet keeps the latest stamp of each key.
+func sortedSet(keys purgedKeys) purgedKeys {
+	slices.SortFunc(keys, func(a, b purgedKey) int { return cmp.Or(cmp.Compare(a.hash, b.hash), cmp.Compare(b.stamp, a.stamp)) })
+	return slices.CompactFunc(keys, func(a, b purgedKey) bool { return a.hash == b.hash })
 }
 
-func (p purgedKeys) has(key dbadapter.Key) bool {
+// find returns the stamp of a key's purged tombstone.
+func (p purgedKeys) find(key dbadapter.Key) (stamp int64, found bool) {
 	if len(p) == 0 {
-		return false
+		return 0, false
 	}
-	_, found := slices.BinarySearch(p, purgedKeyHash(key))
-	return found
+	i, found := slices.BinarySearchFunc(p, purgedKeyHash(key), func(k purgedKey, hash uint64) int { return cmp.Compare(k.hash, hash) })
+	if !found {
+		return 0, false
+	}
+	return p[i].stamp, true
 }
 
 func (p purgedKeys) encode() (encoded []byte) {
-	for _, hash := range p {
-		encoded = binary.BigEndian.AppendUint64(encoded, hash)
+	for _, key := range p {
+		encoded = binary.BigEndian.AppendUint64(encoded, key.hash)
+		encoded = binary.BigEndian.AppendUint64(encoded, uint64(key.stamp))
 	}
 	return encoded
 }
 
 func decodePurgedKeys(encoded []byte) (p purgedKeys) {
-	for ; len(encoded) >= 8; encoded = encoded[8:] {
-		p = append(p, binary.BigEndian.Uint64(encoded))
+	for ; len(encoded) >= 16; encoded = encoded[16:] {
+		p = append(p, purgedKey{binary.BigEndian.Uint64(encoded), int64(binary.BigEndian.Uint64(encoded[8:]))})
 	}
 	return p
 }
@@ -152,37 +166,35 @@ func (m *merge) mayBePurged(a *arrival) bool {
 }
 
 // wasDeleted reports whether an old row, whose key has none here, must be kept out of
-// the table because it was deleted, or may have been.
-func (m *merge) wasDeleted(a *arrival) (bool, error) {
+// the table because it was deleted later, or may have been. at is the delete's stamp.
+func (m *merge) wasDeleted(a *arrival) (at int64, deleted bool, err error) {
 	if m.table.IsSystem() {
-		return false, nil
+		return 0, false, nil
 	}
 	listed, err := m.purgedKeys(m.table)
 	if err != nil {
-		return false, err
+		return 0, false, err
 	}
-	if listed.has(a.Key) {
-		return true, nil
+	if stamp, found := listed.find(a.Key); found {
+		return stamp, a.Version.Stamp <= stamp, nil
 	}
 	unlistedUpTo := m.draft.state.UnlistedUpTo
 	if unlistedUpTo == 0 || a.Version.Stamp > unlistedUpTo {
-		return false, nil
+		return 0, false, nil
 	}
 	// The list cannot tell. What a node inserted while it was away is new, and any
 	// other row has been in the cluster before, so its absence means a delete.
 	insertedWhileAway := a.Version.Born && !m.missedPurge.Restored
-	return !insertedWhileAway, nil
+	return unlistedUpTo, !insertedWhileAway, nil
 }
 
 // keepDeleted puts an arriving row in the conflict log, and notes its key for a
 // new tombstone that will take the row from the nodes which still have it.
-func (m *merge) keepDeleted(a *arrival) {
-	// A tombstone above the floor beats the row also where the row has been reissued.
-	stamp := max(a.Version.Stamp, m.draft.state.Floor) + 1
-	m.deletes = append(m.deletes, change{Change: dbadapter.Change{Key: a.Key}, stamp: stamp})
+func (m *merge) keepDeleted(a *arrival, deletedAt int64) {
+	m.deletes = append(m.deletes, change{Change: dbadapter.Change{Key: a.Key}, stamp: deletedAt + 1})
 	m.unstored = append(m.unstored, a.Key)
 	tombstone := Side{m.table.layout, cut.Record{Key: a.Key}}
-	tombstone.Version.Stamp = m.draft.state.Floor
+	tombstone.Version.Stamp = deletedAt
 	m.conflicts = append(m.conflicts, unloggedConflict(DeletedBefore, a.side(), tombstone))
 }
 

@@ -2,10 +2,12 @@ package store
 
 import (
 	"encoding/json"
-	"slices"
+	"maps"
+	"time"
 
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/sidecar/internal/cut"
+	"github.com/rowcast/rowcast/sidecar/internal/pack"
 	"github.com/rowcast/rowcast/sidecar/internal/version"
 )
 
@@ -22,13 +24,11 @@ type LossKind int
 const (
 	// Rebuilt means that the table is a copy which may lack any write.
 	Rebuilt LossKind = 0
-	// RebuiltAtOnce means a SQLite rebuild of which no earlier step was seen. SQLite has one
-	// writer at a time, so the copy has the application's own writes, but perhaps not the peers'.
+	// RebuiltAtOnce means that no sign was seen of a write between the copy and the swap: the
+	// sidecar was stopped, or the engine is SQLite, which has one writer at a time.
 	RebuiltAtOnce LossKind = 1
-	// RebuiltWhileStopped is RebuiltAtOnce while the sidecar was stopped, when no row could arrive.
-	RebuiltWhileStopped LossKind = 2
 	// InPlace means that the table is the same one, so it lacks no write.
-	InPlace LossKind = 3
+	InPlace LossKind = 2
 )
 
 // lossKind judges a table whose triggers are found to be missing or changed.
@@ -39,65 +39,109 @@ func (s *Store) lossKind(t *Table, def *dbadapter.Table) LossKind {
 	case t.state.OID == 0 && def.Number == t.number():
 		// With no OID to go by, a table that still has some of its triggers is the same one.
 		return InPlace
-	case def.OID != 0 || s.tableWent:
+	case s.copyWent:
 		return Rebuilt
-	case !s.refreshedOnce:
-		return RebuiltWhileStopped
+	case def.OID == 0, def.NewerThanLedger && !s.refreshedOnce:
+		return RebuiltAtOnce
 	}
-	return RebuiltAtOnce
+	return Rebuilt
 }
 
-// noteGoneTables watches for the mark of a rebuild in several transactions: the copy
-// was there at the last Refresh, and has gone since, having taken the table's name.
-func (s *Store) noteGoneTables(names []string) {
-	for _, name := range s.tableNames {
-		if _, stays := slices.BinarySearch(names, name); !stays {
-			s.tableWent = true
+// copyAgeMax is how long after its creation a table may still be the copy of a rebuild.
+const copyAgeMax = 24 * time.Hour
+
+// tableAges has each of the database's tables, with the time in seconds at which it was
+// first seen. That is zero for those from before rowcast. It is stored as JSON.
+type tableAges map[string]int64
+
+// noteTables watches for the mark of a rebuild in several transactions: a new table that was
+// there at the last Refresh has gone, having taken the name of the table that it copied.
+func (s *Store) noteTables(defs []*dbadapter.Table) tableAges {
+	ages, now := make(tableAges, len(defs)), s.opts.Now()
+	for _, def := range defs {
+		// JSON would change a name that is not UTF-8, which would then seem to have gone.
+		name := string([]rune(def.Name))
+		since, known := s.tableAges[name]
+		if !known && len(s.tableAges) > 0 {
+			since = now.Unix()
+		}
+		ages[name] = since
+	}
+	for name, since := range s.tableAges {
+		if _, stays := ages[name]; !stays && since > now.Add(-copyAgeMax).Unix() {
+			s.copyWent = true
 		}
 	}
+	return ages
 }
 
-// saveTableNames ends a Refresh. The names are stored, since a rebuild may span a restart.
-func (s *Store) saveTableNames(names []string) {
-	if !slices.Equal(names, s.tableNames) {
-		s.pending[prefix(keyNames, 0)], _ = json.Marshal(names) // strings cannot fail
+// saveTableAges ends a Refresh. The ages are stored, since a rebuild may span a restart.
+func (s *Store) saveTableAges(ages tableAges) {
+	if !maps.Equal(ages, s.tableAges) {
+		s.pending[prefix(keyNames, 0)], _ = json.Marshal(ages) // this type cannot fail
 	}
-	s.tableNames, s.tableWent, s.refreshedOnce = names, false, true
+	s.tableAges, s.copyWent, s.refreshedOnce = ages, false, true
 }
 
-func sortedNames(defs []*dbadapter.Table) []string {
-	names := make([]string, len(defs))
-	for i, def := range defs {
-		// JSON would change a name that is not UTF-8, which would then seem to have gone.
-		names[i] = string([]rune(def.Name))
-	}
-	slices.Sort(names)
-	return names
-}
+// suspicion is what may have become of a row in a rebuild.
+type suspicion int
 
-// mayBeStale reports whether a rebuild may have put an older state of a row, or no
-// row, in the place of its logged version.
-func (s *Store) mayBeStale(t *Table, e entry, cells rowCells, purged purgedKeys) bool {
+const (
+	// notStale is a row that is as logged, or that differs only because it was written here.
+	notStale suspicion = iota
+	// writtenOverPeer is most likely a write made here too. It replaces another node's
+	// version, which is logged in case the rebuild was from an old copy after all.
+	writtenOverPeer
+	// mayBeStale may be an older state of the row, or its absence, in the place of its logged version.
+	mayBeStale
+)
+
+func (s *Store) suspicionOf(t *Table, e entry, purged purgedKeys) suspicion {
 	kind := t.state.Loss.Kind
 	switch {
 	case !t.state.Suspect || kind == InPlace || e.parked:
-		return false
-	case e.IsBaseline() && e.row != nil:
-		// It may have been deleted, and its tombstone purged, since the copy was taken.
-		return kind != RebuiltWhileStopped && purged.has(e.key)
+		return notStale
 	case e.IsBaseline():
-		return kind == Rebuilt
-	case t.trace(&e) == Intact:
-		return false
-	case kind == Rebuilt || !s.isOwn(e.Origin):
-		return true
-	}
-	for _, cell := range cells {
-		if !cell.Version.IsBaseline() && !s.isOwn(cell.Version.Origin) {
-			return true // this node's version has a column that a peer wrote
+		// A row may have been deleted, and its tombstone purged, since the copy was taken.
+		if _, deleted := purged.find(e.key); kind == Rebuilt && (e.row == nil || deleted) {
+			return mayBeStale
 		}
+		return notStale
+	case t.trace(&e) == Intact:
+		return notStale
+	case kind == Rebuilt || t.isEarlierState(e):
+		return mayBeStale
+	case e.Erased || s.isOwn(e.Origin):
+		return notStale
 	}
-	return false
+	return writtenOverPeer
+}
+
+// leaveOut notes a version that a peer is not sent, because a rebuild has changed its row. The
+// peer's vector will cover the version all the same, so its writes will seem to have seen it.
+func (w *work) leaveOut(t *Table, e *entry) error {
+	w.put(ledgerKey(keyLeftOut, t.number(), e.key), e.Version.Append(pack.Bytes(nil, e.key)))
+	if t.state.Loss.Restoring || t.state.Loss.Kind != Rebuilt && !t.isEarlierState(*e) {
+		return nil
+	}
+	now := e.side(t)
+	now.Version = version.Version{Erased: e.row == nil}
+	return w.logConflicts(t, []Conflict{lostVersion(t, e.key, e.Version, now)})
+}
+
+// HasRowsLeftOut reports whether a peer was not sent a version that recovery has yet to replace.
+func (s *Store) HasRowsLeftOut(t *Table) (found bool, err error) {
+	start := prefix(keyLeftOut, t.number())
+	err = s.read(func(w *work) error {
+		return w.each(start, prefixEnd(start), func(e dbadapter.Entry) (bool, error) {
+			r := pack.NewReader(e.Value)
+			key, leftOut := dbadapter.Key(r.Bytes()), version.Read(r)
+			entries, err := w.entries(t, []dbadapter.Key{key})
+			found = err == nil && entries[0].Version == leftOut
+			return !found, err
+		})
+	})
+	return found, err
 }
 
 // isOwn reports whether this node drew an origin, as far as can be told.

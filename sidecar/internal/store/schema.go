@@ -73,8 +73,7 @@ func (s *Store) Refresh() (unfinished bool, err error) {
 		return false, err
 	}
 	s.userTables = len(defs)
-	names := sortedNames(defs)
-	s.noteGoneTables(names)
+	ages := s.noteTables(defs)
 	wanted := s.choose(defs)
 	unfilled, err := s.followRebuilds(defs, wanted)
 	if err != nil {
@@ -91,14 +90,14 @@ func (s *Store) Refresh() (unfinished bool, err error) {
 	if err := s.Flush(dbadapter.Lazy); err != nil {
 		return false, err
 	}
-	if unfinished, err = s.releaseOthers(wanted); err != nil {
+	if unfinished, err = s.releaseOthers(wanted, defs); err != nil {
 		return false, err
 	}
 	tables := []*Table{s.known[membersNumber], s.known[settingsNumber]}
 	for _, f := range wanted {
 		f.table.suspended = false
-		if cause := s.suspended[f.def.Name]; cause != nil {
-			if err := s.suspend(f, cause); err != nil {
+		if reason := s.reasonToSuspend(f.def); reason != "" {
+			if err := s.suspend(f, reason); err != nil {
 				return false, err
 			}
 			continue
@@ -119,7 +118,7 @@ func (s *Store) Refresh() (unfinished bool, err error) {
 	for _, t := range tables {
 		s.byName[t.Name()] = t
 	}
-	s.saveTableNames(names)
+	s.saveTableAges(ages)
 	// No row may arrive before the deferred changes are drained, or it could overwrite one.
 	s.resuming = slices.DeleteFunc(slices.Clone(tables), func(t *Table) bool { return !t.hasDeferredChanges() })
 	if len(s.resuming) > 0 && s.backlog == nil {
@@ -171,7 +170,7 @@ func (s *Store) recognize(wanted []found) error {
 
 // releaseOthers stops capturing the tables that are gone or left out. Their
 // state stays, in case they return.
-func (s *Store) releaseOthers(wanted []found) (unfinished bool, err error) {
+func (s *Store) releaseOthers(wanted []found, defs []*dbadapter.Table) (unfinished bool, err error) {
 	keep := map[*Table]bool{}
 	for _, f := range wanted {
 		keep[f.table] = true
@@ -189,7 +188,8 @@ func (s *Store) releaseOthers(wanted []found) (unfinished bool, err error) {
 				return false, err
 			}
 			s.saveTable(t, func(state *tableState) { state.Captured = false })
-			if t.state.Installed && s.tableWent {
+			dropped := !slices.ContainsFunc(defs, func(def *dbadapter.Table) bool { return def.Number == t.number() })
+			if t.state.Installed && dropped {
 				s.suspect(t, Rebuilt)
 			} else if t.state.Installed {
 				s.suspect(t, InPlace)
@@ -218,7 +218,11 @@ func (s *Store) capture(f found) error {
 		s.opts.Logger.Warn("a table's triggers were gone, and are back; it will be checked for writes that they missed", "table", f.def.Name)
 		s.triggersLost(t, f.def)
 	}
-	s.notePartitions(t, f.def)
+	if s.notePartitions(t, f.def) && t.state.Installed {
+		// A partition that is back lacks the writes from while it was away, as a rebuild's copy does.
+		s.suspect(t, Rebuilt)
+		s.saveTable(t, func(state *tableState) { state.Loss.Unread, state.Loss.Restoring = true, true })
+	}
 	if !t.state.Captured || t.state.OID != f.def.OID {
 		s.saveTable(t, func(state *tableState) { state.Captured, state.OID = true, f.def.OID })
 	}

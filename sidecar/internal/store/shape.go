@@ -72,10 +72,18 @@ func (s *Store) renames(f *found, shape []field) (map[string]string, error) {
 		}
 		// With no ID to go by: it has the place and type of one that is gone, and
 		// does not look newly added.
-		if rebuilt || i >= len(before) || before[i].Type != now.Type || !lacks(shape, before[i].Name) {
+		if rebuilt && len(shape) != len(before) || i >= len(before) || before[i].Type != now.Type || !lacks(shape, before[i].Name) {
 			continue
 		}
-		keptLater := slices.ContainsFunc(shape[i+1:], func(f field) bool { return !lacks(before, f.Name) })
+		if rebuilt {
+			// A table that was made again empty may have a new column in the place of an old one.
+			if empty, err := s.isEmpty(f.def); err != nil {
+				return nil, err
+			} else if empty {
+				continue
+			}
+		}
+		keptLater := !rebuilt && slices.ContainsFunc(shape[i+1:], func(f field) bool { return !lacks(before, f.Name) })
 		if !keptLater && !slices.Contains(f.def.Key, i) {
 			if added, err := s.looksAdded(f.def, i); err != nil {
 				return nil, err

@@ -27,12 +27,18 @@ type Sighting struct {
 	Withheld int64 `json:"withheld,omitempty"`
 	// Outdated says that a rebuild may have put an older state of the row in the version's place.
 	Outdated bool `json:"outdated,omitempty"`
+	// OverPeer says that the row was most likely written unlogged, over another node's version.
+	OverPeer bool `json:"over_peer,omitempty"`
 	// Dropped says that there is no row, and that the key lies in a partition which was dropped.
 	Dropped bool `json:"dropped,omitempty"`
 }
 
 // Exists reports whether the table has a row under the key.
 func (s Sighting) Exists() bool { return s.Bytes > 0 }
+
+func (s *Sighting) suspect(what suspicion) {
+	s.Outdated, s.OverPeer = what == mayBeStale, what == writtenOverPeer
+}
 
 // Sight looks at keys of a user's table, each row at its version. It keeps no row in memory.
 func (s *Store) Sight(t *Table, keys []dbadapter.Key, probe cut.Probe) (seen []Sighting, err error) {
@@ -58,13 +64,14 @@ func (s *Store) Sight(t *Table, keys []dbadapter.Key, probe cut.Probe) (seen []S
 		seen = make([]Sighting, len(keys))
 		for i, e := range entries {
 			seen[i] = t.sight(e, nil, nil)
-			seen[i].Outdated, seen[i].Dropped = s.mayBeStale(t, e, cells[e.key], purged), dropped[i] && !e.parked && !e.Erased
+			seen[i].Dropped = dropped[i] && !e.parked && !e.Erased
+			seen[i].suspect(s.suspicionOf(t, e, purged))
 		}
 		err = w.fetch(t, keys, func(i int, row dbadapter.Row) bool {
 			e := entries[i]
 			e.row = row
 			seen[i] = t.sight(e, cells[e.key], probe)
-			seen[i].Outdated = s.mayBeStale(t, e, cells[e.key], purged)
+			seen[i].suspect(s.suspicionOf(t, e, purged))
 			return true
 		})
 		if err != nil || !t.state.Suspect {

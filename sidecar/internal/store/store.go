@@ -75,7 +75,7 @@ func (l Limits) withDefaults() Limits {
 		Piece:         cmp.Or(l.Piece, cut.Size{Rows: 8192, Bytes: 2 << 20}),
 		Chunk:         cmp.Or(l.Chunk, 8192),
 		JournalWeight: cmp.Or(l.JournalWeight, 200_000),
-		// At eight bytes each the list is 2 MB, which a new node is sent in one piece.
+		// At 16 bytes each the list is 4 MB, which a new node is sent in one piece.
 		PurgedKeys: cmp.Or(l.PurgedKeys, 250_000),
 	}
 }
@@ -110,10 +110,11 @@ type Store struct {
 	unsettledKnown bool
 	// userTables counts the database's tables, whether or not they replicate.
 	userTables int
-	// tableNames has their names as of the last Refresh that succeeded, and
-	// tableWent says that one has gone since.
-	tableNames    []string
-	tableWent     bool
+	// tableAges has them as of the last Refresh that succeeded, and copyWent
+	// says that a new one has gone since.
+	tableAges     tableAges
+	copyWent      bool
+	replaced      replacedStates
 	refreshedOnce bool
 	// suspended has the causes of Suspend, by local name. resuming has the tables
 	// that are back, until their deferred changes are drained.
@@ -212,7 +213,7 @@ func (s *Store) load(w *work) error {
 	if err != nil {
 		return err
 	}
-	err = w.get([]string{prefix(keyNames, 0)}, func(_ int, value []byte) error { return json.Unmarshal(value, &s.tableNames) })
+	err = w.get([]string{prefix(keyNames, 0)}, func(_ int, value []byte) error { return json.Unmarshal(value, &s.tableAges) })
 	if err != nil {
 		return err
 	}

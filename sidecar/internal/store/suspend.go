@@ -18,8 +18,16 @@ func (s *Store) Suspend(table string, cause error) { s.suspended[table] = cause 
 // Resume undoes Suspend, from the next Refresh on.
 func (s *Store) Resume(table string) { delete(s.suspended, table) }
 
+// reasonToSuspend is empty for a table that can replicate now.
+func (s *Store) reasonToSuspend(def *dbadapter.Table) string {
+	if cause := s.suspended[def.Name]; cause != nil && def.Unfit == "" {
+		return "the database keeps failing on it, and rowcast will keep trying: " + cause.Error()
+	}
+	return def.Unfit
+}
+
 // suspend is capture for a suspended table.
-func (s *Store) suspend(f found, cause error) error {
+func (s *Store) suspend(f found, reason string) error {
 	t := f.table
 	// The adapter reads the log entries only of tables that it was asked to capture.
 	err := s.capture(f)
@@ -30,7 +38,7 @@ func (s *Store) suspend(f found, cause error) error {
 		s.suspect(t, InPlace)
 	}
 	t.def, t.suspended = nil, true
-	s.skipped = append(s.skipped, Skipped{Table: f.def.Name, Reason: "the database keeps failing on it, and rowcast will keep trying: " + cause.Error(), Stalled: true})
+	s.skipped = append(s.skipped, Skipped{Table: f.def.Name, Reason: reason, Stalled: true})
 	return nil
 }
 

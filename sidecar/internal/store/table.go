@@ -23,6 +23,8 @@ type Table struct {
 
 	suspended  bool // see Store.Suspend; def is then nil
 	partitions partitions
+	// replacedBeforeLoss has what arrivals replaced shortly before the triggers were lost.
+	replacedBeforeLoss map[uint64][]replacedState
 
 	conflicts *Table // of a user's table: its conflict log
 	parent    *Table // of a conflict log: its table
