@@ -5,8 +5,10 @@ package sim
 
 import (
 	"container/heap"
+	"context"
 	"fmt"
 	"io"
+	"math"
 	"math/rand/v2"
 	"runtime/debug"
 	"time"
@@ -31,6 +33,8 @@ type Options struct {
 type Result struct {
 	// Hash covers every packet and its time.
 	Hash uint64
+	// LedgerHash covers what each node has in its ledger at the end.
+	LedgerHash uint64
 	// Counts has how often each fault and each rare branch happened.
 	Counts map[string]int64
 }
@@ -39,6 +43,7 @@ type Result struct {
 func Run(seed uint64, opts Options) (Result, error) {
 	s := newSim(seed, opts)
 	s.plan = drawPlan(s.dice)
+	var ledgerHash uint64
 	err := s.guard(func() {
 		s.tracef("%+v", s.plan)
 		s.populate()
@@ -49,6 +54,7 @@ func Run(seed uint64, opts Options) (Result, error) {
 		s.heal()
 		s.settle()
 		s.checkEnd()
+		ledgerHash = s.hashLedgers()
 	})
 	for _, n := range s.nodes {
 		n.tally()
@@ -56,7 +62,21 @@ func Run(seed uint64, opts Options) (Result, error) {
 	if err != nil {
 		err = fmt.Errorf("seed %d at %v: %w", seed, s.now, err)
 	}
-	return Result{Hash: s.hash.Sum64(), Counts: s.counts}, err
+	return Result{Hash: s.hash.Sum64(), LedgerHash: ledgerHash, Counts: s.counts}, err
+}
+
+func (s *sim) hashLedgers() uint64 {
+	hash := xxh3.New()
+	for _, n := range s.members() {
+		snapshot, err := n.disk.Clone().Open().Snapshot(context.Background())
+		s.must(err)
+		s.must(snapshot.Range("", "\xff", math.MaxInt32, func(key string, value []byte) bool {
+			fmt.Fprintf(hash, "%x %x\n", key, value)
+			return true
+		}))
+		snapshot.Close()
+	}
+	return hash.Sum64()
 }
 
 type sim struct {
