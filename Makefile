@@ -37,14 +37,14 @@ fuzz:
 
 # For example: make soak FIRST=50001 SEEDS=10000
 soak:
-	$(GO) test ./sidecar/internal/sim -v -timeout 0 -run 'TestSeeds$$' -first $(or $(FIRST),1) -seeds $(or $(SEEDS),50000)
+	$(GO) test ./sidecar/internal/simtest/sim -v -timeout 0 -run 'TestSeeds$$' -first $(or $(FIRST),1) -seeds $(or $(SEEDS),50000)
 
 # For example: make torture SEED=7 DURATION=1m
 torture: postgres
 	$(GO) test ./e2e/torture -v -count 1 -timeout 0 -seed $(or $(SEED),1) -duration $(or $(DURATION),30m)
 
 sim-large:
-	$(GO) test ./sidecar/internal/sim -v -timeout 0 -run TestLarge -nodes 1000 -rows 1000000
+	$(GO) test ./sidecar/internal/simtest/sim -v -timeout 0 -run TestLarge -nodes 1000 -rows 1000000
 
 # The cases that go test scales down, at their full size and one at a time.
 cases-full: postgres

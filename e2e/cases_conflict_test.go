@@ -2,7 +2,7 @@ package e2e
 
 import "testing"
 
-// Case 5 needs control over the order of arrival: see sidecar/internal/cases.
+// Case 5 needs control over the order of arrival: see sidecar/internal/simtest/cases.
 
 func TestCase04_ReinsertAfterDelete(t *testing.T) {
 	pairings(t, func(t *testing.T, a, b *site) {

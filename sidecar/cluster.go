@@ -11,8 +11,8 @@ import (
 
 	"github.com/rowcast/rowcast/sidecar/api"
 	"github.com/rowcast/rowcast/sidecar/config"
-	"github.com/rowcast/rowcast/sidecar/internal/store"
-	"github.com/rowcast/rowcast/sidecar/internal/web"
+	"github.com/rowcast/rowcast/sidecar/internal/admin/web"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
 )
 
 // Reload gives a running node new options, and reads its secret file again if

@@ -14,7 +14,7 @@ import (
 
 	"github.com/rowcast/rowcast/internal/lab"
 	"github.com/rowcast/rowcast/sidecar/config"
-	"github.com/rowcast/rowcast/sidecar/internal/members"
+	"github.com/rowcast/rowcast/sidecar/internal/cluster/members"
 )
 
 // startMember starts a node with a fixed topology, on a database with one row of its own.

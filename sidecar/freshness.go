@@ -6,19 +6,19 @@ import (
 	"slices"
 
 	"github.com/rowcast/rowcast/sidecar/api"
-	"github.com/rowcast/rowcast/sidecar/internal/cache"
-	"github.com/rowcast/rowcast/sidecar/internal/core"
-	"github.com/rowcast/rowcast/sidecar/internal/current"
-	"github.com/rowcast/rowcast/sidecar/internal/handles"
-	"github.com/rowcast/rowcast/sidecar/internal/locks"
-	"github.com/rowcast/rowcast/sidecar/internal/tunnel"
-	"github.com/rowcast/rowcast/sidecar/internal/web"
+	"github.com/rowcast/rowcast/sidecar/internal/admin/web"
+	"github.com/rowcast/rowcast/sidecar/internal/caching/tablecache"
+	"github.com/rowcast/rowcast/sidecar/internal/caching/tunnel"
+	"github.com/rowcast/rowcast/sidecar/internal/host/core"
+	"github.com/rowcast/rowcast/sidecar/internal/reads/freshness"
+	"github.com/rowcast/rowcast/sidecar/internal/reads/handles"
+	"github.com/rowcast/rowcast/sidecar/internal/reads/locks"
 )
 
 func (n *Node) serveFreshness() {
-	n.current = current.New(n.core, n.peers.Unmet)
+	n.current = freshness.New(n.core, n.peers.Unmet)
 	n.locks = locks.New(n.core, n.current, n.peers.Unmet)
-	n.caches = cache.New(n.core, n.current, n.roster, n.auditor.Recovering)
+	n.caches = tablecache.New(n.core, n.current, n.roster, n.auditor.Recovering)
 	n.tunnels = tunnel.New(n.core, n.roster)
 	n.caches.Feeders, n.caches.Estimate, n.caches.Points = n.tunnels.Feeders, n.latency.Estimate, n.latency.Points
 	n.current.HandOver, n.current.CatchUp = n.caches.HandOver, n.caches.CatchUp

@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"github.com/rowcast/rowcast/sidecar/api"
-	"github.com/rowcast/rowcast/sidecar/internal/core"
-	"github.com/rowcast/rowcast/sidecar/internal/store"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
+	"github.com/rowcast/rowcast/sidecar/internal/host/core"
 )
 
 // Change is a write from another node, with its values as that node holds them.

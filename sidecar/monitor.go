@@ -5,8 +5,8 @@ import (
 	"net/http"
 
 	"github.com/rowcast/rowcast/docs"
-	"github.com/rowcast/rowcast/sidecar/internal/dashboard"
-	"github.com/rowcast/rowcast/sidecar/internal/metrics"
+	"github.com/rowcast/rowcast/sidecar/internal/admin/dashboard"
+	"github.com/rowcast/rowcast/sidecar/internal/admin/metrics"
 )
 
 // serveMonitoring adds the dashboard, the metrics and the API's description.

@@ -15,25 +15,25 @@ import (
 	"github.com/rowcast/rowcast/scsp/transport"
 	"github.com/rowcast/rowcast/sidecar/api"
 	"github.com/rowcast/rowcast/sidecar/config"
-	"github.com/rowcast/rowcast/sidecar/internal/audit"
-	"github.com/rowcast/rowcast/sidecar/internal/barrier"
-	"github.com/rowcast/rowcast/sidecar/internal/cache"
-	"github.com/rowcast/rowcast/sidecar/internal/conflicts"
-	"github.com/rowcast/rowcast/sidecar/internal/core"
-	"github.com/rowcast/rowcast/sidecar/internal/current"
-	"github.com/rowcast/rowcast/sidecar/internal/ids"
-	"github.com/rowcast/rowcast/sidecar/internal/latency"
-	"github.com/rowcast/rowcast/sidecar/internal/locks"
-	"github.com/rowcast/rowcast/sidecar/internal/members"
-	"github.com/rowcast/rowcast/sidecar/internal/metrics"
-	"github.com/rowcast/rowcast/sidecar/internal/peers"
-	"github.com/rowcast/rowcast/sidecar/internal/queries"
-	"github.com/rowcast/rowcast/sidecar/internal/schedule"
-	"github.com/rowcast/rowcast/sidecar/internal/settings"
-	"github.com/rowcast/rowcast/sidecar/internal/tunnel"
-	"github.com/rowcast/rowcast/sidecar/internal/upkeep"
-	"github.com/rowcast/rowcast/sidecar/internal/web"
-	"github.com/rowcast/rowcast/sidecar/internal/windows"
+	"github.com/rowcast/rowcast/sidecar/internal/admin/metrics"
+	"github.com/rowcast/rowcast/sidecar/internal/admin/web"
+	"github.com/rowcast/rowcast/sidecar/internal/caching/queries"
+	"github.com/rowcast/rowcast/sidecar/internal/caching/tablecache"
+	"github.com/rowcast/rowcast/sidecar/internal/caching/tunnel"
+	"github.com/rowcast/rowcast/sidecar/internal/cluster/ids"
+	"github.com/rowcast/rowcast/sidecar/internal/cluster/latency"
+	"github.com/rowcast/rowcast/sidecar/internal/cluster/members"
+	"github.com/rowcast/rowcast/sidecar/internal/cluster/pauses"
+	"github.com/rowcast/rowcast/sidecar/internal/cluster/peers"
+	"github.com/rowcast/rowcast/sidecar/internal/cluster/progress"
+	"github.com/rowcast/rowcast/sidecar/internal/cluster/schedule"
+	"github.com/rowcast/rowcast/sidecar/internal/cluster/settings"
+	"github.com/rowcast/rowcast/sidecar/internal/host/core"
+	"github.com/rowcast/rowcast/sidecar/internal/reads/freshness"
+	"github.com/rowcast/rowcast/sidecar/internal/reads/locks"
+	"github.com/rowcast/rowcast/sidecar/internal/repair/audit"
+	"github.com/rowcast/rowcast/sidecar/internal/repair/conflicts"
+	"github.com/rowcast/rowcast/sidecar/internal/repair/purge"
 )
 
 // Options configure a node. Replication waits for Validate and OnApplied, so
@@ -64,11 +64,11 @@ type Node struct {
 	peers    *peers.Peers
 	roster   *members.Roster
 	settings *settings.Settings
-	windows  *windows.Windows
-	barrier  *barrier.Barrier
-	current  *current.Service
+	windows  *pauses.Windows
+	barrier  *progress.Barrier
+	current  *freshness.Service
 	locks    *locks.Service
-	caches   *cache.Service
+	caches   *tablecache.Service
 	tunnels  *tunnel.Service
 	auditor  *audit.Auditor
 	ids      *ids.Strider
@@ -141,18 +141,18 @@ func (n *Node) assemble() {
 	n.jobs = schedule.New(n.core, n.opts.Logger)
 	n.settings = settings.New(n.core)
 	n.roster = members.New(n.core, n.endpoint.Addr().(*net.TCPAddr))
-	n.windows = windows.New(n.core, n.roster)
+	n.windows = pauses.New(n.core, n.roster)
 	n.peers = peers.New(n.core, n.endpoint, n.roster)
 	n.latency = latency.New(n.core)
 	n.peers.Latency = n.latency.Coarse
 	n.queries = queries.New(n.core, n.web)
-	n.barrier = barrier.New(n.core, n.peers)
+	n.barrier = progress.New(n.core, n.peers)
 	n.ids = ids.New(n.core)
 	n.auditor = audit.New(n.core, n.barrier.AwaitLinks)
 	n.barrier.Recovering, n.barrier.Refetching = n.auditor.Recovering, n.auditor.Refetching
 	n.auditor.Routes(n.web)
 	n.jobs.Add(n.auditor.Job())
-	n.jobs.Add(upkeep.Job(n.core))
+	n.jobs.Add(purge.Job(n.core))
 	n.serveStatus()
 	n.serveFreshness()
 	n.serveCluster()

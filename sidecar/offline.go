@@ -5,8 +5,8 @@ import (
 
 	"github.com/rowcast/rowcast/sidecar/api"
 	"github.com/rowcast/rowcast/sidecar/config"
-	"github.com/rowcast/rowcast/sidecar/internal/doctor"
-	"github.com/rowcast/rowcast/sidecar/internal/uninstall"
+	"github.com/rowcast/rowcast/sidecar/internal/admin/doctor"
+	"github.com/rowcast/rowcast/sidecar/internal/admin/uninstall"
 )
 
 // DoctorOptions configure Doctor.

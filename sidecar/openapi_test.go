@@ -18,7 +18,7 @@ import (
 
 	"github.com/rowcast/rowcast/sidecar/api"
 	"github.com/rowcast/rowcast/sidecar/config"
-	"github.com/rowcast/rowcast/sidecar/internal/web"
+	"github.com/rowcast/rowcast/sidecar/internal/admin/web"
 )
 
 // openAPI is the part of docs/openapi.yaml that code can contradict.

@@ -11,10 +11,10 @@ import (
 	"github.com/rowcast/rowcast/internal/release"
 	"github.com/rowcast/rowcast/scsp"
 	"github.com/rowcast/rowcast/sidecar/api"
-	"github.com/rowcast/rowcast/sidecar/internal/core"
-	"github.com/rowcast/rowcast/sidecar/internal/replica"
-	"github.com/rowcast/rowcast/sidecar/internal/store"
-	"github.com/rowcast/rowcast/sidecar/internal/web"
+	"github.com/rowcast/rowcast/sidecar/internal/admin/web"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/replica"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
+	"github.com/rowcast/rowcast/sidecar/internal/host/core"
 )
 
 const (

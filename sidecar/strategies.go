@@ -11,15 +11,15 @@ import (
 
 	"github.com/rowcast/rowcast/sidecar/api"
 	"github.com/rowcast/rowcast/sidecar/config"
-	"github.com/rowcast/rowcast/sidecar/internal/cache"
-	"github.com/rowcast/rowcast/sidecar/internal/mesh"
-	"github.com/rowcast/rowcast/sidecar/internal/planner"
-	"github.com/rowcast/rowcast/sidecar/internal/web"
+	"github.com/rowcast/rowcast/sidecar/internal/admin/web"
+	"github.com/rowcast/rowcast/sidecar/internal/caching/planner"
+	"github.com/rowcast/rowcast/sidecar/internal/caching/tablecache"
+	"github.com/rowcast/rowcast/sidecar/internal/host/rpc"
 )
 
 // servePlan takes what-if weights in place of the node's own.
 func (n *Node) servePlan(r *http.Request) (api.Plan, error) {
-	weights := cache.Weights(n.core.Config())
+	weights := tablecache.Weights(n.core.Config())
 	for name, weight := range map[string]*float64{"read_time": &weights.ReadTime, "stale": &weights.Stale, "bandwidth": &weights.Bandwidth} {
 		if text := r.URL.Query().Get(name); text != "" {
 			var err error
@@ -38,8 +38,8 @@ func PlanTrace(file io.Reader, weights api.Weights) (api.Plan, error) {
 	plan := api.Plan{Weights: weights, Tables: []api.TablePlan{}}
 	for _, table := range slices.Sorted(maps.Keys(traces)) {
 		in := planner.Situation{Events: traces[table], Model: planner.DefaultModel.Measured(traces[table]), Weights: planner.Weights(weights)}
-		in.Model.Sizes = cache.Sizes(mesh.Node{Name: "node"}, table, nil)
-		plan.Tables = append(plan.Tables, cache.Describe(api.TablePlan{Table: table, Configured: config.StrategyPush}, in))
+		in.Model.Sizes = tablecache.Sizes(rpc.Node{Name: "node"}, table, nil)
+		plan.Tables = append(plan.Tables, tablecache.Describe(api.TablePlan{Table: table, Configured: config.StrategyPush}, in))
 	}
 	return plan, err
 }

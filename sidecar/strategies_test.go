@@ -17,7 +17,7 @@ import (
 	"github.com/rowcast/rowcast/sidecar/api"
 	"github.com/rowcast/rowcast/sidecar/client"
 	"github.com/rowcast/rowcast/sidecar/config"
-	"github.com/rowcast/rowcast/sidecar/internal/cache"
+	"github.com/rowcast/rowcast/sidecar/internal/caching/tablecache"
 )
 
 // shop is a node with the table goods.
@@ -221,7 +221,7 @@ func TestPlannerKnowsWhatCrossesALink(t *testing.T) {
 			rounds = append(rounds, link.Bytes()-before)
 		}
 		slices.Sort(rounds)
-		s, size := cache.Sizes(edge.core.Mesh.Self(), "goods", [][]byte{[]byte(row)}), float64(len(row))
+		s, size := tablecache.Sizes(edge.core.Mesh.Self(), "goods", [][]byte{[]byte(row)}), float64(len(row))
 		want := map[string]float64{
 			config.StrategyPush: s.Cut + s.Record + s.Pushed*size, config.StrategyNone: s.Fetch + s.Fetched*size,
 			config.StrategyInvalidate: s.News + s.Key + s.Fetch + s.Fetched*size,

@@ -4,7 +4,7 @@ import (
 	"context"
 
 	"github.com/rowcast/rowcast/dbadapter/postgres"
-	"github.com/rowcast/rowcast/sidecar/internal/core"
+	"github.com/rowcast/rowcast/sidecar/internal/host/core"
 )
 
 // databaseWarnings says what is wrong with a PostgreSQL database's rights and settings.

@@ -42,7 +42,7 @@ var rules = []rule{
 	{[]string{"./sidecar"}, slices.Concat(drivers, []string{"./triggers", "./migrations"}), "a node knows no SQL dialect"},
 	{[]string{"./sidecar"}, []string{"./scsp/internal"}, "a node knows no packet bytes"},
 	{
-		[]string{"./sidecar/internal/version", "./sidecar/internal/cut", "./sidecar/internal/store", "./sidecar/internal/replica", "./sidecar/internal/wire"},
+		[]string{"./sidecar/internal/engine/version", "./sidecar/internal/engine/cut", "./sidecar/internal/engine/store", "./sidecar/internal/engine/replica", "./sidecar/internal/engine/wire"},
 		slices.Concat(machine, engines), "the merge rules are shared by both engines and the simulator",
 	},
 	{[]string{"./cmd"}, slices.Concat(drivers, []string{"./triggers", "./migrations", "./scsp"}), "a command is flags in, text out"},
@@ -96,7 +96,7 @@ func TestRulesCanBeBroken(t *testing.T) {
 		{"./migrations", "./triggers", false},
 		{"./dbadapter/sqlite", "net/url", true},
 		{"./dbadapter/sqlite", "./sidecar/config", false},
-		{"./sidecar/internal/store", "github.com/jackc/pgx/v5", false},
+		{"./sidecar/internal/engine/store", "github.com/jackc/pgx/v5", false},
 	} {
 		if why := broken(c.pkg, c.imported); (why == "") != c.allowed {
 			t.Errorf("%s importing %s: got %q, want allowed = %v", c.pkg, c.imported, why, c.allowed)

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/rowcast/rowcast/scsp"
-	"github.com/rowcast/rowcast/sidecar/internal/planner"
+	"github.com/rowcast/rowcast/sidecar/internal/caching/planner"
 )
 
 func TestSharedSettingsYieldToOwnAndNeverDropRows(t *testing.T) {

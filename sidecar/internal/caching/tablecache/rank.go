@@ -1,0 +1,93 @@
+package tablecache
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/rowcast/rowcast/sidecar/config"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
+	"github.com/rowcast/rowcast/sidecar/internal/host/rpc"
+)
+
+// survey is how the reachable nodes stand: this one, and then the others as they answered.
+type survey struct {
+	replies []rpc.Reply[standing]
+	// have is what the full copies have between them.
+	have version.Vector
+	// feeders are those from which a cache that wants a full copy would get it by the links that there are.
+	feeders []wire.NodeID
+	// everyone says that no member is missing.
+	everyone, wantsFull bool
+}
+
+// mayWiden reports whether a cache should become a full copy, and can tell what that must hold.
+// Where no link will be made for it, the rows must come from a neighbour, or through caches.
+func (c *table) mayWiden(v survey) bool {
+	fixed, noCopy := c.core.Config().Topology == config.TopologyFixed, v.everyone
+	for _, r := range v.replies {
+		if r.Answer.Serves && (!fixed || slices.Contains(v.feeders, r.ID)) {
+			return v.wantsFull
+		}
+		noCopy = noCopy && !r.Answer.Full
+	}
+	return v.wantsFull && noCopy
+}
+
+func (c *table) survey(ctx context.Context) (v survey, err error) {
+	askCtx, cancel := context.WithTimeout(ctx, coverTime)
+	defer cancel()
+	silent := 0
+	if v.replies, silent, err = askStanding.Gather(askCtx, c.core.Mesh, c.about); err != nil {
+		return v, err
+	} else if v.replies[0].Err != nil {
+		return v, v.replies[0].Err
+	}
+	answered := map[string]bool{}
+	for _, r := range v.replies {
+		answered[r.Answer.Member], v.have = true, v.have.Join(r.Answer.Have)
+	}
+	err = c.do(ctx, func(*store.Store) error {
+		registry, err := c.current.Members(c.session)
+		// A node that knows no other member may only have yet to meet them.
+		v.everyone = len(registry) > 1
+		for _, m := range registry {
+			v.everyone = v.everyone && answered[m.Key]
+		}
+		if c.settings.Replicas > 0 {
+			c.placed = c.place(v.replies, silent == 0)
+		}
+		v.wantsFull = !config.Table{Strategy: c.strategy}.MayCache() || slices.Contains(c.placed, v.replies[0].Answer.Member)
+		return err
+	})
+	if err == nil && v.wantsFull && !v.replies[0].Answer.Full {
+		v.feeders = c.Feeders(ctx, c.about.Table)
+	}
+	return v, err
+}
+
+var errNoFeeder = errors.New("it is still a cache, as no link leads to a complete copy but through nodes that do not replicate the table, or links that are paused")
+
+// reconsider waits a while, and fails with errReview if the cache should change.
+func (c *table) reconsider(ctx context.Context, _ *source) error {
+	if c.settings.Strategy != config.StrategyAuto && c.settings.Replicas == 0 && c.settings.MayCache() {
+		<-ctx.Done()
+		return nil
+	}
+	wait, overdue := min(reviewTime, c.planEvery()), !config.Table{Strategy: c.strategy}.MayCache()
+	if overdue {
+		c.report(errNoFeeder)
+		wait = min(wait, retryMax)
+	}
+	pause(ctx, nil, wait)
+	if err := c.replan(ctx); err != nil || c.settings.Replicas == 0 && !overdue {
+		return err
+	}
+	v, err := c.survey(ctx)
+	if err == nil && c.mayWiden(v) {
+		return errReview
+	}
+	return err
+}

@@ -1,0 +1,93 @@
+package tablecache
+
+import (
+	"cmp"
+	"slices"
+
+	"github.com/rowcast/rowcast/sidecar/config"
+	"github.com/rowcast/rowcast/sidecar/internal/cluster/placement"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
+	"github.com/rowcast/rowcast/sidecar/internal/host/rpc"
+)
+
+// This file says where the copies of replicas: N go. Nodes have coordinates of their own,
+// and count reads at different moments, so they would not come to the same choice.
+// Therefore the candidate with the least key chooses, and the others follow it. Package
+// custody keeps enough copies even while they disagree.
+
+// candidacy is a node's part in that.
+type candidacy struct {
+	Member string `json:"member"`
+	// Fixed says that it keeps a full copy whatever the others do, and Full that it has one.
+	Fixed bool `json:"fixed,omitempty"`
+	Full  bool `json:"full,omitempty"`
+	// Replicas is its option; above zero it is a candidate.
+	Replicas int `json:"replicas,omitempty"`
+	// Reads is how many rows it has been asked for lately.
+	Reads int `json:"reads,omitempty"`
+	// Placed are the members that it takes to have been chosen.
+	Placed []string `json:"placed,omitempty"`
+}
+
+// stand completes this node's standing for a table. It is for Core.Do.
+func (sv *Service) stand(st *standing, t *store.Table) {
+	settings := sv.core.Config().Table(t.Def().Name)
+	st.Fixed, st.Full, st.Replicas = !settings.MayCache(), !t.Partial(), settings.Replicas
+	st.Reads, st.Lazy = int(sv.trace(t.Name()).Demand(sv.core.Uptime())), settings.Strategy == config.StrategyLazy
+	if c := sv.table(t.Name()); c != nil {
+		st.Placed, st.Lazy = c.placed, c.strategy == config.StrategyLazy
+	}
+}
+
+// place returns the candidates that should hold copies. The first reply is this node's.
+// complete says that every node that can be reached has answered.
+func (c *table) place(replies []rpc.Reply[standing], complete bool) []string {
+	self := replies[0].Answer.Member
+	replies = slices.DeleteFunc(slices.Clone(replies), func(r rpc.Reply[standing]) bool {
+		return r.Answer.Replicas == 0 && !r.Answer.Fixed && r.Answer.Reads == 0
+	})
+	slices.SortFunc(replies, func(a, b rpc.Reply[standing]) int { return cmp.Compare(a.Answer.Member, b.Answer.Member) })
+	var last []string
+	leader, wanted, fixed := "", 0, 0
+	for _, r := range replies {
+		if st := r.Answer; st.Fixed {
+			fixed++
+		} else if st.Replicas > 0 {
+			if leader, wanted = cmp.Or(leader, st.Member), max(wanted, st.Replicas); last == nil {
+				last = st.Placed
+			}
+		}
+	}
+	switch {
+	case wanted <= fixed:
+		return nil
+	// A node that is only slow to answer is no reason to move its copy.
+	case last != nil && (leader != self || !complete):
+		return last
+	}
+	return c.revise(replies, wanted-fixed, last)
+}
+
+// revise starts from the last choice, or else from the copies that there are.
+func (c *table) revise(replies []rpc.Reply[standing], copies int, last []string) (placed []string) {
+	sites, nodes := make([]placement.Site, len(replies)), make([]wire.NodeID, len(replies))
+	var current []int
+	for i, r := range replies {
+		st := r.Answer
+		// One read more spreads the copies of a table that nobody has read yet.
+		sites[i], nodes[i] = placement.Site{Demand: float64(st.Reads + 1), Host: st.Replicas > 0, Fixed: st.Fixed}, r.ID
+		if sites[i].Host && (slices.Contains(last, st.Member) || last == nil && st.Full) {
+			current = append(current, i)
+		}
+	}
+	// Until there are coordinates, all are at one point, and so no move saves anything.
+	points, _ := c.Points(nodes...)
+	for i, point := range points {
+		sites[i].Point = point
+	}
+	for _, i := range placement.Revise(sites, copies, current) {
+		placed = append(placed, replies[i].Answer.Member)
+	}
+	return placed
+}

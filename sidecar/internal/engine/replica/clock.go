@@ -1,0 +1,36 @@
+package replica
+
+import (
+	"time"
+
+	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
+)
+
+// watchClock notices that the wall clock was set, so that a warning of skew
+// comes and goes without a new greeting.
+func (r *Replica) watchClock() {
+	wall := r.opts.Now().UnixMicro()
+	zero := time.Duration(wall)*time.Microsecond - r.now
+	jump := zero - r.clockZero
+	if r.clockZero == 0 {
+		r.clockZero = zero
+	} else if jump.Abs() > SkewMax/4 {
+		r.clockZero = zero
+		for _, l := range r.links {
+			if l.send(&wire.Clock{Time: wall}); l.greeting != nil {
+				r.noteSkew(l, l.skew-jump)
+			}
+		}
+	}
+}
+
+func (r *Replica) hearClock(l *Link, micros int64) {
+	r.noteSkew(l, time.UnixMicro(micros).Sub(r.opts.Now()))
+}
+
+func (r *Replica) noteSkew(l *Link, skew time.Duration) {
+	if skew.Abs() > SkewMax && l.skew.Abs() <= SkewMax {
+		r.opts.Logger.Warn("a peer's clock differs from this node's, so the wrong write may win a conflict; set both clocks", "peer", l.greeting.Name, "ahead_by", skew.Round(time.Second))
+	}
+	l.skew = skew
+}

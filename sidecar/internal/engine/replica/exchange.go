@@ -1,0 +1,298 @@
+package replica
+
+import (
+	"cmp"
+	"crypto/sha256"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/scsp"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/pack"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
+)
+
+// exchange is what a comparison's session has asked for, and is still owed.
+type exchange struct {
+	needSummaries bool
+	summaries     [][]scsp.Summary
+	solicited     []scsp.Summary
+	// unjudged has rows whose keys were too long for their summaries to show.
+	unjudged []store.Side
+	aligned  bool
+	// longKeys has the keys behind hashed cache keys, until they are solicited.
+	longKeys map[string]dbadapter.Key
+}
+
+// cacheKeyBytesMax is what a CSAS record holds. A longer key is hashed, after a
+// byte that no key starts with.
+const (
+	cacheKeyBytesMax = 255
+	hashedKeyMark    = "\xff"
+)
+
+func (r *Replica) startExchange(l *Link, c *comparison) (err error) {
+	if c.tree.Done() && len(c.tree.Differing()) > 0 {
+		cfg := wire.SessionConfig(l.transport.SCSP, r.opts.ID, c.group, uint32(r.opts.Random()))
+		// The link's own Hellos tell whether the peer lives. This instance waits
+		// on a database, and must not give up first.
+		cfg.Timers.HelloInterval, cfg.Timers.DeadFactor, cfg.Timers.CSUResendMax = time.Minute, 1000, 1000
+		c.session, err = scsp.NewSession(cfg)
+		l.serve.schedule(r.now)
+	}
+	return err
+}
+
+// stepExchange runs the session, and does one thing that it asks of the database.
+func (r *Replica) stepExchange(l *Link, c *comparison) (err error) {
+	deadline, err := r.drainSession(l, c)
+	if err != nil {
+		r.drop(l, fmt.Errorf("compare table %q: %w", c.table.Name(), err))
+		return nil
+	}
+	switch {
+	case c.offering && slices.ContainsFunc(c.table.Terms().Seeds.Beyond(c.seeds), func(d version.Dot) bool { return !l.heard[c.table.Name()].Covers(d) }):
+		// The taker would take a third node's baseline rows for ones that it has erased.
+		r.spoil(l)
+		return nil
+	case len(c.solicited) > 0 && c.session.Backlog() < r.opts.Limits.WindowBytes:
+		err = r.answer(c)
+	case c.needSummaries:
+		err = r.summarize(c)
+	case len(c.unjudged) > 0:
+		err = r.judgeLongKeys(l, c)
+	case len(l.queue) > 1 || len(l.queue) > 0 && c.aligned:
+		// Applying them wakes the link again.
+		l.serve.schedule(deadline)
+		return nil
+	case len(c.summaries) > 0:
+		err = r.solicit(c)
+	case c.aligned && !c.offering:
+		r.finishComparison(l, c)
+	default:
+		l.serve.schedule(deadline)
+		return nil
+	}
+	l.serve.schedule(r.now)
+	return err
+}
+
+func (r *Replica) drainSession(l *Link, c *comparison) (deadline time.Duration, err error) {
+	work := c.session.Drain(r.now)
+	if work.Down {
+		return 0, cmp.Or(work.Err, errors.New("the exchange of summaries broke off"))
+	}
+	for _, packet := range work.Packets {
+		l.send(&wire.Aside{Packet: packet})
+	}
+	c.needSummaries, c.aligned = c.needSummaries || work.NeedSummaries, c.aligned || work.Aligned
+	if c.solicited = append(c.solicited, work.Solicited...); len(work.Summaries) > 0 {
+		l.grantedAt, c.summaries = r.now, append(c.summaries, work.Summaries)
+	}
+	var rows []store.Side
+	for _, record := range work.Records {
+		if record.Null || c.offering {
+			continue
+		}
+		var row store.Side
+		if row.Layout, row.Record, err = wire.DecodeRow(c.usual, record.Data); err != nil {
+			return 0, err
+		}
+		if len(row.Key) > cacheKeyBytesMax {
+			c.unjudged = append(c.unjudged, row)
+		} else {
+			rows = append(rows, row)
+		}
+	}
+	r.enqueueSolicited(l, c, rows)
+	return work.Deadline, nil
+}
+
+func (r *Replica) enqueueSolicited(l *Link, c *comparison, rows []store.Side) {
+	if len(rows) == 0 {
+		return
+	}
+	delta := cut.Delta{Table: c.table.Name(), Terms: &cut.Terms{}}
+	for _, row := range rows {
+		if delta.Add(row.Layout, row.Record); row.Version.IsBaseline() {
+			delta.Terms.Seeds = c.seeds
+		}
+	}
+	batch := &wire.Batch{Cut: &cut.Cut{Deltas: []cut.Delta{delta}}, Transfer: true, Piece: true}
+	l.queue = append(l.queue, queued{Batch: batch, size: batch.Cut.Size(), solicited: true})
+	l.apply.schedule(r.now)
+}
+
+// summarize offers the next page of rows. A summary's originator is the row's
+// origin and then a hash of its values.
+func (r *Replica) summarize(c *comparison) error {
+	var page []scsp.Summary
+	var more bool
+	if c.offering {
+		var rows []offered
+		var err error
+		if rows, more, err = r.nextRows(c); err != nil {
+			return err
+		}
+		for _, row := range rows {
+			if (c.forPurge || row.dot.Origin == 0) && c.differs(row.key) {
+				id := binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(nil, uint64(row.dot.Origin)), row.hash)
+				page = append(page, scsp.Summary{Key: c.cacheKey(row.key), Originator: scsp.ID(id), Sequence: int32(row.dot.Seq)})
+			}
+		}
+	}
+	r.stats.Summaries += int64(len(page))
+	c.needSummaries = false
+	c.session.Summarize(page, more)
+	return nil
+}
+
+func (c *comparison) cacheKey(key dbadapter.Key) string {
+	if len(key) <= cacheKeyBytesMax {
+		return string(key)
+	}
+	sum := sha256.Sum256([]byte(key))
+	if c.longKeys == nil {
+		c.longKeys = map[string]dbadapter.Key{}
+	}
+	c.longKeys[hashedKeyMark+string(sum[:])] = key
+	return hashedKeyMark + string(sum[:])
+}
+
+// offered is what the taker knows of one of the offerer's rows.
+type offered struct {
+	key  dbadapter.Key
+	dot  version.Dot
+	hash uint64
+}
+
+// judge says which offered rows this node needs. For those that it has erased
+// and forgotten, it makes the tombstones again.
+func (r *Replica) judge(c *comparison, rows []offered) (needed []bool, err error) {
+	keys := make([]dbadapter.Key, len(rows))
+	for i, row := range rows {
+		keys[i] = row.key
+	}
+	local, err := r.store.Lookup(c.table, keys)
+	if err != nil {
+		return nil, err
+	}
+	needed = make([]bool, len(rows))
+	var forgotten []dbadapter.Key
+	hadBaselines := c.table.Vector().CoversAll(c.seeds)
+	for i, row := range rows {
+		mine := &local[i]
+		had := c.table.Vector().Covers(row.dot) && (row.dot.Origin != 0 || hadBaselines)
+		switch unversioned := mine.Version.IsBaseline() && !mine.Parked; {
+		case !had:
+			needed[i] = mine.Row == nil || mine.Parked || c.probe.Hash(mine.Row) != row.hash
+		case mine.Dropped && mine.Row == nil && unversioned && row.dot.Origin == 0:
+			// It went with its partition, which is no delete.
+		case c.forPurge && unversioned && (mine.Row == nil || row.dot.Origin != 0):
+			forgotten = append(forgotten, row.key)
+		case c.forPurge && mine.Version.Erased && mine.Version.Stamp < c.table.Terms().Floor:
+			// It may have come after a later tombstone was purged, and be older than the row.
+			forgotten = append(forgotten, row.key)
+		}
+	}
+	if forgotten != nil {
+		if err := r.store.Reissue(c.table, forgotten); err != nil {
+			return nil, err
+		}
+		r.stats.Reissued += int64(len(forgotten))
+	}
+	return needed, nil
+}
+
+func (r *Replica) solicit(c *comparison) error {
+	var wanted, shown []scsp.Summary
+	var rows []offered
+	for _, s := range c.summaries[0] {
+		if id := pack.NewReader([]byte(s.Originator)); dbadapter.Row(s.Key).Holds(len(c.table.Def().Key)) {
+			row := offered{key: dbadapter.Key(s.Key), dot: version.Dot{Origin: version.Origin(id.Uint64()), Seq: uint32(s.Sequence)}, hash: id.Uint64()}
+			rows, shown = append(rows, row), append(shown, s)
+		} else {
+			wanted = append(wanted, s)
+		}
+	}
+	needed, err := r.judge(c, rows)
+	if err != nil {
+		return err
+	}
+	for i, s := range shown {
+		if needed[i] {
+			wanted = append(wanted, s)
+		}
+	}
+	r.stats.Solicited += int64(len(wanted))
+	c.summaries = c.summaries[1:]
+	c.session.Solicit(wanted)
+	return nil
+}
+
+func (r *Replica) judgeLongKeys(l *Link, c *comparison) error {
+	rows := make([]offered, len(c.unjudged))
+	for i, row := range c.unjudged {
+		rows[i] = offered{key: row.Key, dot: row.Version.Dot()}
+	}
+	needed, err := r.judge(c, rows)
+	if err != nil {
+		return err
+	}
+	var taken []store.Side
+	for i, row := range c.unjudged {
+		if needed[i] {
+			taken = append(taken, row)
+		}
+	}
+	c.unjudged = nil
+	r.enqueueSolicited(l, c, taken)
+	return nil
+}
+
+// answer sends solicited rows, or a null record for one that is gone. A baseline
+// row that has been written since goes later, by its dot.
+func (r *Replica) answer(c *comparison) error {
+	asked := map[dbadapter.Key]scsp.Summary{}
+	var keys []dbadapter.Key
+	var answers []scsp.Record
+	for _, s := range c.solicited {
+		key := cmp.Or(c.longKeys[s.Key], dbadapter.Key(s.Key))
+		if _, repeated := asked[key]; repeated || !dbadapter.Row(key).Holds(len(c.table.Def().Key)) {
+			answers = append(answers, scsp.Record{Summary: s, Null: true})
+		} else {
+			asked[key], keys = s, append(keys, key)
+		}
+	}
+	delta, rest, err := r.store.Export(c.table, keys)
+	if err != nil {
+		return err
+	}
+	c.solicited = nil
+	for _, key := range rest {
+		c.solicited = append(c.solicited, asked[key])
+		delete(asked, key)
+	}
+	found := map[dbadapter.Key][]byte{}
+	for _, section := range delta.Sections {
+		for _, row := range section.Records {
+			if c.forPurge || row.Version.IsBaseline() {
+				found[row.Key] = wire.EncodeRow(c.usual, section.Layout, &row)
+			}
+		}
+	}
+	for _, key := range keys {
+		if s, ok := asked[key]; ok {
+			answers = append(answers, scsp.Record{Summary: s, Hops: 1, Null: found[key] == nil, Data: found[key]})
+			delete(c.longKeys, s.Key)
+		}
+	}
+	c.session.Answer(answers)
+	return nil
+}

@@ -1,0 +1,364 @@
+// Package replica is the protocol between a store and its neighbours: which
+// cuts go where and when, and how a node that lacks something comes to have it.
+//
+// It has no goroutine, socket or clock. A node and the simulator drive it the
+// same way: they report links, messages and news, and call Step.
+//
+// One rule gives causal order: a cut is sent on a link only when the other end
+// has, or has been sent, all that this node had before it. Flooding keeps that
+// rule cheaply while a neighbour keeps up. Otherwise the neighbour is brought
+// up from the database: by one cut of all that it missed, or else by a transfer.
+package replica
+
+import (
+	"cmp"
+	"errors"
+	"log/slog"
+	"slices"
+	"time"
+
+	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/scsp"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
+)
+
+// Options configure a Replica.
+type Options struct {
+	ID      wire.NodeID
+	Release string
+	// Joins says that the node names peers, and so expects tables if it has none.
+	Joins bool
+	// Groups are the server groups that the node is in, and GroupsOf gives those
+	// that have the table with a local name.
+	Groups   []string
+	GroupsOf func(table string) []string
+	// Settings is the store's.
+	Settings func(table string) store.TableSettings
+	Limits   Limits
+	// Paused, if not nil, says whether to keep the user's tables off the link to a peer.
+	Paused func(peer string) bool
+
+	// Now is the wall clock. Timers go by the time that Step is given.
+	Now    func() time.Time
+	Random func() uint64
+	Logger *slog.Logger
+}
+
+// Limits bound memory and choose between mechanisms. A zero field takes its default.
+type Limits struct {
+	// TailBytes bounds the recent cuts that are kept for flooding.
+	TailBytes int
+	// WindowBytes bounds what one neighbour has been sent and has not applied.
+	WindowBytes int
+	// SweepRows is the size up to which a table is sent, rather than compared.
+	SweepRows int64
+}
+
+const (
+	defaultTailBytes   = 16 << 20 // a second of a busy writer
+	defaultWindowBytes = 6 << 20  // three pieces: one applied, one in flight, one read
+	defaultSweepRows   = 256      // cheaper than the round trips of a comparison
+	// inFlightBytesMax stops catch-ups from the database while all the neighbours
+	// together hold so much.
+	inFlightBytesMax = 96 << 20
+
+	// flushInterval spaces the commits that only record drains, since on SQLite
+	// they take the write lock from the application. A lone write is recorded at once.
+	flushInterval = 50 * time.Millisecond
+	// unflushedMax is how many ledger entries may wait before draining stops.
+	unflushedMax = 100_000
+	// syncInterval bounds what a power failure makes a node fetch again.
+	syncInterval = time.Second
+	// tellInterval bounds how stale a neighbour's view of this node's vectors is.
+	tellInterval = 200 * time.Millisecond
+	// retryInterval is how often parked rows are tried again, for causes that
+	// show in no schema, such as a validation hook.
+	retryInterval = 5 * time.Minute
+	// never is a deadline that does not come.
+	never = time.Duration(1<<63 - 1)
+)
+
+// Replica replicates one store. One goroutine uses both.
+type Replica struct {
+	opts  Options
+	store *store.Store
+	now   time.Duration
+	// clockZero is what the wall clock would have read when now was zero, since 1970.
+	clockZero time.Duration
+	// deadline is when Step is next due; err is what ends the replica.
+	deadline time.Duration
+	err      error
+
+	links   []*Link
+	catalog catalog
+	tail    tail
+	history history
+	route   wire.Route
+	rank    wire.Rank
+	laziness
+
+	// Each chore runs when it is due, and backs off while the database is busy.
+	refresh, drain, flush, sync, recount, retry chore
+	// stale says that the store must be refreshed before any other use.
+	stale     bool
+	hasNews   bool // of writes, since the last step
+	lastNews  time.Duration
+	lastDrain time.Duration
+	lastFlush time.Duration
+	scattered bool // the last drain was
+	parked    parkedCursor
+	torn      map[*store.Table]*tornWait
+	// troubles and skippedSince are by the tables' local names.
+	troubles     map[string]*tableTrouble
+	skippedSince map[string]time.Duration
+	lastApplied  time.Duration
+
+	told     bool     // a neighbour's finished catalog has been acted on
+	adoption []string // what could not be carried when the tables were created
+	stats    Stats
+}
+
+// Stats count the ways in which neighbours were served.
+type Stats struct {
+	Floods, CatchUps, Transfers, Resumes, Comparisons, Pulls int64
+	// Summaries and Solicited count rows in comparisons; Reissued counts the
+	// tombstones made again for a node that returned from beyond a purge.
+	Summaries, Solicited, Reissued int64
+	// Overflows counts links that fell off the tail, and Spoiled those ended with ErrSpoiled.
+	Overflows, Spoiled int64
+}
+
+// New makes a replica of an opened store. The first Step refreshes the store.
+func New(s *store.Store, opts Options) *Replica {
+	opts.Limits = Limits{
+		TailBytes:   cmp.Or(opts.Limits.TailBytes, defaultTailBytes),
+		WindowBytes: cmp.Or(opts.Limits.WindowBytes, defaultWindowBytes),
+		SweepRows:   cmp.Or(opts.Limits.SweepRows, defaultSweepRows),
+	}
+	r := &Replica{opts: opts, store: s, stale: true, torn: map[*store.Table]*tornWait{}, troubles: map[string]*tableTrouble{}, lastFlush: -flushInterval}
+	r.rank = wire.Rank{Started: opts.Now().UnixMicro(), ID: uint64(opts.ID)}
+	r.route.Root = r.rank
+	r.refresh.schedule(0)
+	s.OnCommit = r.committed
+	return r
+}
+
+// Store is the replica's. It may be used between steps, while Usable.
+func (r *Replica) Store() *store.Store { return r.store }
+
+// Usable reports whether the store matches the schema, as far as is known.
+func (r *Replica) Usable() bool { return !r.stale }
+
+// Stats returns the counters.
+func (r *Replica) Stats() Stats { return r.stats }
+
+// Notice takes news of the database.
+func (r *Replica) Notice(news dbadapter.News) {
+	if news.Changes {
+		r.hasNews = true
+		r.drain.schedule(r.now)
+	}
+	if news.Schema {
+		r.stale = true
+		r.refresh.schedule(r.now)
+	}
+}
+
+// Step does a bounded amount of what there is to do, and returns when it is next
+// due if nothing is reported meanwhile. After an error the replica is dropped,
+// with its links and its store.
+func (r *Replica) Step(now time.Duration) (deadline time.Duration, err error) {
+	r.now, r.deadline = now, never
+	r.watchClock()
+	r.resumeTables()
+	r.run(&r.refresh, r.refreshStore)
+	for _, l := range r.links {
+		r.receiveAll(l)
+	}
+	if !r.stale {
+		r.chooseRoute()
+		r.forgetWants()
+		r.askToHold()
+		if len(r.pins) > 0 {
+			r.retryPinned()
+		}
+		r.drainLog()
+		r.serveAll()
+		for _, l := range r.links {
+			r.run(&l.apply, func() error { return r.applyNext(l) })
+			r.tell(l)
+			r.noteWaiting(l)
+		}
+		r.serveAll()
+		r.keepHouse()
+		r.forgetWants()
+		r.askToHold()
+	}
+	r.links = slices.DeleteFunc(r.links, func(l *Link) bool { return l.closed })
+	r.trimTail()
+	return r.Due(), r.err
+}
+
+// Due is when Step is next due. Use of the store between steps may bring it forward.
+func (r *Replica) Due() time.Duration {
+	if r.store.Unflushed() > 0 {
+		r.flush.schedule(r.lastFlush + r.flushPause())
+	}
+	for _, c := range []*chore{&r.refresh, &r.drain, &r.flush, &r.sync, &r.recount, &r.retry} {
+		if c.wanted && (!r.stale || c == &r.refresh) {
+			r.wake(c.at)
+		}
+	}
+	return max(r.deadline, r.now)
+}
+
+func (r *Replica) wake(at time.Duration) { r.deadline = min(r.deadline, at) }
+
+// chore is work that is wanted at some time.
+type chore struct {
+	wanted bool
+	at     time.Duration
+	// delay is the present back-off, and since when the database has been busy.
+	delay, since time.Duration
+	err          error // why it last failed
+}
+
+// schedule makes the chore due by a time, unless it is backing off.
+func (c *chore) schedule(at time.Duration) {
+	if !c.wanted || c.delay == 0 && at < c.at {
+		c.wanted, c.at = true, at
+	}
+}
+
+const (
+	backoffMin = time.Millisecond
+	backoffMax = 250 * time.Millisecond
+)
+
+// run does a chore if it is due. do may schedule it again.
+func (r *Replica) run(c *chore, do func() error) {
+	if !c.wanted || r.err != nil || r.stale && c != &r.refresh {
+		return
+	}
+	if c.at <= r.now {
+		c.wanted = false
+		switch err := do(); {
+		case err == nil:
+			c.delay = 0
+		case r.Recover(err):
+			if c.delay == 0 {
+				c.since = r.now
+			}
+			c.delay = min(max(2*c.delay, backoffMin), backoffMax)
+			c.wanted, c.at, c.err = true, r.now+c.delay, err
+		default:
+			r.err = err
+		}
+	}
+	if c.wanted {
+		r.wake(c.at)
+	}
+}
+
+// Recover reports whether an error of the store's will pass, and sees to it that it does.
+func (r *Replica) Recover(err error) bool {
+	failure := tableFailure(err)
+	if failure != nil {
+		r.noteFailure(failure)
+	}
+	if failure != nil || errors.Is(err, dbadapter.ErrSchemaChanged) {
+		r.Notice(dbadapter.News{Schema: true})
+		return true
+	}
+	if r.store.InPieces() {
+		r.drain.schedule(r.now)
+	}
+	return errors.Is(err, dbadapter.ErrBusy)
+}
+
+// committed is told of every change to the store's vectors.
+func (r *Replica) committed(c store.Commit) {
+	r.tail.add(c, r.awaited())
+	r.history.add(r.now, c.Cut)
+	for _, l := range r.links {
+		for i, d := range c.Cut.Deltas {
+			if l.visible[d.Table] {
+				r.gained(l, &c.Cut.Deltas[i], c.Incomplete)
+			}
+		}
+		l.serve.schedule(r.now)
+	}
+	r.wake(r.now)
+}
+
+func (r *Replica) keepHouse() {
+	if r.store.Unflushed() > 0 {
+		r.flush.schedule(r.lastFlush + r.flushPause())
+	}
+	r.run(&r.flush, func() error {
+		if r.store.Unflushed() > 0 {
+			r.lastFlush = r.now
+		}
+		return r.store.Flush(dbadapter.Lazy)
+	})
+	if r.store.Unsynced() || r.store.HasDeliveries() {
+		r.sync.schedule(r.now + syncInterval)
+	}
+	r.run(&r.sync, func() error {
+		r.store.RecordDeliveries()
+		return r.store.Flush(dbadapter.Durable)
+	})
+	r.run(&r.recount, r.store.Recount)
+	r.watchTorn()
+	if r.whole() {
+		if r.parked.waiting {
+			r.parked.waiting = false
+			r.retry.schedule(r.now)
+		}
+		r.run(&r.retry, r.retryParked)
+	} else if r.retry.wanted && r.retry.at <= r.now {
+		r.retry.wanted, r.parked.waiting = false, true
+	}
+}
+
+// parkedCursor is how far a pass over the parked rows has come.
+type parkedCursor struct {
+	table, row string
+	waiting    bool // a pass is wanted once the copy is whole
+}
+
+func (r *Replica) retryParked() (err error) {
+	at, left := &r.parked, false
+	for _, t := range r.store.Tables() {
+		if left = left || t.Parked() > 0; t.Parked() == 0 && !t.Waiting() || t.Name() < at.table {
+			continue
+		}
+		if t.Name() != at.table {
+			at.table, at.row = t.Name(), ""
+		}
+		next, err := r.store.RetryParked(t, at.row)
+		if err != nil {
+			return err
+		}
+		if at.row = next; next == "" {
+			at.table += "\x00"
+		}
+		r.retry.schedule(r.now)
+		return nil
+	}
+	if at.table, at.row = "", ""; slices.ContainsFunc(r.store.Tables(), (*store.Table).Waiting) {
+		r.retry.schedule(r.now) // it began to wait after the pass had left it behind
+	} else if left {
+		r.retry.schedule(r.now + retryInterval)
+	}
+	return nil
+}
+
+// Transport is what a link's SCSP instances need to know of the way between two nodes.
+type Transport struct {
+	SCSP scsp.Config
+	// Send must not block, and Close must be followed by a call of Replica.Down.
+	Send  func(wire.Envelope)
+	Close func(reason error)
+}

@@ -1,0 +1,81 @@
+package replica
+
+import (
+	"slices"
+	"time"
+
+	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
+)
+
+// Neighbour is how a link stands.
+type Neighbour struct {
+	ID wire.NodeID
+	wire.Greeting
+	// Skew is its clock less this node's.
+	Skew time.Duration
+	// Eager says that cuts are sent on the link without being asked for.
+	Eager bool
+	// Sending and Receiving say that a transfer is under way, and Copy how far the second has come.
+	Sending, Receiving bool
+	Copy               Copy
+	// Behind says that it lacks something of this node's, and Ahead the reverse.
+	Behind, Ahead bool
+	Lag           Lag
+	Mismatches    []Mismatch
+}
+
+// Neighbour describes a link, once the two ends know each other's tables.
+func (r *Replica) Neighbour(now time.Duration, l *Link) (Neighbour, bool) {
+	if !l.Met() {
+		return Neighbour{}, false
+	}
+	return Neighbour{
+		ID: l.peer, Greeting: *l.greeting, Skew: l.skew, Eager: r.eager(l),
+		Sending: l.transfer != nil, Receiving: l.granted, Copy: l.copy,
+		Behind:     slices.ContainsFunc(l.shared, func(t *store.Table) bool { return l.pushes(t.Name()) && !l.heard[t.Name()].CoversAll(t.Vector()) }),
+		Ahead:      len(l.overdue()) > 0,
+		Lag:        r.Lag(now, l.heard, l.pushes),
+		Mismatches: l.mismatches,
+	}, true
+}
+
+// Shares reports whether a table replicates over the link.
+func (l *Link) Shares(table string) bool { return l.byName[table] != nil }
+
+// Shared lists the tables that replicate over the link. It is only lent.
+func (l *Link) Shared() []*store.Table { return l.shared }
+
+// Info is the peer's description of a shared table of the user's, or nil.
+func (l *Link) Info(table string) *wire.TableInfo { return l.infos[table] }
+
+// Heard is what the peer has said that it has. It is only lent.
+func (l *Link) Heard() version.Frontier { return l.heard }
+
+// Readiness is whether the local copy is fit to read.
+type Readiness string
+
+// The states of a copy.
+const (
+	Ready      Readiness = "ready"
+	Waiting    Readiness = "waiting for a peer" // it has no tables yet
+	Copying    Readiness = "copying"            // its first copy is incomplete
+	CatchingUp Readiness = "catching up"        // it has part of what came in pieces
+)
+
+// Readiness says whether the local copy is fit to read.
+func (r *Replica) Readiness() Readiness {
+	switch {
+	case r.awaitsTables():
+		return Waiting
+	case r.store.Copying():
+		return Copying
+	case !r.whole() || slices.ContainsFunc(r.store.Unsettled(), (*store.Table).Waiting):
+		return CatchingUp
+	}
+	return Ready
+}
+
+// NotCarried is what was left out when this replica created the cluster's tables.
+func (r *Replica) NotCarried() []string { return r.adoption }

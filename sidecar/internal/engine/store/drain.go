@@ -1,0 +1,334 @@
+package store
+
+import (
+	"cmp"
+	"encoding/binary"
+	"slices"
+
+	"github.com/zeebo/xxh3"
+
+	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
+)
+
+// change is the writes to one row that a drain has folded into one.
+type change struct {
+	dbadapter.Change
+	// repeats counts those after the first. Each steps the stamp, so that it comes
+	// out the same however they are grouped: a crash must not repeat a cut below
+	// what was sent, or the next write would lose to the one that it replaced.
+	repeats int64
+	// stamp, if not zero, is the version's whatever it replaces.
+	stamp int64
+	order uint64 // see roughOrder
+	// deferredAs is the ledger entry that has kept it while its table was suspended, if one has.
+	deferredAs string
+}
+
+// backlog is a stretch of the log that has been read but not yet made into cuts.
+type backlog struct {
+	changes []change // by table, and each key once
+	mark    dbadapter.Mark
+}
+
+// Drain makes a cut of the application's writes, if there are any. Where they
+// are too many it makes one piece, and InPieces reports that more must follow.
+func (s *Store) Drain() error {
+	snapshot, err := s.db.Snapshot(s.ctx)
+	if err != nil {
+		return err
+	}
+	defer snapshot.Close()
+	return s.drain(snapshot)
+}
+
+// InPieces reports whether the last drain left some of the log.
+func (s *Store) InPieces() bool { return s.backlog != nil }
+
+func (s *Store) drain(snapshot dbadapter.Snapshot) error {
+	limits := s.opts.Limits
+	// A cut is whole only if one snapshot shows both the end of the log and its rows.
+	todo, whole, logged := s.backlog, false, true
+	if len(s.resuming) > 0 && (todo == nil || len(todo.changes) == 0) {
+		deferred, err := s.nextDeferredChanges(snapshot)
+		if err != nil {
+			return err
+		}
+		todo = &backlog{changes: deferred, mark: s.mark}
+	}
+	if todo == nil || len(todo.changes) == 0 {
+		log, err := snapshot.Changes(s.mark, limits.Whole.Rows+1)
+		if err != nil {
+			return err
+		}
+		logged = len(log.Changes)+len(log.Rescan) > 0 || log.More || log.Void
+		todo, whole = &backlog{changes: s.fold(log), mark: log.Mark}, !log.More
+	}
+	limit := limits.Piece
+	if whole {
+		limit = limits.Whole
+	}
+	var rest []change
+	err := s.stage(snapshot, func(w *work) (err error) {
+		var found []foundRows
+		if found, rest, err = w.findChanged(todo.changes, limit, whole); err != nil {
+			return err
+		}
+		whole = whole && len(rest) == 0
+		return w.recordFound(found, whole)
+	})
+	if err != nil {
+		return err
+	}
+	if s.backlog = (&backlog{changes: rest, mark: todo.mark}); whole {
+		s.backlog, s.inPieces = nil, nil
+		s.logRead()
+	}
+	if len(rest) == 0 {
+		s.mark, s.unflushed = todo.mark, s.unflushed || logged
+	}
+	return nil
+}
+
+// fold orders a log by table and leaves each key once, with its latest time.
+func (s *Store) fold(log dbadapter.Log) []change {
+	for _, number := range log.Rescan {
+		if t := s.known[number]; t != nil {
+			s.suspect(t, InPlace)
+		}
+	}
+	byTable := func(a, b dbadapter.Change) int { return int(a.Table) - int(b.Table) }
+	if !slices.IsSortedFunc(log.Changes, byTable) {
+		slices.SortStableFunc(log.Changes, byTable)
+	}
+	folded := make([]change, 0, len(log.Changes))
+	seen := make(map[dbadapter.Key]int, min(len(log.Changes), s.opts.Limits.Chunk))
+	var t *Table
+	for _, c := range log.Changes {
+		if t == nil || t.number() != c.Table {
+			t = s.known[c.Table]
+			clear(seen)
+		}
+		if t == nil || t.def == nil && !t.suspended {
+			continue
+		}
+		if t.state.Retyped && !t.suspended {
+			c.Key = t.conform(c.Key)
+		}
+		c.Time = max(c.Time, 1) // zero would mean a reissue
+		if c.Key == "" {
+			t.recount = true
+		} else if i, repeated := seen[c.Key]; repeated {
+			folded[i].Time, folded[i].repeats = version.Stamp(c.Time, folded[i].Time, 0), folded[i].repeats+1
+			folded[i].Deleted = folded[i].Deleted || c.Deleted
+		} else {
+			seen[c.Key], folded = len(folded), append(folded, change{Change: c, order: roughOrder(c.Key)})
+		}
+	}
+	// In the order of an index, both this node and its peers visit each of its pages once.
+	byKey := func(a, b change) int { return cmp.Or(cmp.Compare(a.Table, b.Table), cmp.Compare(a.order, b.order)) }
+	if !slices.IsSortedFunc(folded, byKey) {
+		slices.SortFunc(folded, byKey)
+	}
+	return folded
+}
+
+// roughOrder orders keys about as a database does, by the start of their first value.
+func roughOrder(key dbadapter.Key) uint64 {
+	var space [64]byte
+	first, _, _ := dbadapter.Row(append(space[:0], key...)).Next()
+	if first.Kind == dbadapter.Int {
+		return uint64(first.Int) ^ 1<<63
+	}
+	var start [8]byte
+	copy(start[:], first.Bytes)
+	return binary.BigEndian.Uint64(start[:])
+}
+
+// foundRows are changes to one table, with the row that each key has now.
+type foundRows struct {
+	table   *Table
+	changes []change
+	rows    []dbadapter.Row
+}
+
+// findChanged reads the rows of changes up to a limit, and returns the rest.
+// All the changes of a log that was read to its end count as within the limit of rows.
+func (w *work) findChanged(changes []change, limit cut.Size, all bool) (found []foundRows, rest []change, err error) {
+	if all {
+		limit.Rows = len(changes) + 1
+	}
+	var size cut.Size
+	for len(changes) > 0 && !size.Reaches(limit) {
+		t, n := w.store.known[changes[0].Table], 1
+		for n < min(len(changes), w.store.opts.Limits.Chunk, limit.Rows-size.Rows) && changes[n].Table == changes[0].Table {
+			n++
+		}
+		chunk := changes[:n]
+		changes = changes[n:]
+		if t != nil && t.suspended {
+			w.deferChanges(t, chunk)
+		}
+		if t == nil || t.def == nil {
+			continue
+		}
+		rows, complete, err := w.rowsUpTo(t, keysOf(chunk), &size, limit)
+		if err != nil {
+			return nil, nil, err
+		}
+		if complete {
+			found = append(found, foundRows{t, chunk, rows})
+			continue
+		}
+		part := foundRows{table: t}
+		for i, c := range chunk {
+			if rows[i] == nil {
+				rest = append(rest, c)
+			} else {
+				part.changes, part.rows = append(part.changes, c), append(part.rows, rows[i])
+			}
+		}
+		return append(found, part), append(rest, changes...), nil
+	}
+	return found, changes, nil
+}
+
+// rowsUpTo is rows, but adds what it reads to size and stops at limit.Bytes. If
+// it is not complete, a nil row may yet exist.
+func (w *work) rowsUpTo(t *Table, keys []dbadapter.Key, size *cut.Size, limit cut.Size) (rows []dbadapter.Row, complete bool, err error) {
+	rows, complete = make([]dbadapter.Row, len(keys)), true
+	var kept arena
+	size.Rows += len(keys)
+	err = w.fetch(t, keys, func(i int, row dbadapter.Row) bool {
+		if complete = size.Bytes < limit.Bytes; complete {
+			rows[i], size.Bytes = kept.keep(row), size.Bytes+len(row)
+		}
+		return complete
+	})
+	return rows, complete, err
+}
+
+func keysOf(changes []change) []dbadapter.Key {
+	keys := make([]dbadapter.Key, len(changes))
+	for i, c := range changes {
+		keys[i] = c.Key
+	}
+	return keys
+}
+
+func (w *work) recordFound(found []foundRows, whole bool) error {
+	s := w.store
+	if whole {
+		// The last piece tells of every table that an earlier one left torn.
+		for _, t := range s.inPieces {
+			if t.def != nil {
+				w.ownDot(t, false)
+			}
+		}
+	}
+	for _, f := range found {
+		w.ownDot(f.table, !whole)
+		w.forgetDeferred(f.changes)
+		kept, err := w.skipDropped(w.withhold(f))
+		if err != nil {
+			return err
+		}
+		if err := w.logVersionsWrittenOver(kept); err != nil {
+			return err
+		}
+		if err := w.record(kept); err != nil {
+			return err
+		}
+		w.stats.Drained += int64(len(f.changes))
+	}
+	for _, d := range w.drafts {
+		if !whole && !d.table.suspended && !slices.Contains(s.inPieces, d.table) {
+			s.inPieces = append(s.inPieces, d.table)
+		}
+	}
+	return nil
+}
+
+// record gives rows a new version of this node's, and adds them to its cut.
+func (w *work) record(f foundRows) error {
+	t, keys := f.table, keysOf(f.changes)
+	places, err := w.locate(t, keys)
+	if err != nil || len(keys) == 0 {
+		return err
+	}
+	d, dot := w.draft(t), w.ownDot(t, false)
+	w.markUnsent(d, dot)
+	if err := w.owe(f, places); err != nil {
+		return err
+	}
+	entries := make([]entry, len(keys))
+	for i, c := range f.changes {
+		old, existed := places[i].get()
+		next := slot{Version: version.Version{Origin: dot.Origin, Seq: dot.Seq, Erased: f.rows[i] == nil}}
+		if !next.Erased {
+			next.Born = old.Erased || !existed && (c.Inserted || len(d.state.Seeds) == 0) || old.Born && w.store.wroteUnder(old.Origin)
+			next.hash, next.shape, next.spilled = rowHash(f.rows[i]), d.state.Shape, old.spilled
+		} else if old.spilled {
+			w.put(ledgerKey(keySpill, t.number(), c.Key), nil)
+		}
+		next.Stamp = w.stamp(c, old, next, d.state.Floor)
+		entries[i] = entry{key: c.Key, slot: next, row: f.rows[i]}
+		if old.parked {
+			if err := w.overwriteParked(t, old, entries[i]); err != nil {
+				return err
+			}
+		}
+		d.set(places[i], next)
+	}
+	if t.byCell {
+		if err := w.stampCells(t, entries); err != nil {
+			return err
+		}
+	}
+	delta := w.own.Delta(t.Name())
+	for _, c := range f.changes {
+		delta.Writes += 1 + int(c.repeats)
+	}
+	return w.export(t, entries, delta)
+}
+
+// stamp is that of the version which a change gives a row.
+func (w *work) stamp(c change, old, next slot, floor int64) int64 {
+	switch {
+	case c.stamp != 0:
+		return c.stamp
+	case old.Dot().IsPiece() && old.Origin != next.Origin && w.store.wroteUnder(old.Origin) && old.Erased == next.Erased && old.hash == next.hash:
+		// A piece is stored before its entries leave the log, so after a crash this is the
+		// same write again. It must stay below one that a peer has since made over it.
+		return max(c.Time, version.Stamp(0, old.Stamp, floor))
+	}
+	return version.Stamp(c.Time, max(old.Stamp, floor)+c.repeats*version.WriteStep, 0)
+}
+
+// reissue sends the present state of rows again, as the least version of this
+// node's that beats the one they have. It is how a decision made here, such as
+// an erase or a merge, reaches the others.
+func (w *work) reissue(t *Table, keys []dbadapter.Key) error {
+	keys = slices.Compact(slices.Sorted(slices.Values(keys)))
+	entries, err := w.entries(t, keys)
+	if err != nil {
+		return err
+	}
+	if err := w.reissueParked(t, keysWhere(entries, func(e *entry) bool { return e.parked })); err != nil {
+		return err
+	}
+	keys = keysWhere(entries, func(e *entry) bool { return !e.parked })
+	rows, err := w.rows(t, keys)
+	if err != nil {
+		return err
+	}
+	changes := make([]change, len(keys))
+	for i, key := range keys {
+		changes[i].Key = key
+	}
+	return w.record(foundRows{t, changes, rows})
+}
+
+// rowHash is never zero, which means unknown.
+func rowHash(row dbadapter.Row) uint32 { return max(uint32(xxh3.Hash(row)), 1) }

@@ -1,0 +1,164 @@
+package store
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
+)
+
+// intake is the plan for storing rows of one layout in one table.
+type intake struct {
+	table  *Table
+	layout *cut.Layout
+	// columns are the table's columns that the layout has, in the table's order,
+	// and sourceAt where each of them is in the layout.
+	columns, sourceAt []int
+	// spare is the layout's columns that the table has yet to get, and spareAt where they are.
+	spare   *cut.Layout
+	spareAt []int
+	// verbatim says that a row needs no change; exact, that it reads back the same.
+	verbatim, exact bool
+	// behind says that the sender has yet to add some of the table's columns.
+	behind bool
+	// respelled says that a value may come back from the other engine in another spelling.
+	respelled    bool
+	mine, theirs cut.Probe
+}
+
+// intakesMax bounds a table's cache of plans.
+const intakesMax = 64
+
+func (t *Table) intake(layout *cut.Layout) *intake {
+	if in := t.intakes[layout.ID]; in != nil {
+		return in
+	}
+	if t.intakes == nil || len(t.intakes) >= intakesMax {
+		t.intakes = map[uint64]*intake{}
+	}
+	in := &intake{table: t, layout: layout, exact: true}
+	in.mine, in.theirs = t.layout.Probes(layout, t.def.Key)
+	match := t.layout.Match(layout)
+	for i := range t.layout.Columns {
+		j := slices.Index(match, i)
+		if j < 0 {
+			continue
+		}
+		mine, theirs := &t.layout.Columns[i], &layout.Columns[j]
+		in.columns, in.sourceAt = append(in.columns, i), append(in.sourceAt, j)
+		in.exact = in.exact && mine.Engine == theirs.Engine && mine.Type == theirs.Type
+		in.respelled = in.respelled || mine.Engine != theirs.Engine && (mine.Class != theirs.Class || hasSpellings(mine.Class))
+	}
+	in.verbatim = in.exact && in.complete() && slices.Equal(match, in.columns)
+	in.behind = in.hasEarlierShape()
+	var spare []cut.Column
+	for j, c := range layout.Columns {
+		if match[j] < 0 && !slices.Contains(t.state.Dropped, c.Name) {
+			spare, in.spareAt = append(spare, c), append(in.spareAt, j)
+		}
+	}
+	if spare != nil {
+		in.spare = cut.NewLayout(spare)
+	}
+	t.intakes[layout.ID] = in
+	return in
+}
+
+func hasSpellings(c dbadapter.Class) bool {
+	return c != dbadapter.ClassInteger && c != dbadapter.ClassText && c != dbadapter.ClassBlob
+}
+
+func allColumns(t *Table) []int {
+	columns := make([]int, len(t.def.Columns))
+	for i := range columns {
+		columns[i] = i
+	}
+	return columns
+}
+
+// complete reports whether the layout has all the table's columns.
+func (in *intake) complete() bool { return len(in.columns) == len(in.table.layout.Columns) }
+
+// keyed reports whether the layout has the table's key.
+func (in *intake) keyed() bool {
+	return !slices.ContainsFunc(in.table.def.Key, func(c int) bool { return !slices.Contains(in.columns, c) })
+}
+
+// split parts a record's row into the values of its layout and its cells, if it has any.
+func (in *intake) split(row dbadapter.Row) (values dbadapter.Row, cells []byte) {
+	rest := row
+	for range in.layout.Columns {
+		_, rest, _ = rest.Next()
+	}
+	last, _, _ := rest.Next()
+	return row[:len(row)-len(rest)], last.Bytes
+}
+
+// convert gives a record's values for in.columns, as this engine should store them.
+func (in *intake) convert(r *cut.Record) (dbadapter.Row, error) {
+	if in.verbatim {
+		row, _ := in.split(r.Row)
+		return row, nil
+	}
+	var space [16]dbadapter.Value
+	values, def := r.Row.Values(space[:0]), in.table.def
+	row := make(dbadapter.Row, 0, len(r.Row)+8)
+	for n, i := range in.columns {
+		v, from, to := values[in.sourceAt[n]], &in.layout.Columns[in.sourceAt[n]], &def.Columns[i]
+		if k := slices.Index(def.Key, i); k >= 0 && def.Engine == dbadapter.SQLite && from.Engine != def.Engine && spelledByKey(from.Class, to) {
+			v = r.Key.Values(nil)[k]
+		} else if from.Engine != def.Engine || def.Engine == dbadapter.Postgres && from.Class != to.Class {
+			var err error
+			if v, err = dbadapter.Translate(v, &from.Column, to, def.Engine); err != nil {
+				return nil, fmt.Errorf("column %s: %w", to.Name, err)
+			}
+		}
+		row = row.Append(v)
+	}
+	return row, nil
+}
+
+// spelledByKey reports whether PostgreSQL normalises a key column's values, so
+// that only the Key still has the spelling that SQLite knows the row by.
+func spelledByKey(from dbadapter.Class, to *dbadapter.Column) bool {
+	switch from {
+	case dbadapter.ClassUUID, dbadapter.ClassDate, dbadapter.ClassTime, dbadapter.ClassTimestamp, dbadapter.ClassInstant, dbadapter.ClassBool:
+		return to.Fold == dbadapter.FoldNone
+	}
+	return false
+}
+
+// overlay returns a whole row of the table: old, with the values of a converted
+// row in those columns for which take says so.
+func (in *intake) overlay(old, converted dbadapter.Row, take func(column int, old dbadapter.Value) bool) dbadapter.Row {
+	values := old.Values(nil)
+	for n, v := range converted.Values(nil) {
+		if i := in.columns[n]; take(i, values[i]) {
+			values[i] = v
+		}
+	}
+	return dbadapter.NewRow(values...)
+}
+
+// unchanged reports, for each of the table's columns, whether a record has the
+// same meaning there as the stored row.
+func (in *intake) unchanged(old dbadapter.Row, r *cut.Record) []bool {
+	mine, theirs := old.Values(nil), r.Row.Values(nil)
+	same := make([]bool, len(mine))
+	for n, c := range in.mine {
+		same[c.Index] = cut.HashValue(mine[c.Index], c.Class, 0) == cut.HashValue(theirs[in.theirs[n].Index], c.Class, 0)
+	}
+	return same
+}
+
+// canonicalHash is rowHash for a row that the database may store in another spelling.
+func canonicalHash(row dbadapter.Row, columns []cut.Column) uint32 {
+	var sum uint64
+	for i := range columns {
+		var v dbadapter.Value
+		v, row, _ = row.Next()
+		sum += cut.HashValue(v, columns[i].Class, uint64(i)<<8)
+	}
+	return max(uint32(sum), 1)
+}

@@ -1,0 +1,106 @@
+package store
+
+import (
+	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
+)
+
+// A node's vector says that it has seen a version, so its peers trust it to log that version
+// if it loses. After a rebuild the node may no longer have the version's values. It then
+// logs an entry without them. The entry travels with whatever replaces the version, so a
+// peer that still has the values reads it just in time, and puts a whole entry in its place.
+
+// lostVersion is the entry for a version whose values a rebuild has taken.
+func lostVersion(t *Table, key dbadapter.Key, lost version.Version, winner Side) Conflict {
+	return Conflict{Kind: LostInRebuild, Loser: Side{t.layout, cut.Record{Key: key, Version: lost}}, Winner: winner}
+}
+
+// hasLostValues reports whether a rebuild has changed or removed the row of a live version.
+func (s *Store) hasLostValues(t *Table, e entry) bool {
+	return t.state.Suspect && !e.Erased && t.trace(&e) == Altered && s.suspicionOf(t, e, nil) != notStale
+}
+
+// logVersionsWrittenOver is for the application's writes while a rebuild is being recovered. If a
+// version arrived shortly before the swap, the application may have seen a stale row in its place.
+func (w *work) logVersionsWrittenOver(f foundRows) error {
+	t := f.table
+	if !t.state.Suspect || t.state.Loss.Kind != Rebuilt {
+		return nil
+	}
+	entries, err := w.entries(t, keysOf(f.changes))
+	if err != nil {
+		return err
+	}
+	var lost []Conflict
+	for i, e := range entries {
+		if !e.IsBaseline() && !e.Erased && !e.parked && t.state.Loss.Before.Covers(e.Dot()) && len(t.replacedBeforeLoss[rowID(t, e.key)]) > 0 {
+			written := cut.Record{Key: e.key, Version: version.Version{Stamp: f.changes[i].Time, Erased: f.rows[i] == nil}, Row: f.rows[i]}
+			lost = append(lost, lostVersion(t, e.key, e.Version, Side{t.layout, written}))
+		}
+	}
+	return w.logConflicts(t, lost)
+}
+
+// foundVersion is an entry without values, and the whole entry that takes its place.
+type foundVersion struct {
+	table *Table
+	id    string
+	whole Conflict
+}
+
+// findLostVersions looks in an arriving cut for entries whose values this node still has.
+// It must come before the cut's rows replace them.
+func (w *work) findLostVersions(c *cut.Cut) (found []foundVersion, err error) {
+	for _, delta := range c.Deltas {
+		log := w.store.byName[delta.Table]
+		if log.parent == nil || log.parent.def == nil {
+			continue
+		}
+		for _, section := range delta.Sections {
+			for _, record := range section.Records {
+				if record.Version.Erased || log.vector.Covers(record.Version.Dot()) {
+					continue
+				}
+				conflict, err := DecodeConflict(record.Row)
+				if err != nil || conflict.Kind != LostInRebuild {
+					continue
+				}
+				if found, err = w.appendIfHere(found, log.parent, conflict); err != nil {
+					return nil, err
+				}
+			}
+		}
+	}
+	return found, nil
+}
+
+func (w *work) appendIfHere(found []foundVersion, t *Table, lost Conflict) ([]foundVersion, error) {
+	keys := []dbadapter.Key{lost.Loser.Key}
+	if !dbadapter.Row(keys[0]).Holds(len(t.def.Key)) {
+		return found, nil
+	}
+	entries, err := w.entries(t, keys)
+	if err != nil || entries[0].Version != lost.Loser.Version || entries[0].parked {
+		return found, err
+	}
+	rows, err := w.rows(t, keys)
+	e := entries[0]
+	if e.row = rows[0]; err != nil || t.trace(&e) == Altered {
+		return found, err
+	}
+	return append(found, foundVersion{t, lost.ID, Conflict{Kind: Concurrent, Loser: e.side(t), Winner: lost.Winner}}), nil
+}
+
+// logFoundVersions must come after the cut's own entries are stored, so that it replaces them.
+func (w *work) logFoundVersions(found []foundVersion) error {
+	for _, f := range found {
+		if err := w.putItems(f.table.conflicts, []Item{{Key: f.id}}); err != nil {
+			return err
+		}
+		if err := w.logConflicts(f.table, []Conflict{f.whole}); err != nil {
+			return err
+		}
+	}
+	return nil
+}

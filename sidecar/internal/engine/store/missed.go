@@ -1,0 +1,147 @@
+package store
+
+import (
+	"slices"
+
+	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
+)
+
+// pageWalk goes through the pages that may hold versions which a peer lacks:
+// those that the journal lists, or else all.
+type pageWalk struct {
+	table *Table
+	have  version.Vector
+
+	started, done bool
+	cursor        string // the least ledger key not visited
+	byJournal     bool
+	listed        []string
+}
+
+// next returns the missed slots of the next few pages.
+func (p *pageWalk) next(w *work) (missed []entry, err error) {
+	start, count := prefix(keyPage, p.table.number()), max(w.store.opts.Limits.Piece.Rows>>pageBits, 1)
+	if !p.started {
+		if p.listed, p.byJournal, err = w.listedPages(p.table, p.have); err != nil {
+			return nil, err
+		}
+		from, _ := slices.BinarySearch(p.listed, p.cursor)
+		p.started, p.listed = true, p.listed[from:]
+	}
+	var pages []dbadapter.Entry
+	if p.byJournal {
+		keys := p.listed[:min(count, len(p.listed))]
+		err = w.get(keys, func(i int, value []byte) error {
+			pages = append(pages, dbadapter.Entry{Key: keys[i], Value: slices.Clone(value)})
+			return nil
+		})
+		sortEntries(pages)
+		if p.listed, p.cursor = p.listed[len(keys):], prefixEnd(start); len(p.listed) > 0 {
+			p.cursor = p.listed[0]
+		}
+	} else {
+		pages, p.cursor, err = w.scan(max(start, p.cursor), prefixEnd(start), count)
+	}
+	if err != nil {
+		return nil, err
+	}
+	p.done = p.cursor == prefixEnd(start)
+	for _, e := range pages {
+		page := page{name: e.Key[prefixBytes:]}
+		if err := page.decode(e.Value); err != nil {
+			return nil, damaged(p.table, err)
+		}
+		for index, s := range page.all {
+			if !p.have.Covers(s.Dot()) {
+				missed = append(missed, entry{key: page.keyAt(index), slot: s})
+			}
+		}
+	}
+	return missed, nil
+}
+
+// fill reads the rows of entries, up to limit.Bytes, and parts them into those
+// that it reached and the rest.
+func (w *work) fill(t *Table, entries []entry, size *cut.Size, limit cut.Size) (filled, rest []entry, err error) {
+	inTable := func(e *entry) bool { return !e.Erased && !e.parked }
+	count, heldBytes, err := w.heldWithin(t, entries, limit.Bytes-size.Bytes)
+	if err != nil {
+		return nil, nil, err
+	}
+	entries, later := entries[:count], entries[count:]
+	rows, complete, err := w.rowsUpTo(t, keysWhere(entries, inTable), size, limit)
+	if err != nil {
+		return nil, nil, err
+	}
+	size.Bytes += heldBytes
+	filled = entries[:0]
+	for _, e := range entries {
+		if inTable(&e) {
+			if e.row, rows = rows[0], rows[1:]; e.row == nil && !complete {
+				rest = append(rest, e)
+				continue
+			}
+		}
+		filled = append(filled, e)
+	}
+	return filled, append(rest, later...), nil
+}
+
+// Missed makes one whole cut of all that a peer lacks of tables, given what it
+// has. It returns nil if that is too much. The peer must have been sent the
+// baselines' rows, and hold no row whose tombstone is purged here.
+func (s *Store) Missed(tables []*Table, have version.Frontier) (c *cut.Cut, err error) {
+	err = s.view(func(w *work) error {
+		missed := make([][]entry, len(tables))
+		rows := 0
+		for i, t := range tables {
+			lacking := t.vector.Beyond(have[t.Name()])
+			for walk := (pageWalk{table: t, have: have[t.Name()], done: lacking == nil}); !walk.done; {
+				entries, err := walk.next(w)
+				if rows += len(entries); err != nil || rows > s.opts.Limits.Whole.Rows {
+					return err
+				}
+				missed[i] = append(missed[i], entries...)
+			}
+		}
+		c, err = w.wholeCut(tables, have, missed)
+		return err
+	})
+	return c, err
+}
+
+func (w *work) wholeCut(tables []*Table, have version.Frontier, missed [][]entry) (*cut.Cut, error) {
+	c, limits := &cut.Cut{}, w.store.opts.Limits
+	var size cut.Size
+	for i, t := range tables {
+		delta := cut.Delta{Table: t.Name(), Advance: t.vector.Beyond(have[t.Name()])}
+		for entries := range slices.Chunk(missed[i], limits.Chunk) {
+			filled, rest, err := w.fill(t, entries, &size, limits.Whole)
+			if err != nil || rest != nil {
+				return nil, err
+			}
+			if err := w.export(t, filled, &delta); err != nil {
+				return nil, err
+			}
+			if err := w.eraseDisplaced(t, filled); err != nil {
+				return nil, err
+			}
+		}
+		if delta.Advance != nil {
+			c.Deltas = append(c.Deltas, delta)
+		}
+	}
+	return c, nil
+}
+
+// eraseDisplaced gives a tombstone to rows that SQLite's INSERT OR REPLACE took
+// out unlogged. A peer that missed such a row's last write may hold it with
+// another unique value, and would then never see the clash that erases it.
+func (w *work) eraseDisplaced(t *Table, entries []entry) error {
+	if t.def.Engine != dbadapter.SQLite || t.state.Suspect || !slices.ContainsFunc(t.def.Indexes, func(i dbadapter.Index) bool { return i.Unique }) {
+		return nil
+	}
+	return w.reissue(t, keysWhere(entries, func(e *entry) bool { return e.row == nil && !e.Erased && !e.parked }))
+}

@@ -1,0 +1,89 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
+)
+
+const (
+	// RowBytesMax is the largest row that replicates. A message must hold a whole
+	// cut, one row more, and a conflict for each of them, which has two rows.
+	RowBytesMax = 128 << 20
+	// TablesMax is the most tables that replicate. Every catalog names them all.
+	TablesMax = 5000
+)
+
+// A row over the limit stays where it was written. Its version travels with a
+// stand-in, which the others park: so they know that their copy is out of date,
+// and the rest of its cut flows.
+var standInLayout = cut.NewLayout([]cut.Column{{Column: dbadapter.Column{Name: "(bytes in a row over the limit)", Class: dbadapter.ClassInteger}}})
+
+var (
+	errOversizeThere = fmt.Errorf("the row is over the limit of %d MiB, so only the node that wrote it has it; make it smaller there", RowBytesMax>>20)
+	errOversizeHere  = errors.New("it would replace a row that is over the size limit, and so has no other copy; make that row smaller, or delete it")
+)
+
+// bounded returns the side, or its stand-in if it is over the limit.
+func (s Side) bounded() Side {
+	if len(s.Row) > RowBytesMax {
+		s.Layout, s.Row = standInLayout, dbadapter.NewRow(dbadapter.IntValue(int64(len(s.Row))))
+	}
+	return s
+}
+
+// Oversize lists the keys of the table's rows that were found to be over RowBytesMax.
+func (t *Table) Oversize() (keys []dbadapter.Key) {
+	for _, key := range t.state.Oversize {
+		keys = append(keys, dbadapter.Key(key))
+	}
+	return keys
+}
+
+func (d *draft) oversizeAt(key dbadapter.Key) int {
+	return slices.IndexFunc(d.state.Oversize, func(k []byte) bool { return string(k) == string(key) })
+}
+
+func (d *draft) noteOversize(key dbadapter.Key, over bool) {
+	if i := d.oversizeAt(key); over && i < 0 {
+		d.edit().Oversize = append(slices.Clone(d.state.Oversize), []byte(key))
+	} else if !over && i >= 0 {
+		d.edit().Oversize = slices.Delete(slices.Clone(d.state.Oversize), i, i+1)
+	}
+}
+
+// sizeProblem says why the limit keeps an arrival out of the table, if it does.
+func (m *merge) sizeProblem(a *arrival) error {
+	switch {
+	case a.intake.layout.ID == standInLayout.ID:
+		return errOversizeThere
+	case len(a.old) > RowBytesMax && !m.table.IsSystem():
+		m.draft.noteOversize(a.Key, true)
+		return errOversizeHere
+	case m.draft.oversizeAt(a.Key) >= 0:
+		return errOversizeHere
+	}
+	return nil
+}
+
+// heldWithin counts the first entries whose parked rows and spills take about
+// so many bytes, and at least one. It returns what they take.
+func (w *work) heldWithin(t *Table, entries []entry, limit int) (count, bytes int, err error) {
+	if t.state.Parked+t.state.Spilled == 0 {
+		return len(entries), 0, nil
+	}
+	for step := 1; count < len(entries) && (count == 0 || bytes < limit) && err == nil; step = min(2*step, 256) {
+		next := entries[count:min(count+step, len(entries))]
+		keys := append(ledgerKeys(keyParked, t.number(), keysWhere(next, func(e *entry) bool { return e.parked })),
+			ledgerKeys(keySpill, t.number(), keysWhere(next, func(e *entry) bool { return e.spilled }))...)
+		err = w.get(keys, func(_ int, value []byte) error {
+			bytes += len(value)
+			return nil
+		})
+		count += len(next)
+	}
+	return count, bytes, err
+}

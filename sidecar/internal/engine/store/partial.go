@@ -1,0 +1,295 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
+)
+
+// A partial table is a cache. No link carries it, and its vector describes none
+// of the rows that it has fetched. Its own writes wait in an outbox until a full
+// copy has made them its own, so no other node learns a cache's dots, and a row
+// that is not in the outbox may be forgotten at any time.
+
+// fetchedBaseline stands in a cache for the version of a row that has none, so
+// that the row has a slot. Every vector covers it.
+var fetchedBaseline = version.Version{Origin: 1}
+
+// Partial reports whether the table holds only some of the cluster's rows.
+func (t *Table) Partial() bool { return t.state.Partial }
+
+// Shedding reports whether a partial table still has rows of the full copy that it was.
+func (t *Table) Shedding() bool { return t.state.Shedding }
+
+// ErrSuspect puts off work on a table until writes that went unlogged have been found.
+var ErrSuspect = errors.New("the table's triggers were lost, and it is being recovered")
+
+var errNotPartial = errors.New("the table is no longer a cache here")
+
+func (t *Table) checkCache() error {
+	switch {
+	case !t.state.Partial:
+		return errNotPartial
+	case t.state.Suspect:
+		return ErrSuspect
+	}
+	return nil
+}
+
+// Cached reads one key of a partial table. unsent says that no full copy is known to have it.
+func (s *Store) Cached(t *Table, key dbadapter.Key) (row dbadapter.Row, unsent bool, err error) {
+	err = s.view(func(w *work) error {
+		keys := []dbadapter.Key{key}
+		owed, err := w.owed(t, keys)
+		if err != nil {
+			return err
+		}
+		_, unsent = owed[key]
+		rows, err := w.rows(t, keys)
+		row = rows[0]
+		return err
+	})
+	return row, unsent, err
+}
+
+// Fetched is the version that a cached row has at the full copies.
+func (r Row) Fetched() version.Version {
+	if r.Version == fetchedBaseline {
+		return version.Version{}
+	}
+	return r.Version
+}
+
+// Fill stores rows of a full copy's in a partial table, and forgets those under
+// evict. Neither is a write, and neither touches a row that is unsent. A row that
+// does not fit the table is left out.
+func (s *Store) Fill(t *Table, rows []Side, evict []dbadapter.Key) error {
+	if err := t.checkCache(); err != nil || len(rows)+len(evict) == 0 {
+		return err
+	}
+	keys := slices.Clone(evict)
+	for _, r := range rows {
+		keys = append(keys, r.Key)
+	}
+	return s.transact(func() contention { return contention{t: keys} }, func(w *work) error {
+		// The old rows go first, so that none outlives a newer one that is refused.
+		unsent, err := w.evict(t, keys)
+		for i := 0; i < len(rows) && err == nil; i++ {
+			if _, owed := unsent[rows[i].Key]; !owed {
+				err = w.cache(t, rows[i])
+			}
+		}
+		return err
+	})
+}
+
+// evict forgets rows, but for those that are unsent, which it returns.
+func (w *work) evict(t *Table, keys []dbadapter.Key) (unsent map[dbadapter.Key]version.Version, err error) {
+	if unsent, err = w.owed(t, keys); err != nil {
+		return nil, err
+	}
+	keys = slices.DeleteFunc(slices.Compact(slices.Sorted(slices.Values(keys))), func(key dbadapter.Key) bool {
+		_, owed := unsent[key]
+		return owed || key == "" // a row with NULL in its key is local
+	})
+	places, err := w.locate(t, keys)
+	if err != nil {
+		return nil, err
+	}
+	for i, key := range keys {
+		old, _ := places[i].get()
+		for kind, held := range map[byte]bool{keyParked: old.parked, keySpill: old.spilled, keyCells: t.byCell} {
+			if held {
+				w.put(ledgerKey(kind, t.number(), key), nil)
+			}
+		}
+		w.draft(t).set(places[i], slot{})
+	}
+	_, err = w.write(t, dbadapter.Edit{Erase: keys})
+	return unsent, err
+}
+
+// cache stores a row whose key has none. Rows that have one of its unique values are stale, and go.
+func (w *work) cache(t *Table, r Side) error {
+	in, keys := t.intake(r.Layout), []dbadapter.Key{r.Key}
+	converted, problem := in.convert(&r.Record)
+	if problem != nil || !in.keyed() {
+		return nil
+	}
+	edit := dbadapter.Edit{Columns: in.columns, Keys: keys, Rows: []dbadapter.Row{converted}, Fresh: true}
+	refusals, err := w.write(t, edit)
+	if err == nil && len(refusals) > 0 && len(refusals[0].Holders) > 0 {
+		if _, err = w.evict(t, refusals[0].Holders); err == nil {
+			refusals, err = w.write(t, edit)
+		}
+	}
+	if err != nil || len(refusals) > 0 {
+		return err
+	}
+	stored, err := w.rows(t, keys)
+	if err != nil {
+		return err
+	}
+	places, err := w.locate(t, keys)
+	if err != nil {
+		return err
+	}
+	next := slot{Version: r.Version, marks: marks{shape: t.state.Shape}, hash: rowHash(stored[0])}
+	if next.IsBaseline() {
+		next.Version = fetchedBaseline
+	}
+	if next.spilled = in.spare != nil && w.spill(t, in, &r.Record); next.spilled {
+		w.draft(t).edit().Spilled++
+	}
+	// Not draft.set: the journal is for versions that the vector will cover.
+	places[0].page.set(places[0].index, next)
+	return nil
+}
+
+// Admit gives a full copy's row as this node would store it, or why it must not be shown.
+func (s *Store) Admit(t *Table, r Side) (Side, error) {
+	in := t.intake(r.Layout)
+	var err error
+	if r.Layout.ID == standInLayout.ID {
+		err = errOversizeThere
+	} else if s.opts.Validate != nil {
+		err = s.opts.Validate(t, r)
+	}
+	if err != nil {
+		return r, fmt.Errorf("the row cannot be stored in table %q here: %w", t.def.Name, err)
+	}
+	if converted, err := in.convert(&r.Record); err == nil && in.complete() {
+		r.Layout, r.Row = t.layout, converted
+	}
+	return r, nil
+}
+
+// Narrow makes a full copy partial, given what other full copies hold on disk.
+// Versions beyond that go to the outbox. Sign must have come before they were asked, and Shed must follow.
+func (s *Store) Narrow(t *Table, kept version.Vector) error {
+	switch {
+	case t.state.Suspect:
+		return ErrSuspect
+	case !kept.CoversAll(t.vector.Baselines()):
+		return errors.New("the other copies lack rows that predate rowcast")
+	}
+	err := s.view(func(w *work) error {
+		if len(t.state.Oversize) > 0 {
+			return errors.New("it has rows that are too large to send")
+		}
+		d, unsent := w.draft(t), false
+		for walk := (pageWalk{table: t, have: kept}); !walk.done; {
+			entries, err := walk.next(w)
+			if err != nil {
+				return err
+			}
+			for _, e := range entries {
+				w.putOwed(t, e.key, version.Version{})
+				unsent = true
+			}
+		}
+		for _, dot := range t.vector.Dots() {
+			key, _ := vectorEntry(t, dot)
+			w.put(key, nil)
+		}
+		state := d.edit()
+		state.handOver(kept, s.last.Origin)
+		state.Partial, state.Shedding, state.Unsent = true, true, unsent
+		state.Seeds, state.Purged, state.Owed, state.Awaited, state.Abandoned, state.Resume, state.Waiting = nil, nil, nil, nil, nil, nil, false
+		return nil
+	})
+	if err == nil {
+		t.vector = nil
+		delete(s.delivered, t)
+		s.reviewUnsettled(t)
+		// A later dot of this origin would cover earlier ones, whose rows are about to go.
+		s.newOrigin()
+	}
+	return err
+}
+
+// ShedCursor is how far Shed has come. The zero value is the start.
+type ShedCursor struct {
+	rows     []byte
+	rowsDone bool
+	pages    string
+	Done     bool
+}
+
+// Shed forgets one piece of all that a partial table holds and has sent: first
+// rows, and then the versions that have no row.
+func (s *Store) Shed(t *Table, at ShedCursor) (next ShedCursor, err error) {
+	var keys []dbadapter.Key
+	next = at
+	err = s.read(func(w *work) (err error) {
+		var entries []entry
+		if at.rowsDone {
+			keys, next.pages, err = w.slotKeys(t, at.pages)
+			next.Done = next.pages == ""
+			return err
+		}
+		entries, next.rows, err = w.scanRows(t, at.rows)
+		keys, next.rowsDone = keysWhere(entries, func(*entry) bool { return true }), next.rows == nil
+		return err
+	})
+	if err == nil {
+		err = s.Fill(t, nil, keys)
+	}
+	if err != nil {
+		return at, err
+	}
+	if next.Done && t.state.Shedding {
+		s.saveTable(t, func(state *tableState) { state.Shedding = false })
+	}
+	return next, nil
+}
+
+// slotKeys lists the keys in a few pages. next is empty at the end of the table.
+func (w *work) slotKeys(t *Table, cursor string) (keys []dbadapter.Key, next string, err error) {
+	start := prefix(keyPage, t.number())
+	pages, after, err := w.scan(max(start, cursor), prefixEnd(start), max(w.store.opts.Limits.Piece.Rows>>pageBits, 1))
+	if after != prefixEnd(start) {
+		next = after
+	}
+	for _, e := range pages {
+		p := page{name: e.Key[prefixBytes:]}
+		if err := p.decode(e.Value); err != nil {
+			return nil, "", damaged(t, err)
+		}
+		for index := range p.all {
+			keys = append(keys, p.keyAt(index))
+		}
+	}
+	return keys, next, err
+}
+
+// Widen makes a partial table a full copy, which is incomplete until it covers
+// owed. Shed must have ended, with no Fill or Delivered since. What is in the
+// outbox then replicates like any write.
+func (s *Store) Widen(t *Table, owed version.Vector) error {
+	if err := t.checkCache(); err != nil {
+		return err
+	}
+	return s.view(func(w *work) error {
+		var unsent []dbadapter.Key
+		err := w.eachOwed(t, func(key dbadapter.Key, _ version.Version) bool {
+			w.put(ledgerKey(keyOutbox, t.number(), key), nil)
+			unsent = append(unsent, key)
+			return true
+		})
+		if err != nil {
+			return err
+		}
+		state := w.draft(t).edit()
+		state.Partial, state.Owed = false, owed.Join(nil)
+		// What Narrow put there has dots that the vector no longer covers.
+		entries, err := w.entries(t, unsent)
+		if err != nil {
+			return err
+		}
+		return w.reissue(t, keysWhere(entries, func(e *entry) bool { return !t.vector.Covers(e.Dot()) }))
+	})
+}

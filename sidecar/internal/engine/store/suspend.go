@@ -1,0 +1,103 @@
+package store
+
+import (
+	"encoding/binary"
+	"errors"
+
+	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/pack"
+)
+
+// A table that the database keeps failing to read or write is suspended: it leaves
+// replication, so that the other tables go on. Its triggers stay. A drain moves its
+// log entries to the ledger, and takes them up again when the table resumes.
+
+// Suspend keeps the table with a local name out of replication, from the next Refresh on.
+func (s *Store) Suspend(table string, cause error) { s.suspended[table] = cause }
+
+// Resume undoes Suspend, from the next Refresh on.
+func (s *Store) Resume(table string) { delete(s.suspended, table) }
+
+// reasonToSuspend is empty for a table that can replicate now.
+func (s *Store) reasonToSuspend(def *dbadapter.Table) string {
+	if cause := s.suspended[def.Name]; cause != nil && def.Unfit == "" {
+		return "the database keeps failing on it, and rowcast will keep trying: " + cause.Error()
+	}
+	return def.Unfit
+}
+
+// suspend is capture for a suspended table.
+func (s *Store) suspend(f found, reason string) error {
+	t := f.table
+	// The adapter reads the log entries only of tables that it was asked to capture.
+	err := s.capture(f)
+	if errors.Is(err, dbadapter.ErrUnavailable) {
+		return err
+	}
+	if err != nil && t.state.Installed && !t.state.Suspect {
+		s.suspect(t, InPlace)
+	}
+	t.def, t.suspended = nil, true
+	s.skipped = append(s.skipped, Skipped{Table: f.def.Name, Reason: reason, Stalled: true})
+	return nil
+}
+
+// deferChanges keeps changes to a suspended table.
+func (w *work) deferChanges(t *Table, changes []change) {
+	for _, c := range changes {
+		value := binary.AppendVarint(binary.AppendVarint(pack.Bytes(nil, c.Key), c.Time), c.repeats)
+		w.put(ledgerKey(keyDeferred, t.number(), c.Key), append(value, pack.Flags(c.Inserted, c.Deleted)))
+	}
+	w.draft(t).edit().DeferredChanges = true
+}
+
+// hasDeferredChanges reports whether a table that replicates has yet to drain what was deferred.
+func (t *Table) hasDeferredChanges() bool { return t.state.DeferredChanges && t.def != nil }
+
+// nextDeferredChanges reads a piece of the deferred changes of tables that have resumed.
+func (s *Store) nextDeferredChanges(snapshot dbadapter.Snapshot) (changes []change, err error) {
+	for len(s.resuming) > 0 && len(changes) == 0 {
+		t := s.resuming[0]
+		if t.hasDeferredChanges() {
+			err = s.stage(snapshot, func(w *work) (err error) {
+				changes, err = w.deferredChanges(t)
+				return err
+			})
+		}
+		if err != nil {
+			return nil, err
+		}
+		if len(changes) == 0 {
+			s.resuming = s.resuming[1:]
+		}
+	}
+	return changes, nil
+}
+
+func (w *work) deferredChanges(t *Table) (changes []change, err error) {
+	start := prefix(keyDeferred, t.number())
+	err = w.each(start, prefixEnd(start), func(e dbadapter.Entry) (bool, error) {
+		r := pack.NewReader(e.Value)
+		c := change{Change: dbadapter.Change{Table: t.number(), Key: dbadapter.Key(r.Bytes()), Time: r.Varint()}, deferredAs: e.Key}
+		c.repeats = r.Varint()
+		r.Flags(&c.Inserted, &c.Deleted)
+		if t.state.Retyped {
+			c.Key = t.conform(c.Key)
+		}
+		changes = append(changes, c)
+		return len(changes) < w.store.opts.Limits.Piece.Rows, damaged(t, r.Close())
+	})
+	if err == nil && len(changes) == 0 {
+		w.draft(t).edit().DeferredChanges = false
+	}
+	return changes, err
+}
+
+// forgetDeferred takes changes that are being recorded out of the ledger.
+func (w *work) forgetDeferred(changes []change) {
+	for _, c := range changes {
+		if c.deferredAs != "" {
+			w.put(c.deferredAs, nil)
+		}
+	}
+}

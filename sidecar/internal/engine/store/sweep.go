@@ -1,0 +1,131 @@
+package store
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
+)
+
+// Sweep sends a table's baseline rows, or the versions that a peer lacks, piece
+// by piece. It holds no snapshot between pieces: a row that is written meanwhile
+// has a version beyond the target, and follows later.
+type Sweep struct {
+	store *Store
+	at    cut.Resume
+	walk  pageWalk
+	// rest is rows of pages that have been walked, which the last piece had no room for.
+	rest []dbadapter.Key
+}
+
+// Start is the position of a sweep that begins now: of StageRows, with the
+// parked ones before them, or of StageVersions.
+func (s *Store) Start(t *Table, stage cut.Stage) cut.Resume {
+	at := cut.Resume{Source: s.source(t), Stage: stage, Target: t.vector.Baselines()}
+	if stage == cut.StageVersions {
+		at.Target = t.vector.Join(nil)
+	} else if t.state.Parked > 0 {
+		at.Stage = cut.StageParked
+	}
+	return at
+}
+
+func (s *Store) source(t *Table) string { return fmt.Sprintf("%016x/%d", s.node.ID, t.number()) }
+
+// CanResume reports whether a sweep that came so far can go on from here.
+func (s *Store) CanResume(t *Table, at *cut.Resume) bool {
+	return at != nil && at.Source == s.source(t) && t.vector.CoversAll(at.Target) && t.vector.CoversAll(at.Had) && cut.StageParked <= at.Stage && at.Stage <= cut.StageVersions
+}
+
+// Sweep goes on from a position, for a peer that has so much.
+func (s *Store) Sweep(t *Table, have version.Vector, at cut.Resume) *Sweep {
+	return &Sweep{store: s, at: at, walk: pageWalk{table: t, have: have.Join(nil), cursor: string(at.Cursor)}}
+}
+
+// Table is the table that is swept.
+func (sw *Sweep) Table() *Table { return sw.walk.table }
+
+// Target is what the peer has once it has every piece.
+func (sw *Sweep) Target() version.Vector { return sw.at.Target }
+
+// AtRows reports whether the table's baseline rows are next.
+func (sw *Sweep) AtRows() bool { return sw.at.Stage == cut.StageRows }
+
+// SkipRows leaves them out. The caller sends them in another way, and then the last piece.
+func (sw *Sweep) SkipRows() { sw.at.Stage = cut.StageBaseline }
+
+// Done reports whether the last piece has been made.
+func (sw *Sweep) Done() bool {
+	return sw.at.Stage == cut.StageBaseline || sw.walk.done && sw.rest == nil
+}
+
+// Next makes the next piece, which may have no rows.
+func (sw *Sweep) Next() (cut.Delta, error) {
+	t, next := sw.walk.table, *sw
+	delta := cut.Delta{Table: t.Name(), Terms: &cut.Terms{}}
+	step := next.versions
+	switch sw.at.Stage {
+	case cut.StageParked:
+		step, delta.Terms.Seeds = next.parked, t.state.Seeds
+	case cut.StageRows:
+		step, delta.Terms.Seeds = next.rows, t.state.Seeds
+	case cut.StageBaseline:
+		step, delta.Terms.Seeds = func(*work) ([]entry, error) { return nil, nil }, t.state.Seeds
+	}
+	err := sw.store.view(func(w *work) error {
+		entries, err := step(w)
+		if err != nil {
+			return err
+		}
+		return w.export(t, entries, &delta)
+	})
+	if err != nil {
+		return cut.Delta{}, err
+	}
+	*sw = next
+	at := next.at
+	at.Had = t.vector.Join(t.state.Awaited)
+	delta.Terms.Resume = &at
+	return delta, nil
+}
+
+func (sw *Sweep) rows(w *work) (entries []entry, err error) {
+	if entries, sw.at.Cursor, err = w.scanRows(sw.walk.table, sw.at.Cursor); sw.at.Cursor == nil {
+		sw.at.Stage = cut.StageBaseline
+	}
+	return slices.DeleteFunc(entries, func(e entry) bool { return !e.IsBaseline() }), err
+}
+
+func (sw *Sweep) parked(w *work) (entries []entry, err error) {
+	parked, next, err := w.heldFrom(keyParked, sw.walk.table, string(sw.at.Cursor))
+	if sw.at.Cursor = []byte(next); next == "" {
+		sw.at.Stage, sw.at.Cursor = cut.StageRows, nil
+	}
+	for _, h := range parked {
+		if h.Version.IsBaseline() {
+			entries = append(entries, entry{key: h.Key, slot: slot{marks: marks{parked: true}}})
+		}
+	}
+	return entries, err
+}
+
+func (sw *Sweep) versions(w *work) ([]entry, error) {
+	t, limit := sw.walk.table, w.store.opts.Limits.Piece
+	entries, err := w.entries(t, sw.rest)
+	// Pages with nothing to send count too, so that a piece takes bounded time.
+	for steps := 0; err == nil && sw.rest == nil && !sw.walk.done && len(entries) < limit.Rows && steps < 64; steps++ {
+		var more []entry
+		more, err = sw.walk.next(w)
+		entries = append(entries, more...)
+	}
+	if err != nil {
+		return nil, err
+	}
+	filled, rest, err := w.fill(t, entries, &cut.Size{}, limit)
+	if sw.rest = keysWhere(rest, func(*entry) bool { return true }); sw.rest == nil {
+		sw.at.Cursor = []byte(sw.walk.cursor)
+	}
+	return filled, err
+}

@@ -1,0 +1,71 @@
+package store
+
+import (
+	"encoding/binary"
+
+	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
+)
+
+// A withheld write is most likely a delete: see Loss.Unread. It must not just lapse.
+
+// noteWithheld logs the withheld deletes that arrivals undo. The arrival stands even if
+// it is the earlier, since the row may only have gone with its table.
+func (m *merge) noteWithheld(arrivals []arrival) error {
+	t := m.table
+	if !t.state.Suspect || t.state.Loss.Restoring {
+		return nil
+	}
+	var undoing []*arrival
+	var keys []dbadapter.Key
+	for i := range arrivals {
+		if a := &arrivals[i]; a.wins && !a.Version.Erased && a.old == nil && m.wary(a) {
+			undoing, keys = append(undoing, a), append(keys, a.Key)
+		}
+	}
+	return m.get(ledgerKeys(keyWithheld, t.number(), keys), func(i int, value []byte) error {
+		own := m.store.last.Next(false)
+		deleted := cut.Record{Key: keys[i], Version: version.Version{Origin: own.Origin, Seq: own.Seq}}
+		deleted.Version.Stamp, _ = binary.Varint(value)
+		m.conflicts = append(m.conflicts, unloggedConflict(Unlogged, Side{t.layout, deleted}, undoing[i].side()))
+		return nil
+	})
+}
+
+// RecordWithheld makes deletes of a piece of the withheld writes that still have neither
+// row nor tombstone. No neighbour has those rows, but a node out of reach may have
+// written them. next is empty at the end.
+func (s *Store) RecordWithheld(t *Table, cursor string) (next string, err error) {
+	start := prefix(keyWithheld, t.number())
+	err = s.view(func(w *work) error {
+		withheld, after, err := w.scan(max(start, cursor), prefixEnd(start), s.opts.Limits.Piece.Rows)
+		if err != nil {
+			return err
+		}
+		if after != prefixEnd(start) {
+			next = after
+		}
+		keys, times := make([]dbadapter.Key, len(withheld)), make([]int64, len(withheld))
+		for i, e := range withheld {
+			at, n := binary.Varint(e.Value)
+			keys[i], times[i] = dbadapter.Key(e.Value[max(n, 0):]), at
+		}
+		entries, err := w.entries(t, keys)
+		if err != nil {
+			return err
+		}
+		rows, err := w.rows(t, keys)
+		if err != nil {
+			return err
+		}
+		deleted := foundRows{table: t}
+		for i, e := range entries {
+			if at := times[i]; rows[i] == nil && !e.parked && e.Stamp < at {
+				deleted.changes, deleted.rows = append(deleted.changes, change{Change: dbadapter.Change{Key: e.key, Time: at}}), append(deleted.rows, nil)
+			}
+		}
+		return w.record(deleted)
+	})
+	return next, err
+}

@@ -1,0 +1,223 @@
+package wire
+
+import (
+	"cmp"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/klauspost/compress/s2"
+
+	"github.com/rowcast/rowcast/scsp"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/pack"
+)
+
+const (
+	// protocolID is "rc". The RFC sets no range aside for private use.
+	protocolID = 0x7263
+	// mainGroup is the Server Group ID of the instance that carries messages.
+	mainGroup = 1
+	// MirrorGroup is that of a neighbour that is no rowcast node, and takes rows as records.
+	MirrorGroup = 0
+
+	// A message is cut into blocks, each of which is one CSA record. That bounds
+	// what a claim of compressed size can make the receiver allocate.
+	blockBytesMax = 1 << 20
+	// MessageBytesMax bounds a message. The store's limits keep a sender below it.
+	MessageBytesMax = 1 << 30
+	// compressBytesMin is the size below which compression costs more than it saves.
+	compressBytesMin = 512
+)
+
+// NodeID names one run of a node to its neighbours.
+type NodeID uint64
+
+func (id NodeID) String() string { return fmt.Sprintf("%016x", uint64(id)) }
+
+// SessionConfig completes the settings of one of a node's SCSP instances.
+func SessionConfig(link scsp.Config, id NodeID, group uint16, seed uint32) scsp.Config {
+	link.ID, link.ProtocolID, link.GroupID, link.Seed = scsp.ID(binary.BigEndian.AppendUint64(nil, uint64(id))), protocolID, group, seed
+	return link
+}
+
+// Link carries messages to and from one neighbour, as flooded CSA records. Like
+// the session in it, it is a pure state machine. It lasts for one adjacency.
+type Link struct {
+	session *scsp.Session
+	id      scsp.ID
+	encoder encoder
+	decoder decoder
+	looped  bool
+	mirror  bool
+
+	blocks  uint64 // sent so far
+	scratch []byte
+	partial [][]byte // the blocks of a message that is not complete
+	size    int      // their bytes
+	asides  [][]byte
+	inbox   []Envelope
+	// asideTraffic goes by a packet's second byte: the RFC's message type, 1 to 5.
+	asideTraffic [6]scsp.Traffic
+}
+
+// Work is what a Link asks of its caller.
+type Work struct {
+	Packets [][]byte
+	// Up says that the neighbour has answered. Messages come after it.
+	Up       bool
+	Messages []Envelope
+	// Err ends the link.
+	Err      error
+	Deadline time.Duration
+}
+
+// NewLink starts a link with the timers and limits in cfg.
+func NewLink(cfg scsp.Config, id NodeID, seed uint32) (*Link, error) {
+	cfg = SessionConfig(cfg, id, mainGroup, seed)
+	cfg.RecordBytesMax = s2.MaxEncodedLen(blockBytesMax) + 1
+	session, err := scsp.NewSession(cfg)
+	return &Link{session: session, id: cfg.ID}, err
+}
+
+// Peer is the neighbour's ID, once it is Up.
+func (l *Link) Peer() NodeID { return NodeID(pack.NewReader([]byte(l.session.Peer())).Uint64()) }
+
+// Counters are those of the link's session, with the packets of comparisons added.
+func (l *Link) Counters() scsp.Counters {
+	c := l.session.Counters()
+	for i, t := range [...]*scsp.Traffic{&c.CA, &c.CSURequest, &c.CSUReply, &c.CSUS, &c.Hello} {
+		aside := l.asideTraffic[i+1]
+		t.SentPackets, t.SentBytes = t.SentPackets+aside.SentPackets, t.SentBytes+aside.SentBytes
+		t.ReceivedPackets, t.ReceivedBytes = t.ReceivedPackets+aside.ReceivedPackets, t.ReceivedBytes+aside.ReceivedBytes
+	}
+	return c
+}
+
+// Send queues a message.
+func (l *Link) Send(m Envelope) {
+	if aside, ok := m.Body.(*Aside); ok {
+		t := &l.asideTraffic[aside.Packet[1]]
+		t.SentPackets, t.SentBytes = t.SentPackets+1, t.SentBytes+uint64(len(aside.Packet))
+		l.asides = append(l.asides, aside.Packet)
+		return
+	}
+	message := l.encoder.append(l.scratch[:0], m)
+	if cap(message) <= 4*blockBytesMax {
+		l.scratch = message
+	}
+	for len(message) > 0 {
+		block := message[:min(len(message), blockBytesMax)]
+		message = message[len(block):]
+		l.blocks++
+		l.session.Flood(scsp.Record{
+			Summary: scsp.Summary{Key: string(binary.AppendUvarint(nil, l.blocks)), Originator: l.id, Sequence: 1},
+			Hops:    1,
+			Data:    packBlock(block, len(message) > 0),
+		})
+	}
+}
+
+func packBlock(block []byte, more bool) []byte {
+	if len(block) >= compressBytesMin {
+		data := make([]byte, 1+s2.MaxEncodedLen(len(block)))
+		if n := len(s2.Encode(data[1:], block)); n < len(block) {
+			if data[0] = pack.Flags(more, true); n < len(block)/2 {
+				return slices.Clone(data[:1+n])
+			}
+			return data[:1+n]
+		}
+		return append(append(data[:0], pack.Flags(more, false)), block...)
+	}
+	return append([]byte{pack.Flags(more, false)}, block...)
+}
+
+func unpackBlock(data []byte) (block []byte, more bool, err error) {
+	r := pack.NewReader(data)
+	var compressed bool
+	r.Flags(&more, &compressed)
+	if block = r.Rest(); !compressed {
+		return block, more, r.Close()
+	}
+	if n, err := s2.DecodedLen(block); err != nil || n > blockBytesMax {
+		return nil, false, pack.ErrMalformed
+	}
+	block, err = s2.Decode(nil, block)
+	return block, more, err
+}
+
+// Receive takes a packet, and keeps it. The session counts those that it drops.
+func (l *Link) Receive(now time.Duration, packet []byte) {
+	if group, ok := scsp.GroupOf(packet); ok && group != mainGroup {
+		t := &l.asideTraffic[packet[1]]
+		t.ReceivedPackets, t.ReceivedBytes = t.ReceivedPackets+1, t.ReceivedBytes+uint64(len(packet))
+		l.mirror = l.mirror || group == MirrorGroup
+		l.inbox = append(l.inbox, Envelope{Body: &Aside{Packet: packet}})
+		return
+	}
+	l.looped = errors.Is(l.session.Receive(now, packet), scsp.ErrOwnID) || l.looped
+}
+
+// Looped reports whether the other end is this same node.
+func (l *Link) Looped() bool { return l.looped }
+
+// Mirror reports whether the other end has spoken in MirrorGroup.
+func (l *Link) Mirror() bool { return l.mirror }
+
+// ErrPlain ends a link to a server that follows the RFC alone: messages need the extension.
+var ErrPlain = fmt.Errorf("the neighbour speaks SCSP, but not rowcast's extension of it; to get rows, it must use Server Group ID %d", MirrorGroup)
+
+var errSilent = errors.New("the neighbour has gone silent, or has started again")
+
+// Drain runs the timers, and returns what has gathered.
+func (l *Link) Drain(now time.Duration) Work {
+	var out Work
+	for again := true; again && out.Err == nil; {
+		work := l.session.Drain(now)
+		out.Packets, out.Up, out.Deadline = append(out.Packets, work.Packets...), out.Up || work.Up, work.Deadline
+		if work.Down {
+			out.Err = cmp.Or(work.Err, errSilent)
+			break
+		}
+		if work.Up && !l.session.Extended() {
+			out.Err = ErrPlain
+		}
+		// Neighbours align by their vectors, in messages, so this cache has nothing to summarize.
+		if work.NeedSummaries {
+			l.session.Summarize(nil, false)
+		}
+		if len(work.Summaries) > 0 {
+			l.session.Solicit(nil)
+		}
+		for i := 0; i < len(work.Records) && out.Err == nil; i++ {
+			out.Err = l.take(work.Records[i].Data)
+		}
+		again = work.NeedSummaries || len(work.Summaries) > 0
+	}
+	out.Packets, out.Messages = append(out.Packets, l.asides...), l.inbox
+	l.asides, l.inbox = nil, nil
+	return out
+}
+
+func (l *Link) take(data []byte) error {
+	block, more, err := unpackBlock(data)
+	if err != nil {
+		return fmt.Errorf("decode a block: %w", err)
+	}
+	if l.size += len(block); l.size > MessageBytesMax || more && len(block) != blockBytesMax {
+		return fmt.Errorf("a message is malformed, or over the limit of %d MiB", MessageBytesMax>>20)
+	}
+	if more || l.partial != nil {
+		if l.partial = append(l.partial, block); more {
+			return nil
+		}
+		block = slices.Concat(l.partial...)
+	}
+	l.partial, l.size = nil, 0
+	m, err := l.decoder.decode(block)
+	if m.Body != nil {
+		l.inbox = append(l.inbox, m)
+	}
+	return err
+}

@@ -1,0 +1,244 @@
+// Package wire is what rowcast nodes say to each other, and how that rides on
+// SCSP. docs/protocol.md has the bytes.
+package wire
+
+import (
+	"encoding/json"
+
+	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
+)
+
+// Format is the newest version of these messages that this release speaks, and
+// FormatOldest the oldest. Neighbours use the newest that both do.
+const (
+	Format       = 1
+	FormatOldest = 1
+)
+
+// Envelope is one message. On a link they arrive once and in order, but for Aside.
+type Envelope struct {
+	// Epoch is that of the receiver's Catalog which the sender went by. What was
+	// meant for an earlier one is dropped, and the sender starts over.
+	Epoch uint64
+	Body  Body
+}
+
+// Body is one of the types below. Once sent it is never changed.
+type Body interface{ kind() kind }
+
+// kind is sent: never renumber.
+type kind byte
+
+const (
+	kindGreeting kind = 1
+	kindCatalog  kind = 2
+	kindProgress kind = 3
+	kindBatch    kind = 4
+	kindRoute    kind = 5
+	kindPull     kind = 6
+	kindOffer    kind = 7
+	kindGrant    kind = 8
+	kindCompare  kind = 9
+	kindDigests  kind = 10
+	kindDiffer   kind = 11
+	kindCompared kind = 12
+	kindNote     kind = 13
+	kindClock    kind = 19
+	kindHold     kind = 20
+	kindChanged  kind = 21
+	kindAside    kind = 0 // never encoded
+)
+
+// Greeting is the first message each way.
+type Greeting struct {
+	Format       int              `json:"format"`
+	FormatOldest int              `json:"format_oldest"`
+	Name         string           `json:"name"`
+	Engine       dbadapter.Engine `json:"engine"`
+	Release      string           `json:"release"`
+	Groups       []string         `json:"groups"`
+	// Time is the sender's clock, in microseconds since 1970.
+	Time int64 `json:"time"`
+	// Database is the ID of the sender's database, by which a caller knows a member.
+	Database uint64 `json:"database,omitempty"`
+}
+
+// Catalog answers a Greeting with the tables of the groups that both are in, and
+// is sent again whenever they change.
+type Catalog struct {
+	Epoch  uint64      `json:"epoch"`
+	Tables []TableInfo `json:"tables"`
+	// Unfinished says that more tables will follow, so these must not be adopted yet.
+	Unfinished bool `json:"unfinished,omitempty"`
+	// Paused says that the sender keeps these tables off the link for now.
+	Paused bool `json:"paused,omitempty"`
+	// Hidden counts the sender's other tables.
+	Hidden int              `json:"hidden,omitempty"`
+	Have   version.Frontier `json:"have"`
+	// Owed is what the sender's first copy has yet to bring.
+	Owed version.Frontier `json:"owed,omitempty"`
+}
+
+// TableInfo describes one table of a Catalog.
+type TableInfo struct {
+	Name   string           `json:"name"`
+	Groups []string         `json:"groups"`
+	Def    *dbadapter.Table `json:"def"`
+	// Columns is Layout.Encoded: Def's columns under their names in the cluster.
+	Columns json.RawMessage `json:"columns"`
+	Layout  *cut.Layout     `json:"-"`
+	// Partial says that the sender only caches the table, so no link carries its rows.
+	Partial bool `json:"partial,omitempty"`
+}
+
+// Progress tells what the sender has gained since it last told, and how many
+// batches it has dealt with in all. Senders pace themselves by that.
+type Progress struct {
+	Batches uint64
+	Have    version.Frontier
+}
+
+// Batch is a cut. The receiver has, or has been sent, all that came before it.
+type Batch struct {
+	// Have is as in Progress. Conflicts are told by it.
+	Have version.Frontier
+	// Awaited is what the sender lacked of things that it had in part. The cut may
+	// rest on that part, so the receiver is not whole until it has them.
+	Awaited version.Frontier
+	Cut     *cut.Cut
+	// Transfer marks the batches of a transfer, and Piece all but its last.
+	Transfer, Piece bool
+}
+
+// Route is the sender's place in the spanning tree that cuts follow.
+type Route struct {
+	Root     Rank `json:"root"`
+	Distance int  `json:"distance"`
+	// Lazy counts the lazy nodes on the way, the sender among them.
+	Lazy int `json:"lazy,omitempty"`
+	// Parent says that the receiver is the sender's way to the root.
+	Parent bool `json:"parent,omitempty"`
+}
+
+// Rank orders nodes for the root of the tree. Of those that are not lazy, the
+// longest running is the least.
+type Rank struct {
+	Lazy    bool   `json:"lazy,omitempty"`
+	Started int64  `json:"started"`
+	ID      uint64 `json:"id"`
+}
+
+// Pull asks a neighbour outside the tree for all that the sender lacks.
+type Pull struct{}
+
+// Offer asks leave for a transfer: what the receiver lacks does not fit one cut.
+type Offer struct {
+	Tables []string `json:"tables"`
+	// Rows is about how many there are to send, if that is known.
+	Rows int64 `json:"rows,omitempty"`
+	// Floors has the greatest stamp of the purged tombstones that the receiver missed.
+	Floors map[string]int64 `json:"floors,omitempty"`
+}
+
+// Grant gives leave, and says how each offered table stands.
+type Grant struct {
+	Empty  []string               `json:"empty,omitempty"`
+	Resume map[string]*cut.Resume `json:"resume,omitempty"`
+}
+
+// Compare starts a comparison of one table. One side offers its rows, and the
+// other takes those that it needs.
+type Compare struct {
+	// Group names the comparison, and is the Server Group ID of its SCSP instance.
+	Group uint16 `json:"group"`
+	Table string `json:"table"`
+	// Depth is that of the tree of digests. At zero every row is summarized.
+	Depth int `json:"depth"`
+	// Floor, if set, says that the receiver missed tombstones up to this stamp,
+	// which the sender has purged: so the receiver offers. Otherwise the sender
+	// offers its baseline rows.
+	Floor int64 `json:"floor,omitempty"`
+}
+
+// Digests are the offerer's sums for nodes at one level of the tree.
+type Digests struct {
+	Group uint16 `json:"group"`
+	// Sums has eight bytes for each child of each node that was last said to differ.
+	Sums []byte `json:"sums"`
+	// Seeds are the baselines that the offerer's rows without a version come from.
+	Seeds version.Vector `json:"seeds,omitempty"`
+}
+
+// Differ answers Digests with a bit for each sum that is not the taker's.
+type Differ struct {
+	Group uint16 `json:"group"`
+	Bits  []byte `json:"bits"`
+}
+
+// Compared says that the taker has all that it needs.
+type Compared struct {
+	Group uint16 `json:"group"`
+}
+
+// Note carries bytes for the node's services, which replication does not read.
+type Note struct{ Data []byte }
+
+// Aside is a packet of a comparison's SCSP instance, which shares the link.
+type Aside struct{ Packet []byte }
+
+// Clock says that the sender's clock was set, and what it now reads, as Greeting.Time does.
+type Clock struct {
+	Time int64 `json:"time"`
+}
+
+func (*Clock) kind() kind    { return kindClock }
+func (*Greeting) kind() kind { return kindGreeting }
+func (*Catalog) kind() kind  { return kindCatalog }
+func (*Progress) kind() kind { return kindProgress }
+func (*Batch) kind() kind    { return kindBatch }
+func (*Route) kind() kind    { return kindRoute }
+func (*Pull) kind() kind     { return kindPull }
+func (*Offer) kind() kind    { return kindOffer }
+func (*Grant) kind() kind    { return kindGrant }
+func (*Compare) kind() kind  { return kindCompare }
+func (*Digests) kind() kind  { return kindDigests }
+func (*Differ) kind() kind   { return kindDiffer }
+func (*Compared) kind() kind { return kindCompared }
+func (*Note) kind() kind     { return kindNote }
+func (*Aside) kind() kind    { return kindAside }
+
+// emptyBody returns a body to decode JSON into, or nil for a kind that a later
+// release has added.
+func emptyBody(k kind) Body {
+	switch k {
+	case kindGreeting:
+		return new(Greeting)
+	case kindCatalog:
+		return new(Catalog)
+	case kindRoute:
+		return new(Route)
+	case kindHold:
+		return new(Hold)
+	case kindChanged:
+		return new(Changed)
+	case kindClock:
+		return new(Clock)
+	case kindPull:
+		return new(Pull)
+	case kindOffer:
+		return new(Offer)
+	case kindGrant:
+		return new(Grant)
+	case kindCompare:
+		return new(Compare)
+	case kindDigests:
+		return new(Digests)
+	case kindDiffer:
+		return new(Differ)
+	case kindCompared:
+		return new(Compared)
+	}
+	return nil
+}

@@ -1,0 +1,248 @@
+// Package core runs a replica against a real database and real links. One
+// goroutine owns the replica; the node's services reach it through Do and Await.
+package core
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/sidecar/api"
+	"github.com/rowcast/rowcast/sidecar/config"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
+	"github.com/rowcast/rowcast/sidecar/internal/host/database"
+	"github.com/rowcast/rowcast/sidecar/internal/host/rpc"
+)
+
+// Options configure a Core.
+type Options struct {
+	Config config.Config
+	Logger *slog.Logger
+	// Validate and Applied are the store's.
+	Validate func(*store.Table, store.Side) error
+	Applied  func(*store.Table, []store.Side)
+	// Open, if not nil, stands in for the database that the options name.
+	Open func() (database.Database, error)
+	// Opening, if not nil, sees each store before any table's settings are read.
+	Opening func(*store.Store) error
+	// Ending, if not nil, sees a session just before one of its links ends, or it does.
+	Ending func(*Session)
+}
+
+// Core keeps a database replicating. Whenever the database fails it is opened
+// again, as a new Session, since what answers then may be a restored copy.
+type Core struct {
+	Logger *slog.Logger
+	// Mesh carries the services' calls to other nodes.
+	Mesh *rpc.Mesh
+
+	opts    Options
+	config  atomic.Pointer[config.Config]
+	holds   Holds
+	started time.Time
+	opened  chan struct{}
+
+	mu         sync.Mutex
+	session    *Session  // nil while the database is unavailable
+	failure    error     // why it is
+	failedAt   time.Time // when a session last ended
+	changed    chan struct{}
+	neighbours []*Peer
+}
+
+// New returns a core for Run to run.
+func New(opts Options) *Core {
+	c := &Core{
+		Logger: opts.Logger, Mesh: rpc.New(), opts: opts, started: time.Now(),
+		opened: make(chan struct{}), changed: make(chan struct{}), failure: errors.New("it is being opened"),
+	}
+	c.config.Store(&opts.Config)
+	return c
+}
+
+// Config is the options in force.
+func (c *Core) Config() config.Config { return *c.config.Load() }
+
+// Reconfigure replaces the options. Those of tables take effect at once.
+func (c *Core) Reconfigure(cfg config.Config) {
+	c.update(func() { c.config.Store(&cfg) })
+	if s, _ := c.current(); s != nil {
+		s.post(func() { s.Notice(dbadapter.News{Schema: true}) })
+	}
+}
+
+// Opened is closed once capture has first been installed.
+func (c *Core) Opened() <-chan struct{} { return c.opened }
+
+// Uptime is the time since the core was made. It is the clock of every timer.
+func (c *Core) Uptime() time.Duration { return time.Since(c.started) }
+
+// Changed returns a channel that is closed when a session or a link next begins or ends,
+// or the options change.
+func (c *Core) Changed() <-chan struct{} {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.changed
+}
+
+func (c *Core) update(change func()) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	change()
+	close(c.changed)
+	c.changed = make(chan struct{})
+}
+
+// ErrUnavailable is wrapped by the errors of calls that find no open database.
+var ErrUnavailable = errors.New("the database is unavailable")
+
+func (c *Core) current() (*Session, error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.session == nil {
+		return nil, fmt.Errorf("%w: %w", ErrUnavailable, c.failure)
+	}
+	return c.session, nil
+}
+
+// Err is why the database is unavailable, or nil.
+func (c *Core) Err() error {
+	_, err := c.current()
+	return err
+}
+
+// RecentFailure is why a database that is open again failed in the last minute, or nil.
+func (c *Core) RecentFailure() error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.session == nil || time.Since(c.failedAt) > time.Minute {
+		return nil
+	}
+	return c.failure
+}
+
+// Copy says how the local copy stands, without waiting for the database.
+func (c *Core) Copy() api.CopyState {
+	if s, err := c.current(); err == nil {
+		return *s.copy.Load()
+	}
+	return api.CopyUnavailable
+}
+
+const (
+	reopenDelayMin = 100 * time.Millisecond
+	reopenDelayMax = 2 * time.Second
+	// remindInterval spaces the log lines for one lasting failure.
+	remindInterval = time.Minute
+)
+
+// Run replicates until ctx ends. It fails only if the database cannot be opened
+// the first time, for a cause that needs a person.
+func (c *Core) Run(ctx context.Context) error {
+	first, delay := true, reopenDelayMin
+	var logged string
+	var loggedAt time.Time
+	for {
+		began := time.Now()
+		s, err := c.open(ctx, first)
+		if err == nil {
+			if logged != "" {
+				c.Logger.Info("the database is available again")
+			}
+			err, first, logged = c.serve(s, first), false, ""
+		} else if first && ctx.Err() == nil && !mayPass(err) {
+			return err
+		}
+		if ctx.Err() != nil {
+			return nil
+		}
+		if c.update(func() { c.failure = err }); err.Error() != logged || time.Since(loggedAt) > remindInterval {
+			c.Logger.Warn("cannot use the database; rowcast will keep trying", "db", c.Config().RedactedDB(), "error", err)
+			logged, loggedAt = err.Error(), time.Now()
+		}
+		if delay = min(2*delay, reopenDelayMax); time.Since(began) > remindInterval {
+			delay = reopenDelayMin
+		}
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-time.After(delay):
+		}
+	}
+}
+
+// mayPass reports whether a failure to open may pass by itself. An application
+// that starts beside its sidecar may be migrating just then.
+func mayPass(err error) bool {
+	return errors.Is(err, dbadapter.ErrUnavailable) || errors.Is(err, dbadapter.ErrBusy) || errors.Is(err, dbadapter.ErrSchemaChanged)
+}
+
+func (c *Core) serve(s *Session, first bool) error {
+	c.Mesh.Reset(s.ID, s.Store().Name())
+	c.update(func() { c.session = s })
+	if first {
+		close(c.opened)
+	}
+	err := s.run()
+	c.ending(s)
+	c.update(func() { c.session, c.failure, c.failedAt = nil, err, time.Now() })
+	s.close()
+	return err
+}
+
+func (c *Core) ending(s *Session) {
+	if c.opts.Ending != nil {
+		c.opts.Ending(s)
+	}
+}
+
+// Do runs f where it may use the replica and its store, and runs it again for as
+// long as it fails with dbadapter.ErrBusy or ErrSchemaChanged. Replication waits
+// meanwhile, so f is short, and long work goes in pages. f has returned or will
+// never run by the time that Do returns.
+func (c *Core) Do(ctx context.Context, f func(*Session) error) error {
+	return c.Await(ctx, func(s *Session) (bool, error) { return true, f(s) })
+}
+
+// Await is Do, but runs f after every step of the replica until it reports done.
+func (c *Core) Await(ctx context.Context, f func(*Session) (done bool, err error)) error {
+	s, err := c.current()
+	if err != nil {
+		return err
+	}
+	return s.submit(&job{ctx: ctx, run: f})
+}
+
+// Peek is Do for a function that only reads what is in memory. It runs even
+// while the store waits for a Refresh, when a table's Def may be nil.
+func (c *Core) Peek(ctx context.Context, f func(*Session)) error {
+	s, err := c.current()
+	if err != nil {
+		return err
+	}
+	return s.submit(&job{ctx: ctx, peek: true, run: func(s *Session) (bool, error) {
+		f(s)
+		return true, nil
+	}})
+}
+
+func (c *Core) openDatabase(ctx context.Context, first bool) (database.Database, error) {
+	if c.opts.Open != nil {
+		return c.opts.Open()
+	}
+	return database.Open(ctx, c.Config(), c.openMode(first), c.Logger)
+}
+
+func (c *Core) openMode(first bool) database.Mode {
+	for _, group := range c.Config().ServerGroups() {
+		if first && (len(group.Peers) > 0 || c.Config().MDNS) {
+			return database.Create
+		}
+	}
+	return database.Existing
+}

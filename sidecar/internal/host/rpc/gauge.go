@@ -1,0 +1,21 @@
+package rpc
+
+import (
+	"encoding/json"
+	"fmt"
+
+	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
+)
+
+// Bytes is what a call between neighbours with names like node's puts on their link.
+func (name Method[Request, Answer]) Bytes(g *wire.Gauge, node Node, request Request, answer Answer) int {
+	encode := func(n note, body any) *wire.Note {
+		var err error
+		if n.body, err = json.Marshal(body); err != nil {
+			panic(fmt.Sprintf("encode %T: %v", body, err))
+		}
+		n.number, n.came, n.name = ^uint64(node.ID), []wire.NodeID{node.ID}, node.Name
+		return &wire.Note{Data: n.encode()}
+	}
+	return g.Bytes(encode(note{kind: kindRequest, to: node.ID, method: string(name), timeout: DefaultTimeout}, request), encode(note{kind: kindAnswer}, answer))
+}

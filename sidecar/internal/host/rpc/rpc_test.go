@@ -1,0 +1,92 @@
+package rpc
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"reflect"
+	"testing"
+
+	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
+)
+
+const whoAmI Method[string, string] = "test.who"
+
+type pipe struct {
+	from wire.NodeID
+	to   *Mesh
+}
+
+func (p pipe) SendNote(data []byte) { go p.to.Receive(context.Background(), p.from, data) }
+
+// line links n nodes in a row. Node i has the ID i+1.
+func line(n int) []*Mesh {
+	nodes := make([]*Mesh, n)
+	for i := range nodes {
+		id, m := wire.NodeID(i+1), New()
+		m.Reset(id, fmt.Sprint("n", i+1))
+		whoAmI.Handle(m, func(_ context.Context, from Node, say string) (string, error) {
+			return fmt.Sprint(m.Self().Name, " hears ", from.Name, " say ", say), nil
+		})
+		if nodes[i] = m; i > 0 {
+			m.Attach(id-1, pipe{id, nodes[i-1]})
+			nodes[i-1].Attach(id, pipe{id - 1, m})
+		}
+	}
+	return nodes
+}
+
+func TestCallFindsItsWay(t *testing.T) {
+	nodes := line(4)
+	if got, err := whoAmI.Call(t.Context(), nodes[0], 4, "hi"); got != "n4 hears n1 say hi" || err != nil {
+		t.Fatalf("got %q, %v", got, err)
+	}
+}
+
+func TestGatherReachesEachNodeOnce(t *testing.T) {
+	nodes := line(4)
+	nodes[0].Attach(4, pipe{1, nodes[3]})
+	nodes[3].Attach(1, pipe{4, nodes[0]})
+	if replies, silent, err := whoAmI.Gather(t.Context(), nodes[1], ""); len(replies) != 4 || replies[0].Name != "n2" || silent != 0 || err != nil {
+		t.Fatalf("got %v, %d silent, %v", replies, silent, err)
+	}
+}
+
+func TestCallToANodeThatHasGoneDoesNotWaitForItsDeadline(t *testing.T) {
+	nodes := line(3)
+	if _, err := whoAmI.Call(t.Context(), nodes[0], 3, ""); err != nil {
+		t.Fatal(err)
+	}
+	nodes[1].Detach(3, pipe{2, nodes[2]})
+	for _, way := range []string{"by the old path", "with no path"} {
+		if _, err := whoAmI.Call(t.Context(), nodes[0], 3, ""); !errors.Is(err, ErrUnreachable) || errors.Is(err, context.DeadlineExceeded) {
+			t.Errorf("%s: got %v", way, err)
+		}
+	}
+}
+
+func TestCallEndsWhenItsNodeGoesBeforeItAnswers(t *testing.T) {
+	nodes := line(3)
+	whoAmI.Handle(nodes[2], func(context.Context, Node, string) (string, error) {
+		nodes[1].Detach(3, pipe{2, nodes[2]})
+		nodes[2].Detach(2, pipe{3, nodes[1]})
+		return "unheard", nil
+	})
+	if _, err := whoAmI.Call(t.Context(), nodes[0], 3, ""); !errors.Is(err, ErrUnreachable) || errors.Is(err, context.DeadlineExceeded) {
+		t.Errorf("got %v", err)
+	}
+}
+
+func FuzzNote(f *testing.F) {
+	f.Add((&note{kind: kindRequest, number: 7, to: 3, came: []wire.NodeID{1}, ahead: []wire.NodeID{3}, name: "a", method: "m", body: []byte("{}")}).encode())
+	f.Fuzz(func(t *testing.T, data []byte) {
+		n, err := decodeNote(data)
+		if err != nil {
+			return
+		}
+		again, err := decodeNote(n.encode())
+		if n.timeout, again.timeout = 0, 0; err != nil || !reflect.DeepEqual(n, again) {
+			t.Fatalf("%+v came back as %+v, %v", n, again, err)
+		}
+	})
+}

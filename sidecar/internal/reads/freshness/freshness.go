@@ -1,0 +1,205 @@
+// Package freshness knows how fresh a node's copy of a table is, and makes it fresher.
+package freshness
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/zeebo/xxh3"
+
+	"github.com/rowcast/rowcast/sidecar/internal/cluster/members"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
+	"github.com/rowcast/rowcast/sidecar/internal/host/core"
+	"github.com/rowcast/rowcast/sidecar/internal/host/rpc"
+)
+
+// Service is one node's part.
+type Service struct {
+	// HandOver sends a partial table's writes to a full copy, and returns a vector
+	// that covers them there. CatchUp has its reads show the writes that a vector
+	// covers. Set both before the node runs.
+	HandOver func(ctx context.Context, table string) (version.Vector, error)
+	CatchUp  func(ctx context.Context, table string, target version.Vector) error
+
+	core *core.Core
+	// unmet lists the named peers that have not answered since the node started.
+	unmet func() []string
+
+	// registry is the members as of a session and a vector. It is used inside Core.Do.
+	registry        []members.Member
+	registrySession *core.Session
+	registryVector  version.Vector
+
+	mu sync.Mutex
+	// doubts counts the links that are known to have ended, anywhere.
+	doubts  int
+	vouched map[string]wire.Tolerance
+	doubted chan struct{}
+}
+
+// New makes the node answer others. unmet lists the named peers that have not answered yet.
+func New(c *core.Core, unmet func() []string) *Service {
+	v := &Service{core: c, unmet: unmet, vouched: map[string]wire.Tolerance{}, doubted: make(chan struct{}, 1)}
+	askVector.Handle(c.Mesh, v.report)
+	tellDoubt.Handle(c.Mesh, func(context.Context, rpc.Node, struct{}) (struct{}, error) {
+		v.doubt()
+		return struct{}{}, nil
+	})
+	return v
+}
+
+// Members lists the registry, from memory if it has not changed. It is for Core.Do, and only lent.
+func (v *Service) Members(s *core.Session) ([]members.Member, error) {
+	now := s.Store().Table(store.Members).Vector()
+	if s != v.registrySession || !maps.Equal(now, v.registryVector) {
+		all, err := members.List(s.Store())
+		if err != nil {
+			return nil, err
+		}
+		v.registry, v.registrySession, v.registryVector = all, s, maps.Clone(now)
+	}
+	return v.registry, nil
+}
+
+// question asks for a table's vector, unless it has the same digest as the asker's.
+type question struct {
+	Table  string `json:"table"`
+	Digest uint64 `json:"digest"`
+}
+
+type report struct {
+	Member string         `json:"member"`
+	Vector version.Vector `json:"vector,omitempty"`
+}
+
+const askVector rpc.Method[question, report] = "current.vector"
+
+func digestOf(v version.Vector) uint64 { return xxh3.Hash(version.AppendDots(nil, v.Dots())) }
+
+func (v *Service) report(ctx context.Context, from rpc.Node, q question) (r report, err error) {
+	if from.ID == v.core.Mesh.Self().ID {
+		return r, nil // its own writes are in its table
+	}
+	partial := false
+	err = v.core.Do(ctx, func(s *core.Session) error {
+		if err := s.DrainAll(); err != nil {
+			return err
+		}
+		r.Member = members.Self(s.Store()).Key
+		if t := s.Store().Table(q.Table); t != nil && t.Partial() {
+			partial = true
+		} else if t != nil && digestOf(t.Vector()) != q.Digest {
+			r.Vector = t.Vector().Join(nil)
+		}
+		return nil
+	})
+	if err == nil && partial {
+		r.Vector, err = v.HandOver(ctx, q.Table)
+	}
+	return r, err
+}
+
+// Reach is who took part in a Refresh.
+type Reach struct {
+	// Reached has the keys of the members that answered, this node's among them.
+	Reached []string
+	// Unreached has the names of the others.
+	Unreached []string
+}
+
+const (
+	// AnswerTime is how long a member has to answer before it counts as not reached.
+	AnswerTime = 2 * time.Second
+	// coverTime is how long writes are waited for before the members are asked again.
+	coverTime = time.Second
+)
+
+// Refresh returns once a table, given by its name in the cluster, has every write
+// that any reachable member had committed when it was called.
+func (v *Service) Refresh(ctx context.Context, table string) (Reach, error) {
+	var target version.Vector
+	for first := true; ; first = false {
+		reach, all, err := v.survey(ctx, table)
+		if err != nil {
+			return reach, err
+		}
+		if first {
+			target = all
+		} else if !all.CoversAll(target) {
+			// Its writer has gone, or has started again and repeats it under another origin.
+			target = all
+		}
+		covered, err := v.Cover(ctx, table, target, coverTime)
+		if covered || err != nil {
+			return reach, err
+		}
+	}
+}
+
+// survey returns the join of the vectors of all who answer.
+func (v *Service) survey(ctx context.Context, table string) (reach Reach, all version.Vector, err error) {
+	var registry []members.Member
+	err = v.core.Do(ctx, func(s *core.Session) (err error) {
+		if t := s.Store().Table(table); t != nil {
+			all = t.Vector().Join(nil)
+		}
+		reach.Reached = []string{members.Self(s.Store()).Key}
+		registry, err = v.Members(s)
+		return err
+	})
+	if err != nil {
+		return reach, nil, err
+	}
+	askCtx, cancel := context.WithTimeout(ctx, AnswerTime)
+	defer cancel()
+	replies, _, err := askVector.Gather(askCtx, v.core.Mesh, question{table, digestOf(all)})
+	if err != nil {
+		return reach, nil, err
+	}
+	for _, r := range replies[1:] {
+		if r.Err == nil {
+			reach.Reached = append(reach.Reached, r.Answer.Member)
+			all.Add(r.Answer.Vector.Dots()...)
+		}
+	}
+	reach.Unreached = []string{}
+	for _, m := range registry {
+		if !slices.Contains(reach.Reached, m.Key) {
+			reach.Unreached = append(reach.Unreached, m.Name)
+		}
+	}
+	if len(registry) <= 1 && len(reach.Reached) == 1 {
+		reach.Unreached = append(reach.Unreached, v.unmet()...)
+	}
+	return reach, all, nil
+}
+
+// Cover waits a while for a whole copy of a table that covers a vector. It fails if ctx ends first.
+func (v *Service) Cover(ctx context.Context, table string, target version.Vector, patience time.Duration) (covered bool, err error) {
+	waitCtx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	err = v.core.Await(waitCtx, func(s *core.Session) (bool, error) {
+		t := s.Store().Table(table)
+		if t == nil || t.Partial() {
+			return false, fmt.Errorf("table %q no longer replicates here", table)
+		}
+		return s.Want(t, target) && whole(t), nil
+	})
+	switch {
+	case err != nil && ctx.Err() != nil:
+		return false, fmt.Errorf("table %q has not caught up with the other members in time; try again, or allow longer with timeout=", table)
+	case errors.Is(err, context.DeadlineExceeded):
+		return false, nil
+	}
+	return err == nil, err
+}
+
+// whole reports whether a table's vector describes its rows.
+func whole(t *store.Table) bool { return !t.Torn() && !t.Waiting() && len(t.Owed()) == 0 }

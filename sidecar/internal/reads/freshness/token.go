@@ -1,0 +1,132 @@
+package freshness
+
+import (
+	"context"
+	"encoding/base64"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"slices"
+
+	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/sidecar/api"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/pack"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
+	"github.com/rowcast/rowcast/sidecar/internal/host/core"
+)
+
+// A token is, in base64: its format, an origin, each full table's name and sequence, the name and
+// dots of each table with writes that were handed to full copies, and a checksum. The format makes it start with a letter, never with a dash.
+const tokenFormat = 1
+
+// ErrBadToken is the error for text that no node gave out.
+var ErrBadToken = errors.New("that is not a token, or only part of one; get one with rowcast token or POST /v1/token")
+
+// Token stands for all that this node's application has committed to the tables that pick returns.
+func (v *Service) Token(ctx context.Context, pick func(*core.Session) ([]*store.Table, error)) (token string, err error) {
+	for handed := map[string]bool{}; ; {
+		var name, local string
+		err = v.core.Do(ctx, func(s *core.Session) error {
+			tables, err := pick(s)
+			if err != nil {
+				return err
+			}
+			if i := slices.IndexFunc(tables, func(t *store.Table) bool { return t.Partial() && !handed[t.Name()] }); i >= 0 {
+				name, local = tables[i].Name(), tables[i].Def().Name
+				return nil
+			}
+			token, err = sign(s.Store(), tables)
+			return err
+		})
+		if err != nil || name == "" {
+			return token, err
+		}
+		if _, err := v.HandOver(ctx, name); err != nil {
+			return "", fmt.Errorf("the writes to table %q, which is a cache here, cannot be handed over: %w", local, err)
+		}
+		handed[name] = true
+	}
+}
+
+func sign(s *store.Store, tables []*store.Table) (string, error) {
+	full := slices.DeleteFunc(slices.Clone(tables), (*store.Table).Partial)
+	origin, seqs, err := s.Sign(full)
+	if err != nil {
+		return "", err
+	}
+	raw := binary.BigEndian.AppendUint64([]byte{tokenFormat}, uint64(origin))
+	raw = pack.Count(raw, len(full))
+	for i, t := range full {
+		raw = binary.AppendUvarint(pack.Bytes(raw, t.Name()), uint64(seqs[i]))
+	}
+	for _, t := range tables {
+		// A copy that was once a cache may have signed before its old writes came back.
+		if dots := t.Handed().Dots(); len(dots) > 0 {
+			raw = version.AppendDots(pack.Bytes(raw, t.Name()), dots)
+		}
+	}
+	token := base64.RawURLEncoding.EncodeToString(binary.BigEndian.AppendUint32(raw, crc32.ChecksumIEEE(raw)))
+	// After a crash an unrecorded cut comes again under another origin, and nobody would ever cover this one.
+	return token, s.Flush(dbadapter.Durable)
+}
+
+func parseToken(token string) (version.Frontier, error) {
+	raw, err := base64.RawURLEncoding.DecodeString(token)
+	body := len(raw) - crc32.Size
+	if err != nil || body < 1 || raw[0] != tokenFormat || crc32.ChecksumIEEE(raw[:body]) != binary.BigEndian.Uint32(raw[body:]) {
+		return nil, ErrBadToken
+	}
+	r, f := pack.NewReader(raw[1:body]), version.Frontier{}
+	origin := version.Origin(r.Uint64())
+	for range r.Count(2) {
+		f.Add(string(r.Bytes()), version.Dot{Origin: origin, Seq: uint32(r.Uvarint())})
+	}
+	for r.More() {
+		f.Add(string(r.Bytes()), version.ReadDots(r)...)
+	}
+	if r.Close() != nil {
+		return nil, ErrBadToken
+	}
+	return f, nil
+}
+
+// AwaitToken returns once this node has the writes that a token stands for, in the tables that it replicates.
+func (v *Service) AwaitToken(ctx context.Context, token string) error {
+	target, err := parseToken(token)
+	if err != nil {
+		return err
+	}
+	var lacks string
+	for shown := map[string]bool{}; err == nil; {
+		var cached string
+		err = v.core.Await(ctx, func(s *core.Session) (bool, error) {
+			lacks = ""
+			if state := v.core.Copy(); state != api.CopyReady {
+				lacks = "is " + string(state)
+			}
+			for _, t := range s.UserTables() {
+				switch name := t.Name(); {
+				case !t.Partial() && !s.Want(t, target[name]):
+					lacks = fmt.Sprintf("lacks writes to table %q", t.Def().Name)
+				case t.Partial() && len(target[name]) > 0 && !shown[name]:
+					cached, lacks = name, fmt.Sprintf("caches table %q from a full copy that lacks writes to it", t.Def().Name)
+					return true, nil
+				}
+			}
+			return lacks == "", nil
+		})
+		if err == nil && cached == "" {
+			return nil
+		} else if err == nil {
+			if err, shown[cached] = v.CatchUp(ctx, cached, target[cached]), true; err != nil {
+				err = fmt.Errorf("the cache of table %q: %w", cached, err)
+			}
+		}
+	}
+	if ctx.Err() != nil && lacks != "" {
+		return fmt.Errorf("the token is not covered in time: this node %s; rowcast status shows whether it reaches their writer", lacks)
+	}
+	return err
+}

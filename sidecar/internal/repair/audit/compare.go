@@ -1,0 +1,226 @@
+package audit
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/zeebo/xxh3"
+
+	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/sidecar/api"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
+	"github.com/rowcast/rowcast/sidecar/internal/host/core"
+	"github.com/rowcast/rowcast/sidecar/internal/host/rpc"
+)
+
+// listedMax bounds the differences, and the orphans, that are listed for a table.
+const listedMax = 100
+
+// outcome is what comparisons of one table found.
+type outcome struct {
+	api.VerifiedTable
+	Differences []api.Difference `json:"differences,omitempty"`
+	Problems    []string         `json:"problems,omitempty"`
+}
+
+func (o *outcome) add(more outcome) {
+	o.Peers, o.Problems = append(o.Peers, more.Peers...), append(o.Problems, more.Problems...)
+	o.Differing, o.Repaired, o.Parked = o.Differing+more.Differing, o.Repaired+more.Repaired, o.Parked+more.Parked
+	o.Differences = append(o.Differences, more.Differences[:min(len(more.Differences), listedMax-len(o.Differences))]...)
+}
+
+// errRecovering means that a table is Suspect. What its recovery would take for a
+// delete, an audit would restore, so the audit stands back.
+var errRecovering = errors.New("the table's triggers were lost, and it has not been recovered yet; see rowcast status")
+
+const (
+	// restartTime is how long a comparison is tried again while its table is in
+	// flux, and restartPause the time between tries.
+	restartTime  = 15 * time.Second
+	restartPause = 100 * time.Millisecond
+)
+
+// compare audits a table against one neighbour.
+func (a *Auditor) compare(ctx context.Context, table string, peer rpc.Node, repair bool, pace pace) (o outcome) {
+	for began := time.Now(); ; pause(ctx, restartPause) {
+		c := comparison{auditor: a, mend: repair}
+		// What an earlier try repaired will not be found again.
+		c.Repaired, c.Differences = o.Repaired, slices.DeleteFunc(o.Differences, func(d api.Difference) bool { return !d.Repaired })
+		err := c.run(ctx, table, peer, pace)
+		switch o = c.outcome; {
+		case err == nil:
+			o.Peers = []string{peer.Name}
+		case errors.Is(err, errCache):
+		case (errors.Is(err, errChanged) || errors.Is(err, errRecovering)) && time.Since(began) < restartTime && ctx.Err() == nil:
+			continue
+		default:
+			o.Problems = []string{fmt.Sprintf("table %s could not be compared between %s and %s: %v", table, a.core.Mesh.Self().Name, peer.Name, err)}
+		}
+		return o
+	}
+}
+
+type comparison struct {
+	*pair
+	outcome
+	auditor *Auditor
+	mend    bool
+}
+
+func (c *comparison) run(ctx context.Context, table string, peer rpc.Node, pace pace) (err error) {
+	if c.pair, err = openPair(ctx, c.auditor.core, table, peer, pace, nil); err != nil {
+		return err
+	}
+	defer c.close(ctx)
+	c.Rows = c.ends[here].rows
+	if err := c.each(ctx, func(batch []difference) error { return c.take(ctx, batch) }); err != nil || !c.lagging {
+		return err
+	}
+	return fmt.Errorf("%w, so the rows on their way were left out", errLagging)
+}
+
+// take reports a batch of differences, and mends it if that is wanted.
+func (c *comparison) take(ctx context.Context, batch []difference) error {
+	if slices.ContainsFunc(batch, func(d difference) bool { return d.suspect[here] || d.suspect[there] }) {
+		return errRecovering
+	}
+	reports, err := c.describe(ctx, batch)
+	if err == nil && c.mend {
+		err = c.mendAll(ctx, batch, reports)
+	}
+	if err != nil {
+		return err
+	}
+	for _, r := range reports {
+		switch {
+		case r.Kind == api.RowParked:
+			c.Parked++
+		case r.Repaired:
+			c.Repaired++
+		default:
+			c.Differing++
+		}
+		if len(c.Differences) < listedMax {
+			c.Differences = append(c.Differences, r)
+		}
+	}
+	return nil
+}
+
+// describe leaves out the columns of those differences that will not be listed.
+func (c *comparison) describe(ctx context.Context, batch []difference) ([]api.Difference, error) {
+	reports, sameColumns := make([]api.Difference, len(batch)), c.sameColumns()
+	for i := range batch {
+		d, r := &batch[i], &reports[i]
+		r.Key = core.KeyRow(c.def, dbadapter.Key(d.key))
+		if c.classify(d, r); d.parked() {
+			continue
+		}
+		if r.Unmendable = d.unmendable(sameColumns); c.auditor.isStubborn(c.fingerprint(d)) {
+			r.Unmendable = storedOtherwise
+		}
+	}
+	listed := batch[:min(len(batch), listedMax-len(c.Differences))]
+	if len(listed) == 0 {
+		return reports, nil
+	}
+	rows, err := c.rows(ctx, listed)
+	if err != nil {
+		return nil, err
+	}
+	mine, theirs := c.probes()
+	for i := range listed {
+		if rows[here][i] == nil || rows[there][i] == nil {
+			continue
+		}
+		a, b := rows[here][i].Values(nil), rows[there][i].Values(nil)
+		for n, column := range mine {
+			if cut.HashValue(a[column.Index], column.Class, 0) != cut.HashValue(b[theirs[n].Index], column.Class, 0) {
+				reports[i].Columns = append(reports[i].Columns, c.def.Columns[column.Index].Name)
+			}
+		}
+	}
+	return reports, nil
+}
+
+func (c *comparison) classify(d *difference, r *api.Difference) {
+	first := here
+	switch r.Kind = api.ValuesDiffer; {
+	case d.parked():
+		if r.Kind = api.RowParked; d.seen[there].Parked {
+			first = there
+		}
+	case d.seen[here].Exists() != d.seen[there].Exists():
+		r.Kind, first = api.RowMissing, d.holder().other()
+	}
+	r.Nodes = [2]string{c.ends[first].Name, c.ends[first.other()].Name}
+}
+
+// mendsMax allows for a row whose first repair only shows which end is at fault.
+const mendsMax = 2
+
+// mendAll repairs, and looks again to see that it worked. What is still different
+// then is remembered, so that no later audit repairs it again.
+func (c *comparison) mendAll(ctx context.Context, batch []difference, reports []api.Difference) error {
+	var todo []difference
+	reportOf := map[string]*api.Difference{}
+	for i, d := range batch {
+		if !d.parked() && reports[i].Unmendable == "" {
+			todo, reportOf[string(d.key)] = append(todo, d), &reports[i]
+		}
+	}
+	for round := 1; len(todo) > 0; round++ {
+		if err := c.repair(ctx, todo, (*difference).winner); err != nil {
+			return err
+		}
+		for _, d := range todo {
+			r := reportOf[string(d.key)]
+			r.Repaired, r.Kept = true, c.ends[d.winner()].Name
+		}
+		left, err := c.confirm(ctx, keysOf(todo), func(*difference) bool { return true })
+		if err != nil {
+			return err
+		}
+		todo = nil
+		for _, d := range left {
+			r := reportOf[string(d.key)]
+			switch r.Repaired, r.Kept = false, ""; {
+			case d.suspect[here] || d.suspect[there]:
+				return errRecovering
+			case d.parked():
+				c.classify(&d, r)
+			case round < mendsMax && d.unmendable(c.sameColumns()) == "":
+				todo = append(todo, d)
+			default:
+				r.Unmendable = storedOtherwise
+				c.auditor.noteStubborn(c.fingerprint(&d))
+			}
+		}
+	}
+	return nil
+}
+
+// fingerprint stands for a difference, whatever the versions of its rows.
+func (p *pair) fingerprint(d *difference) uint64 {
+	return xxh3.HashSeed(d.key, xxh3.HashString(p.table)+d.seen[here].Hash+d.seen[there].Hash)
+}
+
+// stubbornMax bounds the memory of differences that repair did not mend to some 30 MB.
+const stubbornMax = 1 << 20
+
+func (a *Auditor) noteStubborn(fingerprint uint64) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if len(a.stubborn) < stubbornMax {
+		a.stubborn[fingerprint] = true
+	}
+}
+
+func (a *Auditor) isStubborn(fingerprint uint64) bool {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	return a.stubborn[fingerprint]
+}

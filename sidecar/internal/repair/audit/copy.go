@@ -1,0 +1,399 @@
+package audit
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/digest"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
+	"github.com/rowcast/rowcast/sidecar/internal/host/core"
+	"github.com/rowcast/rowcast/sidecar/internal/host/rpc"
+)
+
+// A comparison opens a table's copy at each end of a link, and asks both the same
+// things. Each request is one page of work, so the one who asks sets the pace.
+const (
+	askOpen    rpc.Method[opening, opened]                 = "audit.open"
+	askClose   rpc.Method[uint64, struct{}]                = "audit.close"
+	askSum     rpc.Method[about[[]byte], summed]           = "audit.sum"
+	askDescend rpc.Method[about[descent], descent]         = "audit.descend"
+	askKeys    rpc.Method[about[[]byte], keyPage]          = "audit.keys"
+	askLook    rpc.Method[about[keyList], look]            = "audit.look"
+	askCover   rpc.Method[about[version.Vector], bool]     = "audit.cover"
+	askRows    rpc.Method[about[keyList], []dbadapter.Row] = "audit.rows"
+	askExport  rpc.Method[about[keyList], exported]        = "audit.export"
+	askRepair  rpc.Method[about[[]claim], version.Vector]  = "audit.repair"
+)
+
+// about is a request that concerns an open copy.
+type about[Request any] struct {
+	Copy    uint64  `json:"copy"`
+	Request Request `json:"request"`
+}
+
+type opening struct {
+	ID    uint64      `json:"id"`
+	Table string      `json:"table"`
+	With  wire.NodeID `json:"with"`
+	Depth int         `json:"depth"`
+	// Before picks the rows that summed.Before counts.
+	Before version.Vector `json:"before,omitempty"`
+}
+
+type opened struct {
+	Layout []byte `json:"layout"`
+	// Assumed is the ID of the layout that the other end is thought to have.
+	Assumed uint64 `json:"assumed"`
+	// Cache says that the copy is not meant to have every row.
+	Cache bool `json:"cache,omitempty"`
+	// Neighbours counts the nodes with which the copy replicates.
+	Neighbours int `json:"neighbours,omitempty"`
+}
+
+type summed struct {
+	Rows   int64  `json:"rows"`
+	Before int64  `json:"before"`
+	Next   []byte `json:"next"`
+}
+
+// descent is a step of digest.Tree's. Sums are answered with Bits, and Bits with the next Sums.
+type descent struct {
+	Sums []byte `json:"sums,omitempty"`
+	Bits []byte `json:"bits,omitempty"`
+	// Differing counts the leaves that differ, once there are no more Sums.
+	Differing int `json:"differing,omitempty"`
+}
+
+// keyList is keys in a form that JSON leaves intact.
+type keyList [][]byte
+
+func (l keyList) keys() []dbadapter.Key {
+	keys := make([]dbadapter.Key, len(l))
+	for i, key := range l {
+		keys[i] = dbadapter.Key(key)
+	}
+	return keys
+}
+
+type keyPage struct {
+	Keys keyList `json:"keys"`
+	Next []byte  `json:"next"`
+}
+
+// look is some keys of a copy, and how the copy stood at that moment.
+type look struct {
+	Seen    []store.Sighting `json:"seen"`
+	Have    version.Vector   `json:"have"`
+	Terms   cut.Terms        `json:"terms"`
+	Suspect bool             `json:"suspect,omitempty"`
+}
+
+// claim is a store.Claim on its way. Replaced is in the other end's layout.
+type claim struct {
+	Key      []byte         `json:"key"`
+	Own      store.Sighting `json:"own"`
+	Other    store.Sighting `json:"other"`
+	Replaced dbadapter.Row  `json:"replaced,omitempty"`
+}
+
+type exported struct {
+	Layouts [][]byte      `json:"layouts"`
+	Rows    []exportedRow `json:"rows"`
+	Rest    keyList       `json:"rest,omitempty"`
+}
+
+type exportedRow struct {
+	Layout  int             `json:"layout"`
+	Key     []byte          `json:"key"`
+	Version version.Version `json:"version"`
+	Row     dbadapter.Row   `json:"row,omitempty"`
+}
+
+const (
+	// copyIdleMax is how long a copy stays open for a node that has gone away.
+	copyIdleMax = time.Hour
+	// coverTime is how long an end waits for the writes that the other has.
+	coverTime = 10 * time.Second
+)
+
+// errChanged means that a comparison must start again.
+var errChanged = errors.New("the table's columns or links changed meanwhile")
+
+// openCopy is this node's end of a comparison.
+type openCopy struct {
+	opening
+	core   *core.Core
+	asker  wire.NodeID
+	expiry *time.Timer
+
+	layout, other *cut.Layout
+	probe         cut.Probe
+
+	mu   sync.Mutex // held for a request
+	tree *digest.Tree
+}
+
+func (a *Auditor) serveCopies() {
+	askOpen.Handle(a.core.Mesh, a.open)
+	askClose.Handle(a.core.Mesh, func(_ context.Context, _ rpc.Node, id uint64) (struct{}, error) {
+		a.close(id)
+		return struct{}{}, nil
+	})
+	serve(a, askSum, (*openCopy).sum)
+	serve(a, askDescend, (*openCopy).descend)
+	serve(a, askKeys, (*openCopy).keys)
+	serve(a, askLook, (*openCopy).look)
+	serve(a, askCover, (*openCopy).cover)
+	serve(a, askRows, (*openCopy).rows)
+	serve(a, askExport, (*openCopy).export)
+	serve(a, askRepair, (*openCopy).repair)
+}
+
+func serve[Request, Answer any](a *Auditor, method rpc.Method[about[Request], Answer], f func(*openCopy, context.Context, Request) (Answer, error)) {
+	method.Handle(a.core.Mesh, func(ctx context.Context, from rpc.Node, r about[Request]) (none Answer, err error) {
+		a.mu.Lock()
+		c := a.copies[r.Copy]
+		a.mu.Unlock()
+		if c == nil || c.asker != from.ID {
+			return none, errChanged
+		}
+		c.expiry.Reset(copyIdleMax)
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		return f(c, ctx, r.Request)
+	})
+}
+
+func (a *Auditor) open(ctx context.Context, from rpc.Node, o opening) (answer opened, err error) {
+	c := &openCopy{opening: o, core: a.core, asker: from.ID, tree: digest.New(o.Depth)}
+	err = a.core.Do(ctx, func(s *core.Session) error {
+		t, p := s.Store().Table(o.Table), sharer(s, o.Table, o.With)
+		if t == nil || p == nil || from.ID != s.ID && from.ID != o.With {
+			return errChanged
+		}
+		if len(t.Owed()) > 0 {
+			return errors.New("its first copy of the table is incomplete")
+		}
+		c.layout, c.other = t.Layout(), p.Link.Info(o.Table).Layout
+		c.probe, _ = c.layout.Probes(c.other, t.Def().Key)
+		answer = opened{Layout: c.layout.Encoded, Assumed: c.other.ID, Cache: a.isCache(t), Neighbours: len(sharers(s, o.Table))}
+		return nil
+	})
+	if err == nil {
+		a.mu.Lock()
+		defer a.mu.Unlock()
+		a.copies[o.ID], c.expiry = c, time.AfterFunc(copyIdleMax, func() { a.close(o.ID) })
+	}
+	return answer, err
+}
+
+func (a *Auditor) close(id uint64) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if c := a.copies[id]; c != nil {
+		c.expiry.Stop()
+		delete(a.copies, id)
+	}
+}
+
+func (a *Auditor) isCache(t *store.Table) bool {
+	return t.Partial()
+}
+
+// sharers lists the neighbours with which a user's table replicates now.
+func sharers(s *core.Session, table string) (peers []*core.Peer) {
+	for _, p := range s.Peers() {
+		if !p.Link.Paused() && p.Link.Shares(table) && p.Link.Info(table) != nil && !slices.ContainsFunc(peers, func(q *core.Peer) bool { return q.ID == p.ID }) {
+			peers = append(peers, p)
+		}
+	}
+	return peers
+}
+
+func sharerNodes(s *core.Session, table string) (nodes []rpc.Node) {
+	for _, p := range sharers(s, table) {
+		n, _ := s.Neighbour(s.Now(), p.Link)
+		nodes = append(nodes, rpc.Node{ID: p.ID, Name: n.Name})
+	}
+	return nodes
+}
+
+func sharer(s *core.Session, table string, id wire.NodeID) *core.Peer {
+	for _, p := range sharers(s, table) {
+		if p.ID == id {
+			return p
+		}
+	}
+	return nil
+}
+
+// withTable runs f on a table, as long as that still has a layout.
+func withTable(ctx context.Context, c *core.Core, name string, layout *cut.Layout, f func(*store.Store, *store.Table) error) error {
+	return c.Do(ctx, func(s *core.Session) error {
+		t := s.Store().Table(name)
+		if t == nil || t.Layout().ID != layout.ID {
+			return errChanged
+		}
+		return f(s.Store(), t)
+	})
+}
+
+func (c *openCopy) do(ctx context.Context, keys keyList, f func(*store.Store, *store.Table) error) error {
+	return withTable(ctx, c.core, c.Table, c.layout, func(st *store.Store, t *store.Table) error {
+		if slices.ContainsFunc(keys, func(key []byte) bool { return !dbadapter.Row(key).Holds(len(t.Def().Key)) }) {
+			return errChanged
+		}
+		return f(st, t)
+	})
+}
+
+func scan(ctx context.Context, c *core.Core, table string, layout *cut.Layout, cursor []byte) (rows []store.Row, next []byte, err error) {
+	err = withTable(ctx, c, table, layout, func(st *store.Store, t *store.Table) (err error) {
+		rows, next, err = st.Scan(t, cursor)
+		return err
+	})
+	return rows, next, err
+}
+
+func (c *openCopy) sum(ctx context.Context, cursor []byte) (summed, error) {
+	rows, next, err := scan(ctx, c.core, c.Table, c.layout, cursor)
+	page := summed{Rows: int64(len(rows)), Next: next}
+	for _, row := range rows {
+		if !row.Parked {
+			c.tree.Add(row.Key, c.probe.Hash(row.Row))
+		}
+		if c.Before.Covers(row.Version.Dot()) {
+			page.Before++
+		}
+	}
+	return page, err
+}
+
+func (c *openCopy) descend(_ context.Context, step descent) (next descent, err error) {
+	if step.Sums != nil {
+		next.Bits, err = c.tree.Compare(step.Sums)
+		return next, err
+	}
+	if step.Bits != nil {
+		err = c.tree.Narrow(step.Bits)
+	}
+	if err != nil || c.tree.Done() {
+		return descent{Differing: len(c.tree.Differing())}, err
+	}
+	return descent{Sums: c.tree.Sums()}, nil
+}
+
+// keys lists those of a page that lie in ranges that differ.
+func (c *openCopy) keys(ctx context.Context, cursor []byte) (keyPage, error) {
+	rows, next, err := scan(ctx, c.core, c.Table, c.layout, cursor)
+	page := keyPage{Next: next}
+	for _, row := range rows {
+		if _, differs := slices.BinarySearch(c.tree.Differing(), c.tree.Leaf(row.Key)); differs {
+			page.Keys = append(page.Keys, []byte(row.Key))
+		}
+	}
+	return page, err
+}
+
+func (c *openCopy) look(ctx context.Context, keys keyList) (l look, err error) {
+	err = c.do(ctx, keys, func(st *store.Store, t *store.Table) (err error) {
+		l.Seen, err = st.Sight(t, keys.keys(), c.probe)
+		l.Have, l.Terms, l.Suspect = t.Vector().Join(nil), t.Terms(), t.Suspect()
+		return err
+	})
+	return l, err
+}
+
+func (c *openCopy) cover(ctx context.Context, target version.Vector) (bool, error) {
+	ctx, cancel := context.WithTimeout(ctx, coverTime)
+	defer cancel()
+	err := c.core.Await(ctx, func(s *core.Session) (bool, error) {
+		t := s.Store().Table(c.Table)
+		if t == nil || sharer(s, c.Table, c.With) == nil {
+			return false, errChanged
+		}
+		s.Want(t, target)
+		return t.Vector().CoversAll(target), nil
+	})
+	if errors.Is(err, context.DeadlineExceeded) {
+		return false, nil
+	}
+	return err == nil, err
+}
+
+func (c *openCopy) rows(ctx context.Context, keys keyList) ([]dbadapter.Row, error) {
+	rows := make([]dbadapter.Row, len(keys))
+	return rows, c.do(ctx, keys, func(st *store.Store, t *store.Table) error {
+		found, err := st.Lookup(t, keys.keys())
+		for i := range found {
+			rows[i] = found[i].Row
+		}
+		return err
+	})
+}
+
+func (c *openCopy) export(ctx context.Context, keys keyList) (out exported, err error) {
+	var delta cut.Delta
+	var rest []dbadapter.Key
+	err = c.do(ctx, keys, func(st *store.Store, t *store.Table) (err error) {
+		delta, rest, err = st.Export(t, keys.keys())
+		return err
+	})
+	for i, section := range delta.Sections {
+		out.Layouts = append(out.Layouts, section.Layout.Encoded)
+		for _, r := range section.Records {
+			out.Rows = append(out.Rows, exportedRow{i, []byte(r.Key), r.Version, r.Row})
+		}
+	}
+	for _, key := range rest {
+		out.Rest = append(out.Rest, []byte(key))
+	}
+	return out, err
+}
+
+func (e exported) sides() (sides []store.Side, err error) {
+	layouts := make([]*cut.Layout, len(e.Layouts))
+	for i, encoded := range e.Layouts {
+		if layouts[i], err = cut.DecodeLayout(encoded); err != nil {
+			return nil, err
+		}
+	}
+	for _, r := range e.Rows {
+		if r.Layout < 0 || r.Layout >= len(layouts) || !r.Version.Erased && len(r.Row.Values(nil)) < len(layouts[r.Layout].Columns) {
+			return nil, errMalformed
+		}
+		sides = append(sides, store.Side{Layout: layouts[r.Layout], Record: cut.Record{Key: dbadapter.Key(r.Key), Version: r.Version, Row: r.Row}})
+	}
+	return sides, nil
+}
+
+var errMalformed = errors.New("a peer's message is malformed")
+
+// repair answers with a vector that covers what it wrote.
+func (c *openCopy) repair(ctx context.Context, sent []claim) (have version.Vector, err error) {
+	claims, keys := make([]store.Claim, len(sent)), make(keyList, len(sent))
+	for i, s := range sent {
+		claims[i], keys[i] = store.Claim{Key: dbadapter.Key(s.Key), Own: s.Own, Other: s.Other}, s.Key
+		if len(s.Replaced) == 0 {
+			continue
+		}
+		if !s.Replaced.Holds(len(c.other.Columns)) {
+			return nil, fmt.Errorf("repair: %w", errMalformed)
+		}
+		claims[i].Replaced = &store.Side{Layout: c.other, Record: cut.Record{Key: claims[i].Key, Version: s.Other.Version, Row: s.Replaced}}
+	}
+	err = c.do(ctx, keys, func(st *store.Store, t *store.Table) error {
+		err := st.Repair(t, claims)
+		have = t.Vector().Join(nil)
+		return err
+	})
+	return have, err
+}

@@ -1,0 +1,157 @@
+package audit
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
+	"github.com/rowcast/rowcast/sidecar/internal/host/core"
+	"github.com/rowcast/rowcast/sidecar/internal/host/rpc"
+)
+
+// A row may be parked because it lacks a column that must not be NULL here. When its
+// writer gains that column, a default or a rebuild fills it without a write, so the row
+// is not sent again. A node therefore asks for its parked rows whenever they, or a
+// neighbour's columns, have changed.
+
+// parkedSituation changes with whatever could let a parked row be stored.
+func parkedSituation(s *core.Session, t *store.Table) uint64 {
+	return situation(s, t) + uint64(t.Parked())<<32
+}
+
+// refetchDue returns a table whose parked rows have not been asked for in its present situation.
+// The caller holds a.mu.
+func (a *Auditor) refetchDue(s *core.Session) *store.Table {
+	for _, t := range s.Store().Tables() {
+		if t.Parked() > 0 && !t.Torn() && len(t.Owed()) == 0 && !t.Partial() && a.refetched[t.Name()] != parkedSituation(s, t) {
+			return t
+		}
+	}
+	return nil
+}
+
+// refetchParked runs until ctx ends.
+func (a *Auditor) refetchParked(ctx context.Context) {
+	for ; ctx.Err() == nil; pause(ctx, refetchPause) {
+		var table string
+		var now uint64
+		var peers []rpc.Node
+		err := a.core.Await(ctx, func(s *core.Session) (bool, error) {
+			a.mu.Lock()
+			defer a.mu.Unlock()
+			t := a.refetchDue(s)
+			if t != nil {
+				table, now, peers = t.Name(), parkedSituation(s, t), sharerNodes(s, t.Name())
+			}
+			return t != nil, nil
+		})
+		for _, peer := range peers {
+			err = errors.Join(err, a.refetchFrom(ctx, table, peer))
+		}
+		if err != nil {
+			a.core.Logger.Debug("ask for parked rows again", "table", table, "error", err)
+			continue
+		}
+		a.mu.Lock()
+		a.refetched[table] = now
+		a.mu.Unlock()
+	}
+}
+
+// refetchPause keeps a table that parks row after row from being read all the time.
+const refetchPause = 4 * restartPause
+
+func (a *Auditor) refetchFrom(ctx context.Context, table string, peer rpc.Node) error {
+	var p *pair // opened once there is something to ask for
+	for cursor, more := "", true; more; more = cursor != "" {
+		var keys keyList
+		from := cursor
+		err := a.core.Do(ctx, func(s *core.Session) (err error) {
+			keys, cursor, err = parkedNarrowerThan(s, table, peer, from)
+			return err
+		})
+		if err == nil && len(keys) > 0 && p == nil {
+			p = newPair(a.core, table, peer, flatOut)
+			defer p.close(ctx)
+			err = p.open(ctx, nil)
+		}
+		if err == nil && len(keys) > 0 {
+			err = p.refillParked(ctx, keys)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// parkedNarrowerThan lists a page of the parked rows that lack a column which a neighbour has.
+func parkedNarrowerThan(s *core.Session, table string, peer rpc.Node, cursor string) (keys keyList, next string, err error) {
+	t, link := s.Store().Table(table), sharer(s, table, peer.ID)
+	if t == nil || link == nil {
+		return nil, "", nil
+	}
+	theirs := link.Link.Info(table).Layout
+	parked, next, err := s.Store().Parked(t, cursor)
+	for _, row := range parked {
+		if hasMoreColumns(theirs, row.Layout) {
+			keys = append(keys, []byte(row.Key))
+		}
+	}
+	return keys, next, err
+}
+
+// hasMoreColumns reports whether a has a column that b lacks.
+func hasMoreColumns(a, b *cut.Layout) bool { return slices.Contains(b.Match(a), -1) }
+
+func (p *pair) refillParked(ctx context.Context, keys keyList) error {
+	theirs, err := ask(ctx, p, there, askLook, keys)
+	if err != nil {
+		return err
+	} else if len(theirs.Seen) != len(keys) {
+		return errMalformed
+	}
+	var sound keyList
+	for i, seen := range theirs.Seen {
+		if !seen.Outdated && !seen.OverPeer && seen.Trace != store.Altered {
+			sound = append(sound, keys[i])
+		}
+	}
+	return p.fetch(ctx, sound, func(rows []store.Side) error {
+		return withTable(ctx, p.core, p.table, p.ends[here].layout, func(st *store.Store, t *store.Table) error {
+			return st.RefillParked(t, rows)
+		})
+	})
+}
+
+// fetch visits the neighbour's rows and tombstones under keys, a piece at a time.
+func (p *pair) fetch(ctx context.Context, keys keyList, visit func([]store.Side) error) error {
+	for len(keys) > 0 {
+		page, err := ask(ctx, p, there, askExport, keys)
+		if err != nil {
+			return err
+		}
+		rows, err := page.sides()
+		if err != nil {
+			return err
+		}
+		if err := visit(rows); err != nil {
+			return err
+		}
+		keys = page.Rest
+	}
+	return nil
+}
+
+// Refetching names a table whose parked rows are yet to be asked for again, if there is one.
+// It is for Core.Do.
+func (a *Auditor) Refetching(s *core.Session) string {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if t := a.refetchDue(s); t != nil {
+		return t.Def().Name
+	}
+	return ""
+}

@@ -1,0 +1,147 @@
+package audit
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
+)
+
+// peerRecoveryTimeMax bounds the wait for a neighbour that has rebuilt the table too,
+// since that neighbour may in turn be waiting for this node.
+const peerRecoveryTimeMax = 10 * time.Second
+
+var errAbsentMember = errors.New("start that member, or remove it")
+
+var errPeerRecovering = errors.New("a neighbour has rebuilt the table too, and is asking its other neighbours for the rows")
+
+// undoRebuild deals with the rows that a rebuild may have set back, where a neighbour
+// still has the logged version. Whichever of the two loses goes to the conflict log.
+func (r *recovery) undoRebuild(ctx context.Context, pairs []*pair) error {
+	if r.loss.Kind == store.InPlace {
+		return nil
+	}
+	mayGetIt := false
+	for _, p := range pairs {
+		err := p.each(ctx, func(batch []difference) error {
+			var undone []difference
+			for _, d := range batch {
+				switch {
+				case !d.seen[here].Outdated && !d.seen[here].OverPeer || d.parked():
+				case d.peerHasLoggedVersion():
+					undone = append(undone, d)
+				case d.suspect[there] && p.ends[there].neighbours > 1:
+					mayGetIt = true
+				}
+			}
+			return r.settleUndone(ctx, p, undone)
+		})
+		if err != nil {
+			return err
+		} else if p.lagging {
+			return errLagging
+		}
+	}
+	if mayGetIt && r.waitedForPeer.IsZero() {
+		r.waitedForPeer = time.Now()
+	}
+	if mayGetIt && time.Since(r.waitedForPeer) < peerRecoveryTimeMax {
+		return errPeerRecovering
+	}
+	return r.awaitAbsentMembers(ctx)
+}
+
+// awaitAbsentMembers fails while a member that is out of reach may have the only copy of a logged version.
+func (r *recovery) awaitAbsentMembers(ctx context.Context) error {
+	var leftOut bool
+	err := r.do(ctx, func(st *store.Store, t *store.Table) (err error) {
+		leftOut, err = st.HasRowsLeftOut(t)
+		return err
+	})
+	if err != nil || !leftOut {
+		return err
+	}
+	if unreached := r.awaitLinks(ctx); len(unreached) > 0 {
+		return fmt.Errorf("the rebuild changed rows that no neighbour has, and that %s may have: %w", strings.Join(unreached, " or "), errAbsentMember)
+	}
+	return nil
+}
+
+// peerHasLoggedVersion reports whether the other end holds just what this end's version says.
+func (d *difference) peerHasLoggedVersion() bool {
+	own, theirs := d.seen[here], d.seen[there]
+	switch {
+	case own.Exists() && (own.Version.Erased || own.Version.IsBaseline()):
+		// The row was deleted. Either end may have purged its tombstone by now.
+		return !theirs.Exists() && (theirs.Version.Erased || theirs.Version.IsBaseline())
+	case own.Version != theirs.Version || theirs.Trace == store.Altered:
+		return false
+	case own.Version.IsBaseline():
+		// A row with no version on a peer that lost its triggers too may be new there.
+		return !d.suspect[there]
+	}
+	return !theirs.Outdated && !theirs.OverPeer || !own.Exists()
+}
+
+func (r *recovery) settleUndone(ctx context.Context, p *pair, undone []difference) error {
+	mine, theirs := p.ends[here].layout, p.ends[there].layout
+	otherTable := hasMoreColumns(mine, theirs) && hasMoreColumns(theirs, mine)
+	var written []difference
+	var putBack keyList
+	var erases []store.Side
+	for _, d := range undone {
+		goneWithMany := vanished(d) && r.loss.Restoring
+		switch {
+		case goneWithMany && otherTable:
+			// The table was made again with other columns, so the peer's rows would be of no use.
+		case d.seen[here].OverPeer && !goneWithMany:
+			written = append(written, d)
+		case !d.seen[there].Exists():
+			erase := cut.Record{Key: dbadapter.Key(d.key), Version: d.seen[here].Version}
+			erase.Version.Erased = true
+			erases = append(erases, store.Side{Layout: mine, Record: erase})
+		default:
+			putBack = append(putBack, d.key)
+			if goneWithMany {
+				r.restoredNow++
+			}
+		}
+	}
+	refill := func(rows []store.Side) error {
+		return r.do(ctx, func(st *store.Store, t *store.Table) error { return st.Refill(t, rows) })
+	}
+	if len(erases) > 0 {
+		if err := refill(erases); err != nil {
+			return err
+		}
+	}
+	if err := p.fetch(ctx, putBack, refill); err != nil {
+		return err
+	}
+	return r.recordOverPeer(ctx, p, written)
+}
+
+// recordOverPeer makes writes of what this node has, and logs the rows that they replace.
+func (r *recovery) recordOverPeer(ctx context.Context, p *pair, written []difference) error {
+	if len(written) == 0 {
+		return nil
+	}
+	rows, err := p.rows(ctx, written)
+	if err != nil {
+		return err
+	}
+	claims := make([]store.Claim, len(written))
+	for i, d := range written {
+		key := dbadapter.Key(d.key)
+		claims[i] = store.Claim{Key: key, Own: d.seen[here], Other: d.seen[there]}
+		if row := rows[there][i]; row != nil {
+			claims[i].Replaced = &store.Side{Layout: p.ends[there].layout, Record: cut.Record{Key: key, Version: d.seen[there].Version, Row: row}}
+		}
+	}
+	return r.do(ctx, func(st *store.Store, t *store.Table) error { return st.RecordClaims(t, claims) })
+}

@@ -1,0 +1,191 @@
+package sim
+
+import (
+	"maps"
+	"slices"
+
+	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
+)
+
+// ordered reports whether a register's writes replace each other whole. Under
+// merge: column a write that beats an erase brings back the row's other cells.
+func (r *register) ordered() bool { return r.table != cells || r.erases == 0 }
+
+// mayBeErased reports whether a missing row can be later than a write.
+func (h *history) mayBeErased(w *write) bool {
+	r := w.register
+	// Where a table cannot tell whether an old row was deleted, the row goes to the conflict log.
+	if h.unlisted[r.table] && r.erasedUpTo >= w.earliest {
+		return true
+	}
+	for e := range r.each(r.erases) {
+		if w.past&e.bit == 0 && e.latest >= w.earliest || r.erasedUpTo >= w.earliest {
+			return true
+		}
+	}
+	// A row that loses a unique value is erased, just after the write that claimed it.
+	return r.table == unique && slices.ContainsFunc(r.writes, func(claim *write) bool {
+		return (w.past&claim.bit == 0 || r.erasedUpTo >= w.earliest || claim.restamped) && slices.ContainsFunc(h.writes, func(rival *write) bool {
+			return rival.register.table == unique && rival.register != r && rival.b.Int == claim.b.Int && !rival.erases()
+		})
+	})
+}
+
+// strict reports whether a node parks the notes that have NULL.
+func (n *node) strict() bool {
+	t := n.replica.Store().Table(string(notes))
+	return t != nil && t.Def().Columns[2].NotNull
+}
+
+// check holds a node's tables against P4 and P5: where it shows a write, it shows
+// nothing older than the author did. A node that says it is not ready is exempt.
+func (h *history) check(n *node) {
+	if h == nil {
+		return
+	}
+	if h.noteGivenUp(n); n.written {
+		h.look(n)
+		n.written, n.unchecked = false, true
+	}
+	if !n.unchecked || !n.ready() {
+		return
+	}
+	n.unchecked = false
+	strict := n.strict()
+	for _, at := range n.view {
+		w := at.shown
+		if w == nil || w.number < h.tornBefore {
+			continue
+		}
+		for i, then := range w.context {
+			r, now := h.registers[i], n.view[i].shown
+			if now == then.shown || !n.wants(r.table) || !r.ordered() || strict && r.nulls != 0 || !h.travelTogether(r.table, w.register.table) {
+				continue
+			}
+			stale := now != nil && then.outdated&now.bit != 0 && !h.mayReturn(now) && !h.tornSince(now)
+			missing := now == nil && then.shown.number >= h.tornBefore && !h.mayBeErased(then.shown)
+			if stale || missing {
+				promise := "P5"
+				if then.shown != nil && len(then.shown.context) > 0 && &then.shown.context[0] == &w.context[0] {
+					promise = "P4"
+				}
+				h.sim.failf("%s: %v shows %v, and in %v %v, where the author had %v", promise, n, w, r, now, then.shown)
+			}
+		}
+	}
+}
+
+// tornSince reports whether what replaced a write may be part of a torn copy.
+func (h *history) tornSince(w *write) bool {
+	return slices.ContainsFunc(w.register.writes, func(later *write) bool { return later.past&w.bit != 0 && later.number < h.tornBefore })
+}
+
+// checkEnd holds a settled cluster against P1, P2 and P3.
+func (s *sim) checkEnd() {
+	h := s.history
+	for _, n := range s.members() {
+		h.look(n)
+	}
+	for _, t := range s.plan.tables {
+		holders := slices.DeleteFunc(s.members(), func(n *node) bool { return !n.wants(t) })
+		logged, log := h.logged(holders[0], t), holders[0].conflictLog(t)
+		for _, n := range s.members() {
+			if !n.wants(t) && n.replica.Store().Table(string(t)) != nil {
+				s.failf("%v has table %s, which is not of its groups", n, t)
+			} else if n.wants(t) && !maps.Equal(log, n.conflictLog(t)) {
+				s.failf("P1: the conflict logs for %s differ: %v has %d entries and %v %d", t, holders[0], len(log), n, len(n.conflictLog(t)))
+			}
+		}
+		held := make([][]*write, len(holders))
+		for i, n := range holders {
+			held[i] = h.held(n, t)
+		}
+		for _, r := range h.registers[h.first[t]:][:s.plan.keys*t.registersPerRow()] {
+			for i, n := range holders {
+				if held[i][r.index] != held[0][r.index] {
+					s.failf("P1: in %v, %v has %v and %v has %v", r, holders[0], held[0][r.index], n, held[i][r.index])
+				}
+			}
+			if r.ordered() {
+				h.checkRegister(r, held[0][r.index], logged)
+			}
+		}
+	}
+}
+
+func (h *history) checkRegister(r *register, winner *write, logged map[*write]bool) {
+	var replaced set
+	for _, w := range r.writes {
+		replaced |= w.past
+	}
+	for _, w := range r.writes {
+		switch {
+		case w == winner || w.destroyed:
+		case winner != nil && w.past&winner.bit != 0 && !h.mayReturn(winner):
+			h.sim.failf("P2: %v ends with %v, which %v had replaced", r, winner, w)
+		case replaced&w.bit != 0:
+		case r.table == cells && w.latest == 0 && slices.ContainsFunc(r.writes, func(other *write) bool { return other.latest > 0 }):
+			// A cell does not say which baseline value its write replaced.
+		case !w.erases() && !logged[w] && !w.logDestroyed:
+			h.sim.failf("P2: %v is lost: %v ends with %v, and the conflict log lacks it", w, r, winner)
+		case winner != nil && winner.latest < w.earliest && !h.mayReturn(winner), winner == nil && !w.erases() && !h.mayBeErased(w):
+			h.sim.failf("P3: %v ends with %v, though %v was made later", r, winner, w)
+		}
+	}
+}
+
+// held is what a node has in each register of a table: its row, or the parked one that replaces it.
+func (h *history) held(n *node, t table) []*write {
+	held := make([]*write, len(h.registers))
+	for i, at := range n.view {
+		held[i] = at.shown
+	}
+	st := n.replica.Store()
+	for cursor, more := "", true; more; more = cursor != "" {
+		var rows []store.Held
+		var err error
+		rows, cursor, err = st.Parked(st.Table(string(t)), cursor)
+		h.sim.must(err)
+		for _, row := range rows {
+			w := h.writesIn(t, row.Row)[0]
+			if held[w.register.index] = w; w.b.Kind != dbadapter.Null || !n.strict() {
+				h.sim.failf("P1: %v leaves %v parked: %s", n, w, row.Reason)
+			}
+		}
+	}
+	return held
+}
+
+func (n *node) conflictLog(t table) map[string]string {
+	st, log := n.replica.Store(), map[string]string{}
+	for cursor, more := "", true; more; more = cursor != "" {
+		var items []store.Item
+		var err error
+		items, cursor, err = st.Items(st.Table(string(t)).Conflicts(), cursor)
+		n.sim.must(err)
+		for _, item := range items {
+			log[item.Key] = string(item.Value)
+		}
+	}
+	return log
+}
+
+// logged is the losers in a node's conflict log.
+func (h *history) logged(n *node, t table) map[*write]bool {
+	st, losers := n.replica.Store(), map[*write]bool{}
+	for cursor, more := "", true; more; more = cursor != "" {
+		var conflicts []store.Conflict
+		var err error
+		conflicts, cursor, err = st.Conflicts(st.Table(string(t)), cursor)
+		h.sim.must(err)
+		for _, c := range conflicts {
+			if h.sim.counts["conflict: "+string(c.Kind)]++; len(c.Loser.Row) > 0 {
+				for _, w := range h.writesIn(t, c.Loser.Row) {
+					losers[w] = true
+				}
+			}
+		}
+	}
+	return losers
+}
