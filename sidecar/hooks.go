@@ -18,7 +18,7 @@ type Change struct {
 	Row api.Row
 }
 
-func changeOf(t *store.Table, side store.Side) Change {
+func changeOf(t *store.Table, side store.VersionedRow) Change {
 	side.Row = slices.Clone(side.Row)
 	return Change{Table: t.Def().Name, Key: core.NamedKey(t, side.Key), Row: core.NamedRow(t, side)}
 }
@@ -26,10 +26,10 @@ func changeOf(t *store.Table, side store.Side) Change {
 func (n *Node) coreOptions() core.Options {
 	o := core.Options{Opening: n.opening, Config: n.opts.Config, Logger: n.opts.Logger, Ending: n.counters.Observe}
 	if validate := n.opts.Validate; validate != nil {
-		o.Validate = func(t *store.Table, side store.Side) error { return validate(changeOf(t, side)) }
+		o.Validate = func(t *store.Table, side store.VersionedRow) error { return validate(changeOf(t, side)) }
 	}
 	if applied := n.opts.OnApplied; applied != nil {
-		o.Applied = func(t *store.Table, sides []store.Side) {
+		o.Applied = func(t *store.Table, sides []store.VersionedRow) {
 			changes := make([]Change, len(sides))
 			for i, side := range sides {
 				changes[i] = changeOf(t, side)

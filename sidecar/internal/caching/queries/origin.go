@@ -75,13 +75,13 @@ func (b basis) lastChange(s *core.Session) (at uint64, err error) {
 	if s.ID != b.Origin {
 		return 0, errors.New("the database was opened again")
 	}
-	at, tables := s.Store().Refreshed(), s.Store().Tables()
+	at, tables := s.Store().RefreshedAt(), s.Store().Tables()
 	for _, name := range b.Tables {
 		i := slices.IndexFunc(tables, func(t *store.Table) bool { return t.Def() != nil && t.Def().Name == name })
-		if i < 0 || tables[i].Suspect() || tables[i].Unkeyed() > 0 {
+		if i < 0 || tables[i].InCaptureGap() || tables[i].Unkeyed() > 0 {
 			return 0, fmt.Errorf("it reads %s, whose changes are not all captured", name)
 		}
-		at = max(at, tables[i].Changed())
+		at = max(at, tables[i].ChangedAt())
 	}
 	return at, nil
 }
@@ -115,7 +115,7 @@ func (s *Service) run(ctx context.Context, _ rpc.Node, r request) (a answer, err
 	var engine dbadapter.Engine
 	var incomplete []string
 	if err := s.core.Peek(ctx, func(session *core.Session) {
-		a.Basis, a.Shape.Node, engine = basis{Origin: session.ID, Clock: session.Store().Clock()}, session.Store().Name(), session.Store().Engine()
+		a.Basis, a.Shape.Node, engine = basis{Origin: session.ID, Clock: session.Store().ChangeCount()}, session.Store().Name(), session.Store().Engine()
 		incomplete = incompleteTables(session)
 	}); err != nil {
 		return a, err
@@ -175,7 +175,7 @@ func (s *Service) run(ctx context.Context, _ rpc.Node, r request) (a answer, err
 // incompleteTables has the local names of the caches, and of the copies that are still being made.
 func incompleteTables(s *core.Session) (names []string) {
 	for _, t := range s.Store().Tables() {
-		if t.Def() != nil && (t.Partial() || t.Torn() || len(t.Owed()) > 0) {
+		if t.Def() != nil && (t.Partial() || t.Incomplete() || len(t.InitialCopyTarget()) > 0) {
 			names = append(names, t.Def().Name)
 		}
 	}

@@ -140,7 +140,7 @@ func (c *table) narrow(ctx context.Context, v survey) error {
 	if err := c.do(ctx, func(st *store.Store) error {
 		err := c.session.DrainAll()
 		if err == nil { // so that one dot stands for this node's writes, in a token
-			_, _, err = st.Sign([]*store.Table{c.stored})
+			_, _, err = st.MarkOwnWrites([]*store.Table{c.stored})
 		}
 		attempt, request.Have = c.custody.Leave(), c.stored.Vector().Join(nil)
 		return err
@@ -163,7 +163,7 @@ func (c *table) narrow(ctx context.Context, v survey) error {
 		if !c.custody.MayDrop(needed) {
 			return fmt.Errorf("%d of the %d other nodes that it takes have confirmed that they hold all of it", len(confirmed), needed)
 		}
-		if err := st.Narrow(c.stored, kept); err != nil {
+		if err := st.Demote(c.stored, kept); err != nil {
 			return err
 		}
 		c.loaded = false
@@ -178,7 +178,7 @@ func (c *table) widen(ctx context.Context, v survey) error {
 		return err
 	}
 	return c.do(ctx, func(st *store.Store) error {
-		if err := st.Widen(c.stored, v.have); err != nil {
+		if err := st.Promote(c.stored, v.have); err != nil {
 			return err
 		}
 		c.session.Notice(dbadapter.News{Schema: true})
@@ -189,14 +189,14 @@ func (c *table) widen(ctx context.Context, v survey) error {
 
 // shed empties the cache. It has no source meanwhile, so nothing fills it.
 func (c *table) shed(ctx context.Context) (err error) {
-	for at := (store.ShedCursor{}); !at.Done && err == nil; pause(ctx, nil, 5*time.Millisecond) {
+	for at := (store.EvictCursor{}); !at.Done && err == nil; pause(ctx, nil, 5*time.Millisecond) {
 		err = c.do(ctx, func(st *store.Store) (err error) {
 			for key := range c.entries {
 				c.forget(key)
 			}
 			// That the table is partial must be on disk before a row goes.
 			if err = st.Flush(dbadapter.Durable); err == nil {
-				at, err = st.Shed(c.stored, at)
+				at, err = st.EvictAll(c.stored, at)
 			}
 			return err
 		})
@@ -209,7 +209,7 @@ func (c *table) shed(ctx context.Context) (err error) {
 func (c *table) load(ctx context.Context) error {
 	for cursor, more := []byte(nil), true; more; more = cursor != nil {
 		err := c.do(ctx, func(st *store.Store) error {
-			if c.outdated = c.outdated || c.stored.Shedding(); c.outdated {
+			if c.outdated = c.outdated || c.stored.Demoting(); c.outdated {
 				return nil
 			}
 			rows, next, err := st.Scan(c.stored, cursor)

@@ -169,11 +169,11 @@ func (sv *Service) shared(s *core.Session, a about) *store.Table {
 
 // serves reports whether a table is a complete copy that is not about to be dropped.
 func (sv *Service) serves(s *core.Session, t *store.Table) bool {
-	if t == nil || t.Partial() || t.Torn() || t.Waiting() || len(t.Owed()) > 0 {
+	if t == nil || t.Partial() || t.Incomplete() || t.HasDeferredRows() || len(t.InitialCopyTarget()) > 0 {
 		return false
 	}
 	// A recovery that waits for another full copy may wait for ever, and the caches have no other.
-	if t.Suspect() && (t.Loss().Restoring || sv.recovering(s) != "") {
+	if t.InCaptureGap() && (t.CaptureGap().Restoring || sv.recovering(s) != "") {
 		return false
 	}
 	c := sv.table(t.Name())
@@ -187,7 +187,7 @@ func (sv *Service) standing(ctx context.Context, _ rpc.Node, a about) (st standi
 			sv.stand(&st, t)
 			st.Serves = sv.serves(s, t)
 			if st.Full {
-				st.Have = t.Vector().Join(t.Owed())
+				st.Have = t.Vector().Join(t.InitialCopyTarget())
 			}
 		}
 		return nil
@@ -199,7 +199,7 @@ func (sv *Service) standing(ctx context.Context, _ rpc.Node, a about) (st standi
 func (sv *Service) keep(ctx context.Context, _ rpc.Node, k keeping) (have version.Vector, err error) {
 	err = sv.core.Await(ctx, func(s *core.Session) (bool, error) {
 		t := sv.shared(s, k.about)
-		if !sv.serves(s, t) || t.Suspect() || t.Parked() > 0 {
+		if !sv.serves(s, t) || t.InCaptureGap() || t.Parked() > 0 {
 			return false, errUnfit
 		}
 		if !s.Want(t, k.Have) {
@@ -232,7 +232,7 @@ func (sv *Service) subscribe(ctx context.Context, from rpc.Node, r subscribing) 
 		sv.mu.Lock()
 		defer sv.mu.Unlock()
 		sv.subscriptions[id] = &subscription{
-			cache: from.ID, session: s, table: t, name: t.Name(), layout: t.Layout(), theirs: theirs, losses: t.Loss().Count, notify: r.Notify,
+			cache: from.ID, session: s, table: t, name: t.Name(), layout: t.Layout(), theirs: theirs, losses: t.CaptureGap().Count, notify: r.Notify,
 			wake: make(chan struct{}, 1), watched: map[uint64]struct{}{}, untold: map[dbadapter.Key]struct{}{},
 			expiry: time.AfterFunc(2*(newsTime+answerTime), func() {
 				sv.mu.Lock()
@@ -266,7 +266,7 @@ func (sv *Service) subscription(id uint64, from rpc.Node) (*subscription, error)
 // serve runs f as Core.Do does, if the subscription's table is as it was.
 func (sv *Service) serve(ctx context.Context, sub *subscription, f func(*core.Session) error) error {
 	return sv.core.Do(ctx, func(s *core.Session) error {
-		if t := sub.table; s != sub.session || s.Store().Table(sub.name) != t || t.Layout().ID != sub.layout.ID || t.Loss().Count != sub.losses || !sv.serves(s, t) {
+		if t := sub.table; s != sub.session || s.Store().Table(sub.name) != t || t.Layout().ID != sub.layout.ID || t.CaptureGap().Count != sub.losses || !sv.serves(s, t) {
 			return errLapsed
 		}
 		return f(s)
@@ -290,7 +290,7 @@ func (sv *Service) observe(s *core.Session) {
 		for i := range c.Cut.Deltas {
 			if d := &c.Cut.Deltas[i]; s.Store().Table(d.Table) != nil && !s.Store().Table(d.Table).IsSystem() {
 				sv.noteWrites(s.Store().Name(), d)
-				sv.invalidate(d, c.Incomplete)
+				sv.invalidate(d, c.LacksRows)
 			}
 		}
 	}

@@ -201,7 +201,7 @@ func (c *table) named(key dbadapter.Key, row dbadapter.Row) api.Row {
 	if row == nil {
 		return nil
 	}
-	return core.NamedRow(c.stored, store.Side{Layout: c.layout, Record: cut.Record{Key: key, Row: row}})
+	return core.NamedRow(c.stored, store.VersionedRow{Layout: c.layout, Record: cut.Record{Key: key, Row: row}})
 }
 
 func (c *table) read(ctx context.Context, key dbadapter.Key, urgent bool) (got result, err error) {
@@ -217,7 +217,7 @@ func (c *table) read(ctx context.Context, key dbadapter.Key, urgent bool) (got r
 			if !c.stored.Partial() {
 				return ErrChanged
 			}
-			row, unsent, err := st.Cached(c.stored, key)
+			row, unsent, err := st.Read(c.stored, key)
 			if err != nil {
 				return err
 			}
@@ -275,8 +275,8 @@ func (c *table) fetchOne(ctx context.Context, key dbadapter.Key, urgent bool) (g
 			return got, err
 		}
 		var foreign uint64 // the tag of a row that came with other columns than this node's
-		answer, err := c.fetch(ctx, from, []dbadapter.Key{key}, urgent, func(st *store.Store, rows []store.Side, same bool) error {
-			local, unsent, err := st.Cached(c.stored, key)
+		answer, err := c.fetch(ctx, from, []dbadapter.Key{key}, urgent, func(st *store.Store, rows []store.VersionedRow, same bool) error {
+			local, unsent, err := st.Read(c.stored, key)
 			switch got.row = nil; {
 			case err != nil:
 			case unsent && !urgent, same && local != nil:
@@ -285,7 +285,7 @@ func (c *table) fetchOne(ctx context.Context, key dbadapter.Key, urgent bool) (g
 				c.forget(key)
 				return errAgain
 			case len(rows) > 0:
-				var row store.Side
+				var row store.VersionedRow
 				if row, err = st.Admit(c.stored, rows[0]); row.Layout.ID != c.layout.ID {
 					foreign = tagOf(row.Version, row.Row)
 				}
@@ -305,7 +305,7 @@ func (c *table) fetchOne(ctx context.Context, key dbadapter.Key, urgent bool) (g
 // asStored gives a row that was just fetched as the next read will show it, if the table kept it.
 func (c *table) asStored(ctx context.Context, key dbadapter.Key, tag uint64, row api.Row) (api.Row, error) {
 	err := c.do(ctx, func(st *store.Store) error {
-		local, unsent, err := st.Cached(c.stored, key)
+		local, unsent, err := st.Read(c.stored, key)
 		if e := c.entries[key]; local != nil && !unsent && e != nil && e.tag == tag {
 			row = c.named(key, local)
 		}
@@ -344,7 +344,7 @@ func (c *table) fly(ctx context.Context, keys []dbadapter.Key, prepare func(), f
 }
 
 // fetch brings keys level with a source. use, if not nil, sees the answer for a single key.
-func (c *table) fetch(ctx context.Context, from *source, keys []dbadapter.Key, urgent bool, use func(st *store.Store, rows []store.Side, same bool) error) (answer fetched, err error) {
+func (c *table) fetch(ctx context.Context, from *source, keys []dbadapter.Key, urgent bool, use func(st *store.Store, rows []store.VersionedRow, same bool) error) (answer fetched, err error) {
 	request, began := fetching{ID: from.id, Urgent: urgent, Tags: make([]uint64, len(keys))}, c.core.Uptime()
 	prepare := func() {
 		for i, key := range keys {
@@ -357,7 +357,7 @@ func (c *table) fetch(ctx context.Context, from *source, keys []dbadapter.Key, u
 		if answer, err = call(ctx, c, from, askFetch, request); err != nil {
 			return err
 		}
-		rows := make([]store.Side, len(answer.Rows))
+		rows := make([]store.VersionedRow, len(answer.Rows))
 		for i, data := range answer.Rows {
 			if rows[i].Layout, rows[i].Record, err = wire.DecodeRow(from.layout, data); err != nil {
 				return fmt.Errorf("%w: %w", errMalformed, err)
@@ -379,7 +379,7 @@ func (c *table) fetch(ctx context.Context, from *source, keys []dbadapter.Key, u
 }
 
 // land stores what a fetch brought, but for the keys that news has overtaken.
-func (c *table) land(st *store.Store, fl *flight, request fetching, answer fetched, rows []store.Side, began time.Duration) error {
+func (c *table) land(st *store.Store, fl *flight, request fetching, answer fetched, rows []store.VersionedRow, began time.Duration) error {
 	tags, kept := map[dbadapter.Key]uint64{}, map[dbadapter.Key]bool{}
 	for _, key := range request.Keys {
 		tags[dbadapter.Key(key)] = 0
@@ -395,7 +395,7 @@ func (c *table) land(st *store.Store, fl *flight, request fetching, answer fetch
 			delete(tags, key)
 		}
 	}
-	var fill []store.Side
+	var fill []store.VersionedRow
 	var gone []dbadapter.Key
 	coming := 0
 	for _, r := range rows {
@@ -420,7 +420,7 @@ func (c *table) land(st *store.Store, fl *flight, request fetching, answer fetch
 		gone = append(gone, key)
 		delete(tags, key)
 	}
-	fill = slices.DeleteFunc(fill, func(r store.Side) bool { return tags[r.Key] == 0 })
+	fill = slices.DeleteFunc(fill, func(r store.VersionedRow) bool { return tags[r.Key] == 0 })
 	if err := st.Fill(c.stored, fill, gone); err != nil {
 		return err
 	}

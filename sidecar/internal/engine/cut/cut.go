@@ -22,17 +22,17 @@ type Delta struct {
 	Sections []Section
 	// Writes counts the writes to rows that were folded into it. Zero is unknown.
 	Writes int
-	// Terms come only with transfers.
-	Terms *Terms
+	// SyncState come only with transfers.
+	SyncState *SyncState
 }
 
-// Terms are what a transfer tells of a table besides its rows.
-type Terms struct {
-	// Seeds are the baselines that the rows without a version may come from.
-	Seeds version.Vector `json:"seeds,omitempty"`
-	// Purged and Floor pass on a purge to a node that never had its tombstones.
-	Purged version.Vector `json:"purged,omitempty"`
-	Floor  int64          `json:"floor,omitempty"`
+// SyncState are what a transfer tells of a table besides its rows.
+type SyncState struct {
+	// Baselines are the baselines that the rows without a version may come from.
+	Baselines version.Vector `json:"seeds,omitempty"`
+	// Purged and PurgeFloor pass on a purge to a node that never had its tombstones.
+	Purged     version.Vector `json:"purged,omitempty"`
+	PurgeFloor int64          `json:"floor,omitempty"`
 	// PurgedKeys has a hash and a stamp for each key whose tombstone is purged. It may
 	// lack those of tombstones stamped up to UnlistedUpTo.
 	PurgedKeys   []byte `json:"purged_keys,omitempty"`
@@ -46,9 +46,9 @@ type Resume struct {
 	// Source is the sender's copy of the table: only there does Cursor mean anything.
 	Source string `json:"source"`
 	// Target is what the receiver will have at the end: baselines alone, before
-	// StageVersions. Cleared is the purges that it need not be asked about.
-	Target  version.Vector `json:"target"`
-	Cleared version.Vector `json:"cleared,omitempty"`
+	// StageVersions. PurgeChecked is the purges that it need not be asked about.
+	Target       version.Vector `json:"target"`
+	PurgeChecked version.Vector `json:"cleared,omitempty"`
 	// Had is what the sender had when it came to Cursor. A clone or a restored copy
 	// that lacks some of it has other rows before Cursor, and cannot go on from there.
 	Had    version.Vector `json:"had,omitempty"`
@@ -155,7 +155,7 @@ func (c *Cut) Size() (size Size) {
 }
 
 // Fold makes one cut of several that a node sent one after another, none with
-// Terms. Of each row only the greatest version remains, which replaced the others.
+// SyncState. Of each row only the greatest version remains, which replaced the others.
 func Fold(cuts []*Cut) *Cut {
 	if len(cuts) == 1 {
 		return cuts[0]

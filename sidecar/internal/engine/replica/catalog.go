@@ -18,9 +18,9 @@ import (
 
 // catalog is the user's tables as neighbours are told of them.
 type catalog struct {
-	epoch  uint64
-	tables []wire.TableInfo
-	digest uint64
+	version uint64
+	tables  []wire.TableInfo
+	digest  uint64
 	// unfinished says that tables are missing for now: locked, or yet to be created.
 	unfinished bool
 }
@@ -49,25 +49,25 @@ type Mismatch struct {
 const refreshRetry = 500 * time.Millisecond
 
 func (r *Replica) refreshStore() error {
-	r.stale = true
+	r.needsRefresh = true
 	unfinished, err := r.store.Refresh()
-	if err == nil && r.store.Bare() {
+	if err == nil && r.store.HasNoTables() {
 		var created bool
-		if created, err = r.adopt(); created {
+		if created, err = r.createTables(); created {
 			unfinished, err = r.store.Refresh()
 		}
 	}
 	if err != nil {
 		return err
 	}
-	if r.stale = false; unfinished {
+	if r.needsRefresh = false; unfinished {
 		r.refresh.schedule(r.now + refreshRetry)
 	}
 	r.noteSkipped()
 	r.drain.schedule(r.now)
 	r.recount.schedule(r.now)
 	r.parked = parkedCursor{waiting: true}
-	r.told = r.told || slices.ContainsFunc(r.links, func(l *Link) bool { return l.Met() && !l.catalog.Unfinished })
+	r.sawCatalog = r.sawCatalog || slices.ContainsFunc(r.links, func(l *Link) bool { return l.Met() && !l.catalog.Unfinished })
 	if !r.rebuildCatalog(unfinished || r.awaitsTables()) {
 		return nil
 	}
@@ -90,7 +90,7 @@ func (r *Replica) refreshStore() error {
 }
 
 // awaitsTables reports whether the node has no tables, and has yet to learn the cluster's.
-func (r *Replica) awaitsTables() bool { return r.opts.Joins && r.store.Bare() && !r.told }
+func (r *Replica) awaitsTables() bool { return r.opts.Joins && r.store.HasNoTables() && !r.sawCatalog }
 
 // rebuildCatalog reports whether the tables have changed.
 func (r *Replica) rebuildCatalog(unfinished bool) bool {
@@ -104,15 +104,15 @@ func (r *Replica) rebuildCatalog(unfinished bool) bool {
 			fmt.Fprint(digest, def.Number)
 		}
 	}
-	if r.catalog.epoch > 0 && r.catalog.digest == digest.Sum64() && r.catalog.unfinished == unfinished {
+	if r.catalog.version > 0 && r.catalog.digest == digest.Sum64() && r.catalog.unfinished == unfinished {
 		return false
 	}
-	r.catalog = catalog{epoch: r.catalog.epoch + 1, tables: tables, digest: digest.Sum64(), unfinished: unfinished}
+	r.catalog = catalog{version: r.catalog.version + 1, tables: tables, digest: digest.Sum64(), unfinished: unfinished}
 	return true
 }
 
 func (r *Replica) sendCatalog(l *Link) {
-	c := &wire.Catalog{Epoch: r.catalog.epoch, Unfinished: r.catalog.unfinished, Paused: l.paused, Have: version.Frontier{}, Owed: version.Frontier{}}
+	c := &wire.Catalog{Version: r.catalog.version, Unfinished: r.catalog.unfinished, Paused: l.paused, Have: version.Frontier{}, InitialCopyTargets: version.Frontier{}}
 	l.visible = map[string]bool{store.Members: true, store.Settings: true}
 	for _, info := range r.catalog.tables {
 		if info.Groups = common(info.Groups, l.groups); info.Groups == nil {
@@ -125,20 +125,20 @@ func (r *Replica) sendCatalog(l *Link) {
 	for name := range l.visible {
 		t := r.store.Table(name)
 		c.Have.Add(name, t.Vector().Dots()...)
-		c.Owed.Add(name, t.Owed().Dots()...)
+		c.InitialCopyTargets.Add(name, t.InitialCopyTarget().Dots()...)
 	}
 	l.takeUntold()
 	r.askToHold()
 	l.send(c)
 }
 
-// cataloged starts over with a peer, which has dropped what it was sent and had not applied.
-func (r *Replica) cataloged(l *Link, c *wire.Catalog) {
+// takeCatalog starts over with a peer, which has dropped what it was sent and had not applied.
+func (r *Replica) takeCatalog(l *Link, c *wire.Catalog) {
 	l.catalog, l.heard, l.sent = c, version.Frontier{}, version.Frontier{}
 	l.heard.Merge(c.Have)
 	l.sent.Merge(c.Have)
 	r.share(l)
-	if r.store.Bare() && !c.Unfinished {
+	if r.store.HasNoTables() && !c.Unfinished {
 		r.Notice(dbadapter.News{Schema: true})
 	}
 }
@@ -152,8 +152,8 @@ func (r *Replica) share(l *Link) {
 	l.offer, l.granted = nil, false
 	l.restartHolds()
 	l.ahead, l.lacking = version.Frontier{}, nil
-	if l.stale == nil {
-		l.stale = map[string]store.MissedPurge{}
+	if l.missedPurges == nil {
+		l.missedPurges = map[string]store.MissedPurge{}
 	}
 	l.shared = []*store.Table{r.store.Table(store.Members), r.store.Table(store.Settings)}
 	theirs := map[string]*wire.TableInfo{}
@@ -182,7 +182,7 @@ func (r *Replica) share(l *Link) {
 		}
 	}
 	for _, info := range l.catalog.Tables {
-		if theirs[info.Name] != nil && r.wants(l, info.Def.Name) && !r.store.Bare() {
+		if theirs[info.Name] != nil && r.wants(l, info.Def.Name) && !r.store.HasNoTables() {
 			l.mismatches = append(l.mismatches, Mismatch{info.Name, "has this table, and this node does not replicate it; create it here to receive its rows"})
 		}
 	}
@@ -190,15 +190,15 @@ func (r *Replica) share(l *Link) {
 	for _, t := range l.shared {
 		l.byName[t.Name()] = t
 		l.ahead.Add(t.Name(), l.heard[t.Name()].Beyond(t.Vector())...)
-		l.noteStale(t)
+		l.noteMissedPurge(t)
 		r.forgetDropped(t)
-		r.store.PeerHolds(t, l.heard[t.Name()])
-		r.store.Expect(t, l.heard[t.Name()].Join(l.catalog.Owed[t.Name()]))
+		r.store.NotePeerHas(t, l.heard[t.Name()])
+		r.store.SetInitialCopyTarget(t, l.heard[t.Name()].Join(l.catalog.InitialCopyTargets[t.Name()]))
 	}
 	if len(l.infos) > 0 {
 		r.store.Joined()
 	}
-	r.settle(l)
+	r.endInitialCopies(l)
 	for _, m := range l.mismatches {
 		if !slices.Contains(before, m) {
 			r.opts.Logger.Warn("a peer's schema differs: it "+m.How, "peer", l.greeting.Name, "table", m.Table)
@@ -208,7 +208,7 @@ func (r *Replica) share(l *Link) {
 
 // forgetDropped tells the store which columns the neighbours still have.
 func (r *Replica) forgetDropped(t *store.Table) {
-	if !t.IsDropping() {
+	if !t.HasDroppedColumns() {
 		return
 	}
 	var layouts []*cut.Layout
@@ -217,14 +217,14 @@ func (r *Replica) forgetDropped(t *store.Table) {
 			layouts = append(layouts, info.Layout)
 		}
 	}
-	r.store.ForgetDropped(t, layouts)
+	r.store.ForgetDroppedColumns(t, layouts)
 }
 
-// settle ends the first copy of tables in which the node has all that a peer with a complete copy has.
-func (r *Replica) settle(l *Link) {
-	for _, t := range r.store.Unsettled() {
-		if heard := l.heard[t.Name()]; len(t.Owed()) > 0 && l.byName[t.Name()] == t && heard.CoversAll(l.catalog.Owed[t.Name()]) {
-			r.store.Settle(t, heard)
+// endInitialCopies ends the first copy of tables in which the node has all that a peer with a complete copy has.
+func (r *Replica) endInitialCopies(l *Link) {
+	for _, t := range r.store.NotReady() {
+		if heard := l.heard[t.Name()]; len(t.InitialCopyTarget()) > 0 && l.byName[t.Name()] == t && heard.CoversAll(l.catalog.InitialCopyTargets[t.Name()]) {
+			r.store.EndInitialCopyAt(t, heard)
 		}
 	}
 }
@@ -234,9 +234,9 @@ func (r *Replica) wants(l *Link, table string) bool {
 	return !r.opts.Settings(table).Exclude && common(r.opts.GroupsOf(table), l.groups) != nil
 }
 
-// adopt creates the neighbours' tables in a database that has none. That happens
+// createTables creates the neighbours' tables in a database that has none. That happens
 // once: afterwards tables are the business of the application's own migrations.
-func (r *Replica) adopt() (created bool, err error) {
+func (r *Replica) createTables() (created bool, err error) {
 	var infos []wire.TableInfo
 	for _, l := range r.links {
 		for i := 0; l.Met() && !l.catalog.Unfinished && i < len(l.catalog.Tables); i++ {
@@ -249,7 +249,7 @@ func (r *Replica) adopt() (created bool, err error) {
 	if infos == nil {
 		return false, nil
 	}
-	notes, err := r.store.Adopt(r.localDefs(infos))
+	notes, err := r.store.CreateTables(r.localDefs(infos))
 	if err != nil {
 		return false, fmt.Errorf("create the cluster's tables: %w", err)
 	}
@@ -257,7 +257,7 @@ func (r *Replica) adopt() (created bool, err error) {
 	for _, note := range notes {
 		r.opts.Logger.Warn("not carried over: " + note)
 	}
-	r.adoption = notes
+	r.notCarried = notes
 	return true, nil
 }
 

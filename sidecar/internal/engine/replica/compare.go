@@ -24,14 +24,14 @@ type comparison struct {
 	table    *store.Table
 	offering bool
 	// purged is set in a comparison for a purge, at the taker, which made it.
-	forPurge bool
-	purged   version.Vector
-	floor    int64 // the latest stamp of the purged tombstones
+	forPurge   bool
+	purged     version.Vector
+	purgeFloor int64 // the latest stamp of the purged tombstones
 
 	// usual is the offerer's layout, and probe hashes this node's rows.
-	usual *cut.Layout
-	probe cut.Probe
-	seeds version.Vector // the offerer's
+	usual     *cut.Layout
+	probe     cut.Probe
+	baselines version.Vector // the offerer's
 
 	tree   *digest.Tree
 	cursor []byte
@@ -60,18 +60,18 @@ func (r *Replica) compare(l *Link, t *store.Table, forPurge bool) error {
 		start.Group++
 	}
 	if forPurge {
-		start.Floor = max(t.Terms().Floor, 1)
+		start.PurgeFloor = max(t.SyncState().PurgeFloor, 1)
 	}
 	r.stats.Comparisons++
 	l.mine = l.newComparison(start, !forPurge)
-	l.mine.purged = t.Terms().Purged
+	l.mine.purged = t.SyncState().Purged
 	l.send(start)
 	return nil
 }
 
 func (l *Link) newComparison(start *wire.Compare, offering bool) *comparison {
 	t := l.byName[start.Table]
-	c := &comparison{group: start.Group, table: t, offering: offering, forPurge: start.Floor != 0, floor: start.Floor, tree: digest.New(start.Depth)}
+	c := &comparison{group: start.Group, table: t, offering: offering, forPurge: start.PurgeFloor != 0, purgeFloor: start.PurgeFloor, tree: digest.New(start.Depth)}
 	theirs := t.Layout()
 	if info := l.infos[start.Table]; info != nil {
 		theirs = info.Layout
@@ -100,7 +100,7 @@ func (r *Replica) receiveComparing(l *Link, body wire.Body) error {
 		if t == nil {
 			return fmt.Errorf("the peer compares table %q, which is not shared", body.Table)
 		}
-		l.theirs = l.newComparison(body, body.Floor != 0)
+		l.theirs = l.newComparison(body, body.PurgeFloor != 0)
 	case *wire.Digests:
 		if c := l.comparison(body.Group); c != nil && !c.offering {
 			c.digests = body
@@ -127,7 +127,7 @@ func (l *Link) endComparison(c *comparison) {
 		return
 	}
 	if l.mine = nil; c.forPurge {
-		l.transfer.cleared.Add(c.table.Name(), c.purged.Dots()...)
+		l.transfer.purgeChecked.Add(c.table.Name(), c.purged.Dots()...)
 	}
 }
 
@@ -149,12 +149,12 @@ func (r *Replica) stepComparison(l *Link, c *comparison) error {
 		return r.stepExchange(l, c)
 	case c.offering:
 		if !c.asked && !c.tree.Done() {
-			c.asked, c.seeds = true, c.table.Terms().Seeds
-			l.send(&wire.Digests{Group: c.group, Sums: c.tree.Sums(), Seeds: c.seeds})
+			c.asked, c.baselines = true, c.table.SyncState().Baselines
+			l.send(&wire.Digests{Group: c.group, Sums: c.tree.Sums(), Baselines: c.baselines})
 		}
 	case c.digests != nil:
 		bits, err := c.tree.Compare(c.digests.Sums)
-		c.seeds, c.digests = c.digests.Seeds, nil
+		c.baselines, c.digests = c.digests.Baselines, nil
 		if err == nil {
 			l.send(&wire.Differ{Group: c.group, Bits: bits})
 			err = r.startExchange(l, c)
@@ -170,7 +170,7 @@ func (r *Replica) stepComparison(l *Link, c *comparison) error {
 
 func (r *Replica) sum(c *comparison) error {
 	if c.offering {
-		if err := r.store.RaiseFloor(c.table, c.floor); err != nil {
+		if err := r.store.RaisePurgeFloor(c.table, c.purgeFloor); err != nil {
 			return err
 		}
 	}

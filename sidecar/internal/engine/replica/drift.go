@@ -16,7 +16,7 @@ import (
 type peerValues struct {
 	rows   map[dbadapter.Key][]float64
 	bytes  int
-	primed bool
+	loaded bool
 }
 
 // peerValuesBytesMax is room for some 25,000 rows with short keys.
@@ -112,18 +112,18 @@ func (p *peerValues) forget(d *cut.Delta) {
 	}
 }
 
-// primeValues reads the first rows of a table while the peer has just what this
+// loadPeerValues reads the first rows of a table while the peer has just what this
 // node has, so that not even their first changes need be sent.
-func (r *Replica) primeValues(l *Link, t *store.Table, h *hold) error {
-	level := func() bool { return !l.lacks(t) && t.Vector().CoversAll(l.heard[t.Name()]) && !t.Torn() }
-	if len(h.Drift) == 0 || h.values.primed || !r.eager(l) || !level() {
+func (r *Replica) loadPeerValues(l *Link, t *store.Table, h *hold) error {
+	level := func() bool { return !l.lacks(t) && t.Vector().CoversAll(l.heard[t.Name()]) && !t.Incomplete() }
+	if len(h.Drift) == 0 || h.values.loaded || !r.eager(l) || !level() {
 		return nil
 	}
 	rows, _, err := r.store.Scan(t, nil)
 	if err != nil || !level() {
 		return err
 	}
-	h.values = peerValues{primed: true}
+	h.values = peerValues{loaded: true}
 	for _, row := range rows {
 		if !row.Parked {
 			h.values.put(row.Key, numbersOf(h.Drift, t.Layout(), row.Row))

@@ -24,7 +24,7 @@ type exchange struct {
 	summaries     [][]scsp.Summary
 	solicited     []scsp.Summary
 	// unjudged has rows whose keys were too long for their summaries to show.
-	unjudged []store.Side
+	unjudged []store.VersionedRow
 	aligned  bool
 	// longKeys has the keys behind hashed cache keys, until they are solicited.
 	longKeys map[string]dbadapter.Key
@@ -57,9 +57,9 @@ func (r *Replica) stepExchange(l *Link, c *comparison) (err error) {
 		return nil
 	}
 	switch {
-	case c.offering && slices.ContainsFunc(c.table.Terms().Seeds.Beyond(c.seeds), func(d version.Dot) bool { return !l.heard[c.table.Name()].Covers(d) }):
+	case c.offering && slices.ContainsFunc(c.table.SyncState().Baselines.Beyond(c.baselines), func(d version.Dot) bool { return !l.heard[c.table.Name()].Covers(d) }):
 		// The taker would take a third node's baseline rows for ones that it has erased.
-		r.spoil(l)
+		r.voidPurgeCheck(l)
 		return nil
 	case len(c.solicited) > 0 && c.session.Backlog() < r.opts.Limits.WindowBytes:
 		err = r.answer(c)
@@ -89,18 +89,18 @@ func (r *Replica) drainSession(l *Link, c *comparison) (deadline time.Duration, 
 		return 0, cmp.Or(work.Err, errors.New("the exchange of summaries broke off"))
 	}
 	for _, packet := range work.Packets {
-		l.send(&wire.Aside{Packet: packet})
+		l.send(&wire.ComparisonPacket{Packet: packet})
 	}
 	c.needSummaries, c.aligned = c.needSummaries || work.NeedSummaries, c.aligned || work.Aligned
 	if c.solicited = append(c.solicited, work.Solicited...); len(work.Summaries) > 0 {
 		l.grantedAt, c.summaries = r.now, append(c.summaries, work.Summaries)
 	}
-	var rows []store.Side
+	var rows []store.VersionedRow
 	for _, record := range work.Records {
 		if record.Null || c.offering {
 			continue
 		}
-		var row store.Side
+		var row store.VersionedRow
 		if row.Layout, row.Record, err = wire.DecodeRow(c.usual, record.Data); err != nil {
 			return 0, err
 		}
@@ -114,14 +114,14 @@ func (r *Replica) drainSession(l *Link, c *comparison) (deadline time.Duration, 
 	return work.Deadline, nil
 }
 
-func (r *Replica) enqueueSolicited(l *Link, c *comparison, rows []store.Side) {
+func (r *Replica) enqueueSolicited(l *Link, c *comparison, rows []store.VersionedRow) {
 	if len(rows) == 0 {
 		return
 	}
-	delta := cut.Delta{Table: c.table.Name(), Terms: &cut.Terms{}}
+	delta := cut.Delta{Table: c.table.Name(), SyncState: &cut.SyncState{}}
 	for _, row := range rows {
 		if delta.Add(row.Layout, row.Record); row.Version.IsBaseline() {
-			delta.Terms.Seeds = c.seeds
+			delta.SyncState.Baselines = c.baselines
 		}
 	}
 	batch := &wire.Batch{Cut: &cut.Cut{Deltas: []cut.Delta{delta}}, Transfer: true, Piece: true}
@@ -172,9 +172,9 @@ type offered struct {
 	hash uint64
 }
 
-// judge says which offered rows this node needs. For those that it has erased
+// neededRows says which offered rows this node needs. For those that it has erased
 // and forgotten, it makes the tombstones again.
-func (r *Replica) judge(c *comparison, rows []offered) (needed []bool, err error) {
+func (r *Replica) neededRows(c *comparison, rows []offered) (needed []bool, err error) {
 	keys := make([]dbadapter.Key, len(rows))
 	for i, row := range rows {
 		keys[i] = row.key
@@ -185,7 +185,7 @@ func (r *Replica) judge(c *comparison, rows []offered) (needed []bool, err error
 	}
 	needed = make([]bool, len(rows))
 	var forgotten []dbadapter.Key
-	hadBaselines := c.table.Vector().CoversAll(c.seeds)
+	hadBaselines := c.table.Vector().CoversAll(c.baselines)
 	for i, row := range rows {
 		mine := &local[i]
 		had := c.table.Vector().Covers(row.dot) && (row.dot.Origin != 0 || hadBaselines)
@@ -196,7 +196,7 @@ func (r *Replica) judge(c *comparison, rows []offered) (needed []bool, err error
 			// It went with its partition, which is no delete.
 		case c.forPurge && unversioned && (mine.Row == nil || row.dot.Origin != 0):
 			forgotten = append(forgotten, row.key)
-		case c.forPurge && mine.Version.Erased && mine.Version.Stamp < c.table.Terms().Floor:
+		case c.forPurge && mine.Version.Erased && mine.Version.Stamp < c.table.SyncState().PurgeFloor:
 			// It may have come after a later tombstone was purged, and be older than the row.
 			forgotten = append(forgotten, row.key)
 		}
@@ -221,7 +221,7 @@ func (r *Replica) solicit(c *comparison) error {
 			wanted = append(wanted, s)
 		}
 	}
-	needed, err := r.judge(c, rows)
+	needed, err := r.neededRows(c, rows)
 	if err != nil {
 		return err
 	}
@@ -241,11 +241,11 @@ func (r *Replica) judgeLongKeys(l *Link, c *comparison) error {
 	for i, row := range c.unjudged {
 		rows[i] = offered{key: row.Key, dot: row.Version.Dot()}
 	}
-	needed, err := r.judge(c, rows)
+	needed, err := r.neededRows(c, rows)
 	if err != nil {
 		return err
 	}
-	var taken []store.Side
+	var taken []store.VersionedRow
 	for i, row := range c.unjudged {
 		if needed[i] {
 			taken = append(taken, row)

@@ -19,7 +19,7 @@ type tail struct {
 
 type tailEntry struct {
 	store.Commit
-	awaited       version.Frontier // when it was made
+	missing       version.Frontier // when it was made
 	bytes, before int              // its size, and that of all earlier ones
 }
 
@@ -79,9 +79,9 @@ func (r *Replica) sendBatch(l *Link, batch *wire.Batch, bytes int) {
 	for _, d := range batch.Cut.Deltas {
 		l.sent.Add(d.Table, d.Advance...)
 	}
-	l.releasing(batch.Cut)
+	l.noteSending(batch.Cut)
 	l.unapplied, l.unappliedBytes, l.batchesSent = append(l.unapplied, bytes), l.unappliedBytes+bytes, l.batchesSent+1
-	batch.Have, batch.Awaited = l.takeUntold(), l.lacksOf(batch.Awaited)
+	batch.Have, batch.Missing = l.takeUntold(), l.lacksOf(batch.Missing)
 	l.send(batch)
 }
 
@@ -126,11 +126,11 @@ func (r *Replica) flood(l *Link) {
 		if news == nil {
 			continue
 		}
-		if l.flooding = !entry.Incomplete; !l.flooding || !r.hasRoom(l) {
+		if l.flooding = !entry.LacksRows; !l.flooding || !r.hasRoom(l) {
 			return
 		}
 		r.stats.Floods++
-		r.sendBatch(l, &wire.Batch{Cut: news, Awaited: entry.awaited}, entry.bytes)
+		r.sendBatch(l, &wire.Batch{Cut: news, Missing: entry.missing}, entry.bytes)
 	}
 	l.pulled = l.pulled && !l.flooding
 }
@@ -194,15 +194,15 @@ func (r *Replica) sendMissed(l *Link, batch *wire.Batch) (missedOutcome, error) 
 		return postponed, nil
 	}
 	// The drain that comes first may put any table behind.
-	missed, err := r.store.Missed(l.carried(), l.sent)
+	missed, err := r.store.CatchUpCut(l.carried(), l.sent)
 	if missed == nil || err != nil {
 		return tooLarge, err
 	}
-	if err := r.addPurgeTerms(l, missed); err != nil {
+	if err := r.addPurgeState(l, missed); err != nil {
 		return postponed, err
 	}
 	r.stats.CatchUps++
-	batch.Cut, batch.Awaited = missed, r.awaited()
+	batch.Cut, batch.Missing = missed, r.missingPieces()
 	r.sendBatch(l, batch, missed.Size().Bytes)
 	l.flooding, l.next, l.pulled = l.behind() == nil, r.tail.end(), false
 	l.serve.schedule(r.now)

@@ -83,8 +83,8 @@ func (l *Link) restartHolds() {
 	}
 }
 
-// gained takes note of a delta that this node has committed.
-func (r *Replica) gained(l *Link, d *cut.Delta, incomplete bool) {
+// noteCommitted takes note of a delta that this node has committed.
+func (r *Replica) noteCommitted(l *Link, d *cut.Delta, incomplete bool) {
 	h := l.holds[d.Table]
 	if h == nil {
 		l.untold.Add(d.Table, d.Advance...)
@@ -120,8 +120,8 @@ func (l *Link) confirm(have version.Frontier) {
 	}
 }
 
-// releasing takes note of a cut that is about to be sent.
-func (l *Link) releasing(c *cut.Cut) {
+// noteSending takes note of a cut that is about to be sent.
+func (l *Link) noteSending(c *cut.Cut) {
 	for i := range c.Deltas {
 		d := &c.Deltas[i]
 		l.changedTold = without(l.changedTold, d.Table)
@@ -139,8 +139,8 @@ func (l *Link) tellHeld(table string, h *hold) {
 	h.untold = nil
 }
 
-// arriving takes note of a cut from the peer, which changes what it has.
-func (l *Link) arriving(c *cut.Cut) {
+// noteArriving takes note of a cut from the peer, which changes what it has.
+func (l *Link) noteArriving(c *cut.Cut) {
 	for i := range c.Deltas {
 		d := &c.Deltas[i]
 		l.changed = without(l.changed, d.Table)
@@ -151,8 +151,8 @@ func (l *Link) arriving(c *cut.Cut) {
 	}
 }
 
-// passOn releases what a neighbour has released: its time and drift are spent.
-func (r *Replica) passOn(from *Link, table string) {
+// releaseHolds releases what a neighbour has released: its time and drift are spent.
+func (r *Replica) releaseHolds(from *Link, table string) {
 	if !from.isAskedToHold(table) {
 		return
 	}
@@ -202,22 +202,22 @@ func (r *Replica) reviewHold(l *Link, t *store.Table, h *hold) error {
 			h.values = peerValues{} // it got them by another way
 		}
 		h.versions, h.due = 0, false
-		if err := r.primeValues(l, t, h); err != nil {
+		if err := r.loadPeerValues(l, t, h); err != nil {
 			return err
 		}
 	}
 	if !l.lacks(t) {
 		return nil
 	}
-	if h.due = h.due || r.broken(l, t.Name(), h); h.due && r.eager(l) {
+	if h.due = h.due || r.exceedsTolerance(l, t.Name(), h); h.due && r.eager(l) {
 		l.tellHeld(t.Name(), h)
 		l.flooding = false
 	}
 	return nil
 }
 
-// broken reports whether the peer must be sent a table of which it lacks something.
-func (r *Replica) broken(l *Link, table string, h *hold) bool {
+// exceedsTolerance reports whether the peer must be sent a table of which it lacks something.
+func (r *Replica) exceedsTolerance(l *Link, table string, h *hold) bool {
 	if !h.Bounded() {
 		return false
 	}

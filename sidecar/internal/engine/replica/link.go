@@ -38,7 +38,7 @@ type Link struct {
 	mine, theirs *comparison
 	comparisons  uint16
 
-	serve, apply chore
+	serve, apply task
 }
 
 // Up reports a new adjacency.
@@ -80,7 +80,7 @@ func (r *Replica) Receive(l *Link, m wire.Envelope) {
 func (l *Link) send(body wire.Body) {
 	if m := (wire.Envelope{Body: body}); !l.closed {
 		if l.catalog != nil {
-			m.Epoch = l.catalog.Epoch
+			m.CatalogVersion = l.catalog.Version
 		}
 		l.transport.Send(m)
 	}
@@ -98,7 +98,7 @@ func (r *Replica) drop(l *Link, reason error) {
 func (l *Link) Met() bool { return l.catalog != nil && !l.closed }
 
 func (r *Replica) receiveAll(l *Link) {
-	for len(l.inbox) > 0 && !r.stale && r.err == nil {
+	for len(l.inbox) > 0 && !r.needsRefresh && r.err == nil {
 		m := l.inbox[0]
 		l.inbox[0], l.inbox = wire.Envelope{}, l.inbox[1:]
 		if err := r.receive(l, m); err != nil {
@@ -112,13 +112,13 @@ func (r *Replica) receiveAll(l *Link) {
 func (r *Replica) receive(l *Link, m wire.Envelope) error {
 	switch body := m.Body.(type) {
 	case *wire.Greeting:
-		return r.greeted(l, body)
+		return r.takeGreeting(l, body)
 	case *wire.Clock:
 		if l.greeting != nil {
 			r.hearClock(l, body.Time)
 		}
 		return nil
-	case *wire.Aside:
+	case *wire.ComparisonPacket:
 		for _, c := range []*comparison{l.mine, l.theirs} {
 			c.receivePacket(r.now, body.Packet)
 		}
@@ -129,14 +129,14 @@ func (r *Replica) receive(l *Link, m wire.Envelope) error {
 		return nil
 	case *wire.Catalog:
 		if l.greeting != nil {
-			r.cataloged(l, body)
+			r.takeCatalog(l, body)
 			return nil
 		}
 	}
 	if !l.Met() {
 		return fmt.Errorf("the peer sent %T before its catalog", m.Body)
 	}
-	current := m.Epoch == r.catalog.epoch
+	current := m.CatalogVersion == r.catalog.version
 	switch body := m.Body.(type) {
 	case *wire.Route:
 		l.route = body
@@ -157,7 +157,7 @@ func (r *Replica) receive(l *Link, m wire.Envelope) error {
 		}
 	case *wire.Grant:
 		if current && l.transfer != nil {
-			r.begin(l, body)
+			r.takeGrant(l, body)
 		}
 	default:
 		if current {
@@ -171,7 +171,7 @@ func (r *Replica) receive(l *Link, m wire.Envelope) error {
 // more than a greeting's time on the way, and enough to decide conflicts wrongly.
 const SkewMax = time.Minute
 
-func (r *Replica) greeted(l *Link, g *wire.Greeting) error {
+func (r *Replica) takeGreeting(l *Link, g *wire.Greeting) error {
 	if l.greeting != nil {
 		return fmt.Errorf("the peer greeted twice")
 	}
@@ -203,7 +203,7 @@ func (r *Replica) hear(l *Link, have version.Frontier) {
 	l.heard.Merge(have)
 	for name := range have {
 		if t := l.byName[name]; t != nil {
-			r.store.PeerHolds(t, l.heard[name])
+			r.store.NotePeerHas(t, l.heard[name])
 		}
 	}
 	l.sent.Merge(have)
@@ -232,7 +232,7 @@ func (r *Replica) tell(l *Link) {
 	if len(l.untold) > 0 && l.tellAt == 0 {
 		l.tellAt = r.now + tellInterval
 	}
-	if l.dealtWith != l.acknowledged || l.tellAt != 0 && l.tellAt <= r.now {
+	if l.batchesDone != l.acknowledged || l.tellAt != 0 && l.tellAt <= r.now {
 		l.sendProgress()
 	} else if l.tellAt != 0 {
 		r.wake(l.tellAt)
@@ -240,34 +240,34 @@ func (r *Replica) tell(l *Link) {
 }
 
 func (l *Link) sendProgress() {
-	l.acknowledged = l.dealtWith
-	l.send(&wire.Progress{Batches: l.dealtWith, Have: l.takeUntold()})
+	l.acknowledged = l.batchesDone
+	l.send(&wire.Progress{Batches: l.batchesDone, Have: l.takeUntold()})
 }
 
 // Purged must follow a call of the store's Purge on t.
 func (r *Replica) Purged(t *store.Table) {
 	for _, l := range r.links {
 		if l.byName[t.Name()] == t {
-			l.noteStale(t)
+			l.noteMissedPurge(t)
 			// What it sent before it had the tombstones may still be on its way.
-			if len(l.stillAhead()[t.Name()]) > 0 && len(t.Terms().Purged) > 0 {
-				l.markStale(t)
+			if len(l.stillAhead()[t.Name()]) > 0 && len(t.SyncState().Purged) > 0 {
+				l.markMissedPurge(t)
 			}
 		}
 	}
 	r.Notice(dbadapter.News{Changes: true})
 }
 
-// noteStale remembers that the peer has missed purged tombstones. That lasts as
+// noteMissedPurge remembers that the peer has missed purged tombstones. That lasts as
 // long as the link, since a row that it wrote before may be on its way after.
-func (l *Link) noteStale(t *store.Table) {
-	if !l.heard[t.Name()].CoversAll(t.Terms().Purged) {
-		l.markStale(t)
+func (l *Link) noteMissedPurge(t *store.Table) {
+	if !l.heard[t.Name()].CoversAll(t.SyncState().Purged) {
+		l.markMissedPurge(t)
 	}
 }
 
-func (l *Link) markStale(t *store.Table) {
+func (l *Link) markMissedPurge(t *store.Table) {
 	ownWrite := func(dot version.Dot) bool { return dot.Origin.MayBe(l.greeting.Name) }
-	restored := l.stale[t.Name()].Restored || slices.ContainsFunc(t.Vector().Beyond(l.heard[t.Name()]), ownWrite)
-	l.stale[t.Name()] = store.MissedPurge{Floor: t.Terms().Floor, Restored: restored}
+	restored := l.missedPurges[t.Name()].Restored || slices.ContainsFunc(t.Vector().Beyond(l.heard[t.Name()]), ownWrite)
+	l.missedPurges[t.Name()] = store.MissedPurge{Floor: t.SyncState().PurgeFloor, Restored: restored}
 }

@@ -17,7 +17,7 @@ func (r *Replica) pauses(l *Link) bool {
 func (r *Replica) ReviewPauses() {
 	if slices.ContainsFunc(r.links, func(l *Link) bool { return l.paused != r.pauses(l) }) {
 		r.catalog.digest++ // so that the refresh finds the catalog changed
-		r.stale = true
+		r.needsRefresh = true
 		r.refresh.schedule(r.now)
 	}
 }

@@ -80,7 +80,7 @@ func (r *Replica) pinnedCuts(l *Link) int {
 	for _, q := range l.queue {
 		touches := func(d cut.Delta) bool { return r.pinned(l, d.Table) }
 		switch {
-		case q.Transfer || len(q.Awaited) > 0:
+		case q.Transfer || len(q.Missing) > 0:
 			return 0
 		case !slices.ContainsFunc(q.Cut.Deltas, touches):
 			others, overtaken = append(others, q), len(waiting) > 0
@@ -100,8 +100,8 @@ func (r *Replica) pinnedCuts(l *Link) int {
 	return len(waiting)
 }
 
-// giveWay has the pins remember the rows that a cut is about to replace.
-func (r *Replica) giveWay(c *cut.Cut) error {
+// savePinnedRows has the pins remember the rows that a cut is about to replace.
+func (r *Replica) savePinnedRows(c *cut.Cut) error {
 	for _, p := range r.pins {
 		for i := range c.Deltas {
 			if d := &c.Deltas[i]; d.Table == p.table.Name() && d.Len() > 0 {

@@ -15,11 +15,11 @@ import (
 // receiving is a link's state as a receiver.
 type receiving struct {
 	queue []queued
-	// dealtWith counts the batches that were applied or dropped, and acknowledged
+	// batchesDone counts the batches that were applied or dropped, and acknowledged
 	// those that the peer knows of.
-	dealtWith, acknowledged uint64
-	// stale has the tables in which the peer missed a purge.
-	stale map[string]store.MissedPurge
+	batchesDone, acknowledged uint64
+	// missedPurges has the tables in which the peer missed a purge.
+	missedPurges map[string]store.MissedPurge
 
 	// ahead is what the peer has and this node lacked when it heard. lacking is
 	// what that was at lackingAt.
@@ -30,10 +30,10 @@ type receiving struct {
 	// granted says that a transfer is under way, last heard from at grantedAt.
 	granted   bool
 	grantedAt time.Duration
-	// spoiled has the tables in which another neighbour has since brought a row
+	// purgeCheckVoid has the tables in which another neighbour has since brought a row
 	// that one of the peer's purged tombstones may beat.
-	spoiled map[string]bool
-	copy    Copy
+	purgeCheckVoid map[string]bool
+	copy           Copy
 
 	// waiting says that the peer has had changes since waitingSince, and nothing has come.
 	waiting      bool
@@ -53,11 +53,11 @@ type queued struct {
 
 func (r *Replica) enqueue(l *Link, batch *wire.Batch, current bool) {
 	if !current {
-		l.dealtWith++
+		l.batchesDone++
 		return
 	}
 	batch.Cut.Deltas = slices.DeleteFunc(batch.Cut.Deltas, func(d cut.Delta) bool { return l.byName[d.Table] == nil })
-	l.arriving(batch.Cut)
+	l.noteArriving(batch.Cut)
 	l.queue = append(l.queue, queued{Batch: batch, size: batch.Cut.Size()})
 	l.apply.schedule(r.now)
 }
@@ -65,7 +65,7 @@ func (r *Replica) enqueue(l *Link, batch *wire.Batch, current bool) {
 func (l *Link) dropQueue() {
 	for _, q := range l.queue {
 		if !q.solicited {
-			l.dealtWith++
+			l.batchesDone++
 		}
 	}
 	l.queue = nil
@@ -91,17 +91,17 @@ func (r *Replica) applyNext(l *Link) error {
 	}
 	c, awaited := cut.Fold(cuts), version.Frontier{}
 	for _, q := range l.queue[:len(cuts)] {
-		awaited.Merge(q.Awaited)
+		awaited.Merge(q.Missing)
 	}
 	maps.DeleteFunc(awaited, func(name string, _ version.Vector) bool { return !l.Shares(name) })
-	if l.trustsCleared(c) {
-		r.spoil(l)
+	if l.reliesOnVoidPurgeCheck(c) {
+		r.voidPurgeCheck(l)
 		return nil
 	}
-	if err := r.giveWay(c); err != nil {
+	if err := r.savePinnedRows(c); err != nil {
 		return err
 	}
-	if err := r.store.Apply(c, store.Source{Seen: l.heard, MissedPurges: l.stale, Awaited: awaited, Piece: head.Piece, Transfer: head.Transfer}); err != nil {
+	if err := r.store.Apply(c, store.Source{Seen: l.heard, MissedPurges: l.missedPurges, Missing: awaited, Piece: head.Piece, Transfer: head.Transfer}); err != nil {
 		return err
 	}
 	r.lastApplied = r.now
@@ -110,13 +110,13 @@ func (r *Replica) applyNext(l *Link) error {
 		l.apply.schedule(r.now)
 	}
 	if !head.solicited {
-		l.dealtWith += uint64(len(cuts))
+		l.batchesDone += uint64(len(cuts))
 	}
 	r.noteApplied(l, c)
 	if head.Transfer {
 		r.noteTransfer(l, head)
 	}
-	r.settle(l)
+	r.endInitialCopies(l)
 	l.serve.schedule(r.now)
 	return nil
 }
@@ -124,42 +124,42 @@ func (r *Replica) applyNext(l *Link) error {
 func (r *Replica) noteApplied(from *Link, c *cut.Cut) {
 	for _, d := range c.Deltas {
 		t := r.store.Table(d.Table)
-		r.passOn(from, d.Table)
-		r.parked.waiting = r.parked.waiting || t.Waiting()
-		if t.Torn() && r.parked.table == d.Table {
+		r.releaseHolds(from, d.Table)
+		r.parked.waiting = r.parked.waiting || t.HasDeferredRows()
+		if t.Incomplete() && r.parked.table == d.Table {
 			r.parked.row = "" // a piece may have parked a row behind the pass
 		}
 		if t.Parked() > 0 {
 			r.retry.schedule(r.now + retryInterval)
 		}
-		if d.Terms != nil && len(d.Terms.Purged) > 0 {
+		if d.SyncState != nil && len(d.SyncState.Purged) > 0 {
 			r.Purged(t)
 		}
-		if t.TakeAged() {
-			if d.Terms == nil || d.Terms.Resume == nil {
-				r.store.ForgetCleared(t)
+		if t.TakePurgeCheckDue() {
+			if d.SyncState == nil || d.SyncState.Resume == nil {
+				r.store.ForgetPurgeCheck(t)
 			}
 			for _, l := range r.links {
 				if l != from && l.granted {
-					l.spoiled[d.Table] = true
+					l.purgeCheckVoid[d.Table] = true
 				}
 			}
 		}
 	}
 }
 
-// ErrSpoiled ends a link so that its transfer starts again.
-var ErrSpoiled = errors.New("another neighbour brought old rows during a transfer, which must start again to take them in")
+// ErrPurgeCheckVoid ends a link so that its transfer starts again.
+var ErrPurgeCheckVoid = errors.New("another neighbour brought old rows during a transfer, which must start again to take them in")
 
-func (r *Replica) spoil(l *Link) {
-	r.stats.Spoiled++
-	r.drop(l, ErrSpoiled)
+func (r *Replica) voidPurgeCheck(l *Link) {
+	r.stats.PurgeChecksVoided++
+	r.drop(l, ErrPurgeCheckVoid)
 }
 
-// trustsCleared reports whether a cut relies on a check for purged rows that no longer holds.
-func (l *Link) trustsCleared(c *cut.Cut) bool {
+// reliesOnVoidPurgeCheck reports whether a cut relies on a check for purged rows that no longer holds.
+func (l *Link) reliesOnVoidPurgeCheck(c *cut.Cut) bool {
 	return slices.ContainsFunc(c.Deltas, func(d cut.Delta) bool {
-		return l.spoiled[d.Table] && d.Terms != nil && (len(d.Terms.Purged) > 0 || d.Terms.Resume != nil && len(d.Terms.Resume.Cleared) > 0)
+		return l.purgeCheckVoid[d.Table] && d.SyncState != nil && (len(d.SyncState.Purged) > 0 || d.SyncState.Resume != nil && len(d.SyncState.Resume.PurgeChecked) > 0)
 	})
 }
 
@@ -204,14 +204,14 @@ func (r *Replica) grant(l *Link) error {
 		if t.Resume() != nil {
 			grant.Resume[name] = t.Resume()
 		}
-		r.store.Expect(t, l.heard[name])
+		r.store.SetInitialCopyTarget(t, l.heard[name])
 		// From now on no write here can lose to a tombstone that the peer has purged.
-		if err := r.store.RaiseFloor(t, l.offer.Floors[name]); err != nil {
+		if err := r.store.RaisePurgeFloor(t, l.offer.PurgeFloors[name]); err != nil {
 			return err
 		}
 	}
 	l.copy, l.offer, l.granted, l.grantedAt = Copy{Total: l.offer.Rows}, nil, true, r.now
-	l.spoiled = map[string]bool{}
+	l.purgeCheckVoid = map[string]bool{}
 	l.sendProgress()
 	l.send(grant)
 	return nil

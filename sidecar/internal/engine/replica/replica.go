@@ -99,24 +99,24 @@ type Replica struct {
 	laziness
 
 	// Each chore runs when it is due, and backs off while the database is busy.
-	refresh, drain, flush, sync, recount, retry chore
-	// stale says that the store must be refreshed before any other use.
-	stale     bool
-	hasNews   bool // of writes, since the last step
-	lastNews  time.Duration
-	lastDrain time.Duration
-	lastFlush time.Duration
-	scattered bool // the last drain was
-	parked    parkedCursor
-	torn      map[*store.Table]*tornWait
+	refresh, drain, flush, sync, recount, retry task
+	// needsRefresh says that the store must be refreshed before any other use.
+	needsRefresh bool
+	hasNews      bool // of writes, since the last step
+	lastNews     time.Duration
+	lastDrain    time.Duration
+	lastFlush    time.Duration
+	scattered    bool // the last drain was
+	parked       parkedCursor
+	incomplete   map[*store.Table]*missingPiecesWait
 	// troubles and skippedSince are by the tables' local names.
 	troubles     map[string]*tableTrouble
 	skippedSince map[string]time.Duration
 	lastApplied  time.Duration
 
-	told     bool     // a neighbour's finished catalog has been acted on
-	adoption []string // what could not be carried when the tables were created
-	stats    Stats
+	sawCatalog bool     // a neighbour's finished catalog has been acted on
+	notCarried []string // what could not be carried when the tables were created
+	stats      Stats
 }
 
 // Stats count the ways in which neighbours were served.
@@ -125,8 +125,8 @@ type Stats struct {
 	// Summaries and Solicited count rows in comparisons; Reissued counts the
 	// tombstones made again for a node that returned from beyond a purge.
 	Summaries, Solicited, Reissued int64
-	// Overflows counts links that fell off the tail, and Spoiled those ended with ErrSpoiled.
-	Overflows, Spoiled int64
+	// Overflows counts links that fell off the tail, and PurgeChecksVoided those ended with ErrPurgeCheckVoid.
+	Overflows, PurgeChecksVoided int64
 }
 
 // New makes a replica of an opened store. The first Step refreshes the store.
@@ -136,7 +136,7 @@ func New(s *store.Store, opts Options) *Replica {
 		WindowBytes: cmp.Or(opts.Limits.WindowBytes, defaultWindowBytes),
 		SweepRows:   cmp.Or(opts.Limits.SweepRows, defaultSweepRows),
 	}
-	r := &Replica{opts: opts, store: s, stale: true, torn: map[*store.Table]*tornWait{}, troubles: map[string]*tableTrouble{}, lastFlush: -flushInterval}
+	r := &Replica{opts: opts, store: s, needsRefresh: true, incomplete: map[*store.Table]*missingPiecesWait{}, troubles: map[string]*tableTrouble{}, lastFlush: -flushInterval}
 	r.rank = wire.Rank{Started: opts.Now().UnixMicro(), ID: uint64(opts.ID)}
 	r.route.Root = r.rank
 	r.refresh.schedule(0)
@@ -148,7 +148,7 @@ func New(s *store.Store, opts Options) *Replica {
 func (r *Replica) Store() *store.Store { return r.store }
 
 // Usable reports whether the store matches the schema, as far as is known.
-func (r *Replica) Usable() bool { return !r.stale }
+func (r *Replica) Usable() bool { return !r.needsRefresh }
 
 // Stats returns the counters.
 func (r *Replica) Stats() Stats { return r.stats }
@@ -160,7 +160,7 @@ func (r *Replica) Notice(news dbadapter.News) {
 		r.drain.schedule(r.now)
 	}
 	if news.Schema {
-		r.stale = true
+		r.needsRefresh = true
 		r.refresh.schedule(r.now)
 	}
 }
@@ -176,7 +176,7 @@ func (r *Replica) Step(now time.Duration) (deadline time.Duration, err error) {
 	for _, l := range r.links {
 		r.receiveAll(l)
 	}
-	if !r.stale {
+	if !r.needsRefresh {
 		r.chooseRoute()
 		r.forgetWants()
 		r.askToHold()
@@ -191,7 +191,7 @@ func (r *Replica) Step(now time.Duration) (deadline time.Duration, err error) {
 			r.noteWaiting(l)
 		}
 		r.serveAll()
-		r.keepHouse()
+		r.runBackgroundTasks()
 		r.forgetWants()
 		r.askToHold()
 	}
@@ -205,8 +205,8 @@ func (r *Replica) Due() time.Duration {
 	if r.store.Unflushed() > 0 {
 		r.flush.schedule(r.lastFlush + r.flushPause())
 	}
-	for _, c := range []*chore{&r.refresh, &r.drain, &r.flush, &r.sync, &r.recount, &r.retry} {
-		if c.wanted && (!r.stale || c == &r.refresh) {
+	for _, c := range []*task{&r.refresh, &r.drain, &r.flush, &r.sync, &r.recount, &r.retry} {
+		if c.wanted && (!r.needsRefresh || c == &r.refresh) {
 			r.wake(c.at)
 		}
 	}
@@ -215,8 +215,8 @@ func (r *Replica) Due() time.Duration {
 
 func (r *Replica) wake(at time.Duration) { r.deadline = min(r.deadline, at) }
 
-// chore is work that is wanted at some time.
-type chore struct {
+// task is work that is wanted at some time.
+type task struct {
 	wanted bool
 	at     time.Duration
 	// delay is the present back-off, and since when the database has been busy.
@@ -225,7 +225,7 @@ type chore struct {
 }
 
 // schedule makes the chore due by a time, unless it is backing off.
-func (c *chore) schedule(at time.Duration) {
+func (c *task) schedule(at time.Duration) {
 	if !c.wanted || c.delay == 0 && at < c.at {
 		c.wanted, c.at = true, at
 	}
@@ -237,8 +237,8 @@ const (
 )
 
 // run does a chore if it is due. do may schedule it again.
-func (r *Replica) run(c *chore, do func() error) {
-	if !c.wanted || r.err != nil || r.stale && c != &r.refresh {
+func (r *Replica) run(c *task, do func() error) {
+	if !c.wanted || r.err != nil || r.needsRefresh && c != &r.refresh {
 		return
 	}
 	if c.at <= r.now {
@@ -279,12 +279,12 @@ func (r *Replica) Recover(err error) bool {
 
 // committed is told of every change to the store's vectors.
 func (r *Replica) committed(c store.Commit) {
-	r.tail.add(c, r.awaited())
+	r.tail.add(c, r.missingPieces())
 	r.history.add(r.now, c.Cut)
 	for _, l := range r.links {
 		for i, d := range c.Cut.Deltas {
 			if l.visible[d.Table] {
-				r.gained(l, &c.Cut.Deltas[i], c.Incomplete)
+				r.noteCommitted(l, &c.Cut.Deltas[i], c.LacksRows)
 			}
 		}
 		l.serve.schedule(r.now)
@@ -292,7 +292,7 @@ func (r *Replica) committed(c store.Commit) {
 	r.wake(r.now)
 }
 
-func (r *Replica) keepHouse() {
+func (r *Replica) runBackgroundTasks() {
 	if r.store.Unflushed() > 0 {
 		r.flush.schedule(r.lastFlush + r.flushPause())
 	}
@@ -310,8 +310,8 @@ func (r *Replica) keepHouse() {
 		return r.store.Flush(dbadapter.Durable)
 	})
 	r.run(&r.recount, r.store.Recount)
-	r.watchTorn()
-	if r.whole() {
+	r.watchIncomplete()
+	if r.allComplete() {
 		if r.parked.waiting {
 			r.parked.waiting = false
 			r.retry.schedule(r.now)
@@ -331,7 +331,7 @@ type parkedCursor struct {
 func (r *Replica) retryParked() (err error) {
 	at, left := &r.parked, false
 	for _, t := range r.store.Tables() {
-		if left = left || t.Parked() > 0; t.Parked() == 0 && !t.Waiting() || t.Name() < at.table {
+		if left = left || t.Parked() > 0; t.Parked() == 0 && !t.HasDeferredRows() || t.Name() < at.table {
 			continue
 		}
 		if t.Name() != at.table {
@@ -347,7 +347,7 @@ func (r *Replica) retryParked() (err error) {
 		r.retry.schedule(r.now)
 		return nil
 	}
-	if at.table, at.row = "", ""; slices.ContainsFunc(r.store.Tables(), (*store.Table).Waiting) {
+	if at.table, at.row = "", ""; slices.ContainsFunc(r.store.Tables(), (*store.Table).HasDeferredRows) {
 		r.retry.schedule(r.now) // it began to wait after the pass had left it behind
 	} else if left {
 		r.retry.schedule(r.now + retryInterval)

@@ -51,8 +51,8 @@ func (r *Replica) Stalls(now time.Duration) (stalls []Stall) {
 	return stalls
 }
 
-func (r *Replica) longestRetried() (longest *chore) {
-	chores := []*chore{&r.refresh, &r.drain, &r.flush, &r.sync, &r.retry}
+func (r *Replica) longestRetried() (longest *task) {
+	chores := []*task{&r.refresh, &r.drain, &r.flush, &r.sync, &r.retry}
 	for _, l := range r.links {
 		chores = append(chores, &l.apply, &l.serve)
 	}

@@ -58,24 +58,24 @@ type Readiness string
 
 // The states of a copy.
 const (
-	Ready      Readiness = "ready"
-	Waiting    Readiness = "waiting for a peer" // it has no tables yet
-	Copying    Readiness = "copying"            // its first copy is incomplete
-	CatchingUp Readiness = "catching up"        // it has part of what came in pieces
+	Ready          Readiness = "ready"
+	AwaitingTables Readiness = "waiting for a peer" // it has no tables yet
+	Copying        Readiness = "copying"            // its first copy is incomplete
+	CatchingUp     Readiness = "catching up"        // it has part of what came in pieces
 )
 
 // Readiness says whether the local copy is fit to read.
 func (r *Replica) Readiness() Readiness {
 	switch {
 	case r.awaitsTables():
-		return Waiting
+		return AwaitingTables
 	case r.store.Copying():
 		return Copying
-	case !r.whole() || slices.ContainsFunc(r.store.Unsettled(), (*store.Table).Waiting):
+	case !r.allComplete() || slices.ContainsFunc(r.store.NotReady(), (*store.Table).HasDeferredRows):
 		return CatchingUp
 	}
 	return Ready
 }
 
 // NotCarried is what was left out when this replica created the cluster's tables.
-func (r *Replica) NotCarried() []string { return r.adoption }
+func (r *Replica) NotCarried() []string { return r.notCarried }

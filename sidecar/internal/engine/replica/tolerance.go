@@ -107,7 +107,7 @@ func (r *Replica) askToHold() {
 // toleranceOf is what one neighbour may hold back of a table, if anything.
 func (r *Replica) toleranceOf(l *Link, table string) (wire.Tolerance, bool) {
 	t := r.store.Table(table)
-	if _, wanted := r.wanted[table]; wanted || t == nil || !l.visible[table] || t.Torn() || len(t.Owed()) > 0 {
+	if _, wanted := r.wanted[table]; wanted || t == nil || !l.visible[table] || t.Incomplete() || len(t.InitialCopyTarget()) > 0 {
 		return wire.Tolerance{}, false
 	}
 	own, feeders := r.tolerated[table], r.feeders(table)

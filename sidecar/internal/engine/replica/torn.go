@@ -9,29 +9,31 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
-// tornTimeout is how long the rest of a torn table is waited for while the node
+// missingPiecesTimeout is how long the rest of a torn table is waited for while the node
 // has neighbours and none of them has it: its source may have died.
-const tornTimeout = 30 * time.Second
+const missingPiecesTimeout = 30 * time.Second
 
-// tornWait is the wait for the rest of one table.
-type tornWait struct {
+// missingPiecesWait is the wait for the rest of one table.
+type missingPiecesWait struct {
 	// progress grows with each awaited piece that comes.
 	progress uint64
-	giveUp   chore
+	giveUp   task
 	cursor   string
 }
 
-// whole reports whether no cut or transfer is here in part.
-func (r *Replica) whole() bool { return !slices.ContainsFunc(r.store.Unsettled(), (*store.Table).Torn) }
+// allComplete reports whether no cut or transfer is here in part.
+func (r *Replica) allComplete() bool {
+	return !slices.ContainsFunc(r.store.NotReady(), (*store.Table).Incomplete)
+}
 
-// awaited is what the torn tables lack.
-func (r *Replica) awaited() (f version.Frontier) {
-	for _, t := range r.store.Unsettled() {
-		if t.Torn() {
+// missingPieces is what the torn tables lack.
+func (r *Replica) missingPieces() (f version.Frontier) {
+	for _, t := range r.store.NotReady() {
+		if t.Incomplete() {
 			if f == nil {
 				f = version.Frontier{}
 			}
-			f.Add(t.Name(), t.Awaited()...)
+			f.Add(t.Name(), t.Missing()...)
 		}
 	}
 	return f
@@ -51,19 +53,19 @@ func (l *Link) lacksOf(f version.Frontier) version.Frontier {
 	return lacking
 }
 
-func (r *Replica) watchTorn() {
-	maps.DeleteFunc(r.torn, func(t *store.Table, _ *tornWait) bool { return !t.Torn() })
-	for _, t := range r.store.Unsettled() {
-		progress, hopeless := r.prospects(t)
+func (r *Replica) watchIncomplete() {
+	maps.DeleteFunc(r.incomplete, func(t *store.Table, _ *missingPiecesWait) bool { return !t.Incomplete() })
+	for _, t := range r.store.NotReady() {
+		progress, hopeless := r.missingPiecesOutlook(t)
 		if !hopeless {
-			delete(r.torn, t)
+			delete(r.incomplete, t)
 			continue
 		}
-		wait := r.torn[t]
+		wait := r.incomplete[t]
 		if wait == nil || wait.progress != progress {
-			wait = &tornWait{progress: progress}
-			r.torn[t] = wait
-			wait.giveUp.schedule(r.now + tornTimeout)
+			wait = &missingPiecesWait{progress: progress}
+			r.incomplete[t] = wait
+			wait.giveUp.schedule(r.now + missingPiecesTimeout)
 		}
 		r.run(&wait.giveUp, func() error {
 			next, err := r.store.GiveUp(t, wait.cursor)
@@ -75,19 +77,19 @@ func (r *Replica) watchTorn() {
 				return nil
 			}
 			r.opts.Logger.Warn("the rest of what came in pieces is out of reach, so the part that is here counts as this node's", "table", t.Name())
-			delete(r.torn, t)
+			delete(r.incomplete, t)
 			r.wake(r.now)
 			return nil
 		})
 	}
 }
 
-// prospects says whether a table is torn, and none of the neighbours can mend it.
-func (r *Replica) prospects(t *store.Table) (progress uint64, hopeless bool) {
-	if !t.Torn() {
+// missingPiecesOutlook says whether a table is torn, and none of the neighbours can mend it.
+func (r *Replica) missingPiecesOutlook(t *store.Table) (progress uint64, hopeless bool) {
+	if !t.Incomplete() {
 		return 0, false
 	}
-	awaited := t.Awaited()
+	awaited := t.Missing()
 	for _, l := range r.links {
 		if !l.Met() || l.byName[t.Name()] != t {
 			continue

@@ -15,9 +15,9 @@ import (
 // The peer's vector moves only at the end of a round.
 type transfer struct {
 	grant *wire.Grant // nil until the peer has answered
-	// cleared has the purges for which the peer holds no row, and baselines those
+	// purgeChecked has the purges for which the peer holds no row, and baselines those
 	// whose rows it has been sent.
-	cleared, baselines version.Frontier
+	purgeChecked, baselines version.Frontier
 	// offered has the purges whose floors the offer told of.
 	offered version.Frontier
 
@@ -29,7 +29,7 @@ type transfer struct {
 
 func (l *Link) lacksBaseline(t *store.Table) bool {
 	have := l.sent[t.Name()]
-	for origin, seq := range t.Terms().Seeds {
+	for origin, seq := range t.SyncState().Baselines {
 		dot := version.Dot{Origin: origin, Seq: seq}
 		if t.Vector().Covers(dot) && !have.Covers(dot) && (l.transfer == nil || !l.transfer.baselines[t.Name()].Covers(dot)) {
 			return true
@@ -40,20 +40,20 @@ func (l *Link) lacksBaseline(t *store.Table) bool {
 
 // missedPurge reports whether the peer may hold a row whose tombstone is gone here.
 func (l *Link) missedPurge(t *store.Table) bool {
-	missed := t.Terms().Purged.Beyond(l.sent[t.Name()])
-	return slices.ContainsFunc(missed, func(d version.Dot) bool { return l.transfer == nil || !l.transfer.cleared[t.Name()].Covers(d) })
+	missed := t.SyncState().Purged.Beyond(l.sent[t.Name()])
+	return slices.ContainsFunc(missed, func(d version.Dot) bool { return l.transfer == nil || !l.transfer.purgeChecked[t.Name()].Covers(d) })
 }
 
-// addPurgeTerms passes the purges on to a peer whose vector is about to cover
+// addPurgeState passes the purges on to a peer whose vector is about to cover
 // tombstones that it never had.
-func (r *Replica) addPurgeTerms(l *Link, c *cut.Cut) (err error) {
+func (r *Replica) addPurgeState(l *Link, c *cut.Cut) (err error) {
 	for i := range c.Deltas {
 		delta := &c.Deltas[i]
 		t := l.byName[delta.Table]
-		if l.sent[t.Name()].CoversAll(t.Terms().Purged) {
+		if l.sent[t.Name()].CoversAll(t.SyncState().Purged) {
 			continue
 		}
-		if delta.Terms, err = r.store.PurgeTerms(t); err != nil {
+		if delta.SyncState, err = r.store.PurgeState(t); err != nil {
 			return err
 		}
 	}
@@ -61,11 +61,11 @@ func (r *Replica) addPurgeTerms(l *Link, c *cut.Cut) (err error) {
 }
 
 func (r *Replica) offer(l *Link, behind []*store.Table) error {
-	offer, offered := &wire.Offer{Floors: map[string]int64{}}, version.Frontier{}
+	offer, offered := &wire.Offer{PurgeFloors: map[string]int64{}}, version.Frontier{}
 	for _, t := range behind {
 		offer.Tables = append(offer.Tables, t.Name())
 		if l.missedPurge(t) {
-			offer.Floors[t.Name()], offered[t.Name()] = t.Terms().Floor, t.Terms().Purged
+			offer.PurgeFloors[t.Name()], offered[t.Name()] = t.SyncState().PurgeFloor, t.SyncState().Purged
 		}
 		if l.lacksBaseline(t) || len(l.sent[t.Name()]) == 0 {
 			rows, err := r.store.Estimate(t)
@@ -76,18 +76,18 @@ func (r *Replica) offer(l *Link, behind []*store.Table) error {
 		}
 	}
 	r.stats.Transfers++
-	l.transfer = &transfer{cleared: version.Frontier{}, baselines: version.Frontier{}, offered: offered}
+	l.transfer = &transfer{purgeChecked: version.Frontier{}, baselines: version.Frontier{}, offered: offered}
 	l.sendProgress()
 	l.send(offer)
 	return nil
 }
 
-// begin takes the peer's leave, and what it has of an earlier transfer.
-func (r *Replica) begin(l *Link, grant *wire.Grant) {
+// takeGrant takes the peer's leave, and what it has of an earlier transfer.
+func (r *Replica) takeGrant(l *Link, grant *wire.Grant) {
 	x := l.transfer
 	x.grant = grant
 	for _, name := range grant.Empty {
-		x.cleared.Add(name, x.offered[name].Dots()...)
+		x.purgeChecked.Add(name, x.offered[name].Dots()...)
 	}
 	for name, at := range grant.Resume {
 		if t := l.byName[name]; t == nil || !r.store.CanResume(t, at) {
@@ -95,7 +95,7 @@ func (r *Replica) begin(l *Link, grant *wire.Grant) {
 			continue
 		}
 		r.stats.Resumes++
-		if x.cleared.Add(name, at.Cleared.Dots()...); at.Stage >= cut.StageBaseline {
+		if x.purgeChecked.Add(name, at.PurgeChecked.Dots()...); at.Stage >= cut.StageBaseline {
 			x.baselines.Add(name, at.Target.Baselines().Dots()...)
 		}
 	}
@@ -146,12 +146,12 @@ func (r *Replica) stepTransfer(l *Link) error {
 
 // sweep starts a sweep at a stage, or takes up one that was broken there.
 func (r *Replica) sweep(l *Link, t *store.Table, stage cut.Stage) *store.Sweep {
-	x, at := l.transfer, r.store.Start(t, stage)
+	x, at := l.transfer, r.store.StartOfSweep(t, stage)
 	if broken := x.grant.Resume[t.Name()]; broken != nil && (broken.Stage == stage || stage == cut.StageRows && broken.Stage == cut.StageParked) {
 		at = *broken
 		delete(x.grant.Resume, t.Name())
 	}
-	at.Cleared = x.cleared[t.Name()].Join(nil)
+	at.PurgeChecked = x.purgeChecked[t.Name()].Join(nil)
 	return r.store.Sweep(t, l.sent[t.Name()], at)
 }
 
@@ -215,10 +215,10 @@ func (r *Replica) endRound(l *Link) error {
 		t := sweep.Table()
 		advance.Deltas = append(advance.Deltas, cut.Delta{Table: t.Name(), Advance: sweep.Target().Beyond(l.sent[t.Name()])})
 	}
-	if err := r.addPurgeTerms(l, advance); err != nil {
+	if err := r.addPurgeState(l, advance); err != nil {
 		return err
 	}
 	x.round, x.swept = nil, 0
-	r.sendBatch(l, &wire.Batch{Cut: advance, Awaited: r.awaited(), Transfer: true, Piece: true}, advance.Size().Bytes)
+	r.sendBatch(l, &wire.Batch{Cut: advance, Missing: r.missingPieces(), Transfer: true, Piece: true}, advance.Size().Bytes)
 	return nil
 }

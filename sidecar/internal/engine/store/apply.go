@@ -7,6 +7,7 @@ import (
 
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/ledger"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
@@ -16,8 +17,8 @@ type Source struct {
 	Seen version.Frontier
 	// MissedPurges has the tables in which it missed tombstones that are purged here.
 	MissedPurges map[string]MissedPurge
-	// Awaited is what it lacked of pieces that its own writes may rest on.
-	Awaited version.Frontier
+	// Missing is what it lacked of pieces that its own writes may rest on.
+	Missing version.Frontier
 	// Piece says that the cut is part of a transfer, and more will follow.
 	Piece bool
 	// Transfer says that it is a piece, or ends a transfer.
@@ -26,7 +27,7 @@ type Source struct {
 
 type appliedRows struct {
 	table *Table
-	rows  []Side
+	rows  []VersionedRow
 }
 
 // Apply merges a cut in one transaction. Every table in it must replicate here,
@@ -53,7 +54,7 @@ func (s *Store) Apply(c *cut.Cut, from Source) error {
 		return nil
 	}
 	return s.transact(wanted, func(w *work) error {
-		w.incomplete = from.Transfer
+		w.lacksRows = from.Transfer
 		found, err := w.findLostVersions(c)
 		if err != nil {
 			return err
@@ -61,10 +62,10 @@ func (s *Store) Apply(c *cut.Cut, from Source) error {
 		for i := range c.Deltas {
 			delta := &c.Deltas[i]
 			t := s.byName[delta.Table]
-			m := &merge{work: w, table: t, draft: w.draft(t), seen: from.Seen[delta.Table], missedPurge: from.MissedPurges[delta.Table], piece: piece}
-			m.takeTerms(delta)
-			if delta.Terms != nil {
-				if err := w.takePurges(t, delta.Terms); err != nil {
+			m := &applier{work: w, table: t, draft: w.draft(t), seen: from.Seen[delta.Table], missedPurge: from.MissedPurges[delta.Table], piece: piece}
+			m.takeSyncState(delta)
+			if delta.SyncState != nil {
+				if err := w.takePurges(t, delta.SyncState); err != nil {
 					return err
 				}
 			}
@@ -73,28 +74,28 @@ func (s *Store) Apply(c *cut.Cut, from Source) error {
 			}
 			if m.advance(delta); endsRound {
 				// The sweeps of a round may have begun at different times, if some were resumed.
-				m.draft.expect(m.seen.Dots()...)
+				m.draft.addMissingUnlessGivenUp(m.seen.Dots()...)
 			}
 		}
-		for _, name := range from.Awaited.Tables() {
-			w.draft(s.byName[name]).expect(from.Awaited[name].Dots()...)
+		for _, name := range from.Missing.Tables() {
+			w.draft(s.byName[name]).addMissingUnlessGivenUp(from.Missing[name].Dots()...)
 		}
 		return w.logFoundVersions(found)
 	})
 }
 
-// merge is the application of one delta.
-type merge struct {
+// applier is the application of one delta.
+type applier struct {
 	*work
 	table *Table
 	draft *draft
 
-	seen        version.Vector
-	seeds       version.Vector // the sender's
-	missedPurge MissedPurge
-	piece       bool // more of the cut follows, so a clash of unique values may yet pass
-	retry       bool // the rows are parked ones, already at their version
-	refill      bool // or, with retry, ones that a rebuild has undone
+	seen            version.Vector
+	senderBaselines version.Vector // the sender's
+	missedPurge     MissedPurge
+	piece           bool // more of the cut follows, so a clash of unique values may yet pass
+	retry           bool // the rows are parked ones, already at their version
+	refill          bool // or, with retry, ones that a rebuild has undone
 
 	// bases has what each of a cache's writes replaced there.
 	bases map[dbadapter.Key]version.Version
@@ -112,75 +113,75 @@ type merge struct {
 // arrival is one record on its way into the table.
 type arrival struct {
 	*cut.Record
-	intake *intake
-	at     place
-	local  slot
+	columnMap *columnMap
+	at        ledger.Place
+	local     ledger.Slot
 	// old is the table's row, if it has one and it was read.
-	old  dbadapter.Row
-	read bool
+	old       dbadapter.Row
+	oldIsRead bool
 
 	wins      bool
 	reissue   bool // what is stored is not what any version says
 	keepLocal bool // and it is stored under the local version
 
 	// converted has the values for intake.columns or, once whole is set, for all.
-	converted   dbadapter.Row
-	whole       bool
-	cells       rowCells
-	problem     error // why it cannot be stored
-	holders     []dbadapter.Key
-	noPartition bool // the problem is that the table has no partition for it
+	converted      dbadapter.Row
+	whole          bool
+	columnVersions columnVersions
+	problem        error // why it cannot be stored
+	holders        []dbadapter.Key
+	noPartition    bool // the problem is that the table has no partition for it
 }
 
-func (a *arrival) side() Side { return Side{a.intake.layout, *a.Record} }
+func (a *arrival) remoteRow() VersionedRow { return VersionedRow{a.columnMap.layout, *a.Record} }
 
-// localSide is the table's row at the version that the ledger has for it.
-func (a *arrival) localSide() Side {
-	return Side{a.intake.table.layout, cut.Record{Key: a.Key, Version: a.local.Version, Row: a.old}}
+// localRow is the table's row at the version that the ledger has for it.
+func (a *arrival) localRow() VersionedRow {
+	return VersionedRow{a.columnMap.table.layout, cut.Record{Key: a.Key, Version: a.local.Version, Row: a.old}}
 }
 
-// widen fills in the columns that the record lacks, or does not win, from the old row.
-func (a *arrival) widen(take func(column int, old dbadapter.Value) bool) {
+// fillFromOld fills in the columns that the record lacks, or does not win, from the old row.
+func (a *arrival) fillFromOld(take func(column int, old dbadapter.Value) bool) {
 	if a.old != nil && !a.whole {
-		a.converted, a.whole = a.intake.overlay(a.old, a.converted, take), true
+		a.converted, a.whole = a.columnMap.overlay(a.old, a.converted, take), true
 	}
 }
 
-func (m *merge) takeTerms(delta *cut.Delta) {
-	if len(delta.Advance) > 0 && m.incomplete && m.draft.state.Resume != nil {
+func (m *applier) takeSyncState(delta *cut.Delta) {
+	if len(delta.Advance) > 0 && m.lacksRows && m.draft.state.Resume != nil {
 		m.draft.edit().Resume = nil
 	}
-	terms := delta.Terms
+	terms := delta.SyncState
 	if terms == nil {
 		return
 	}
 	state := m.draft.edit()
 	// A baseline that was given up is awaited again only if more of its rows come: see judge.
 	// Otherwise the nodes that have part of it would tear each other's copies for ever.
-	m.seeds, state.Seeds = terms.Seeds, state.Seeds.Join(nil)
-	state.Seeds.Add(terms.Seeds.Beyond(state.Abandoned)...)
+	m.senderBaselines, state.Baselines = terms.Baselines, state.Baselines.Join(nil)
+	state.Baselines.Add(terms.Baselines.Beyond(state.GivenUp)...)
 	if terms.Resume != nil {
 		state.Resume = terms.Resume
 	}
 }
 
-func (m *merge) advance(delta *cut.Delta) {
+func (m *applier) advance(delta *cut.Delta) {
 	for _, dot := range delta.Advance {
 		if !m.table.vector.Covers(dot) {
 			m.draft.advance.Add(dot)
 			m.relayed.Advance = append(m.relayed.Advance, dot)
 		}
 		if dot.Origin.IsBaseline() {
-			m.draft.edit().Seeds = m.draft.state.Seeds.Join(version.Vector{dot.Origin: dot.Seq})
+			m.draft.edit().Baselines = m.draft.state.Baselines.Join(version.Vector{dot.Origin: dot.Seq})
 		}
 	}
 	for _, dot := range delta.Advance {
 		if dot.IsPiece() && !m.table.vector.Covers(dot) {
-			m.draft.expect(dot.Next(false))
+			m.draft.addMissingUnlessGivenUp(dot.Next(false))
 		}
 	}
 	if m.relayed.Table, m.relayed.Writes = delta.Table, delta.Writes; m.relayed.Advance != nil {
-		if m.incomplete {
+		if m.lacksRows {
 			m.relayed.Sections = nil
 		}
 		m.relay.Deltas = append(m.relay.Deltas, m.relayed)
@@ -188,30 +189,30 @@ func (m *merge) advance(delta *cut.Delta) {
 }
 
 // senderSaw reports whether the sender had seen a version of this node's.
-func (m *merge) senderSaw(v version.Version) bool {
+func (m *applier) senderSaw(v version.Version) bool {
 	if v.IsBaseline() {
-		return m.retry || m.seen.CoversAll(m.table.state.Seeds)
+		return m.retry || m.seen.CoversAll(m.table.state.Baselines)
 	}
 	return m.retry || m.seen.Covers(v.Dot())
 }
 
 // saw reports whether this node had seen a version of the sender's.
-func (m *merge) saw(v version.Version) bool {
+func (m *applier) saw(v version.Version) bool {
 	if v.IsBaseline() {
-		return m.table.vector.CoversAll(m.seeds)
+		return m.table.vector.CoversAll(m.senderBaselines)
 	}
 	return m.table.vector.Covers(v.Dot())
 }
 
-func (m *merge) run(delta *cut.Delta) error {
+func (m *applier) run(delta *cut.Delta) error {
 	m.began = m.store.opts.Now()
 	for _, section := range delta.Sections {
-		in := m.table.intake(section.Layout)
-		if !m.retry && !m.incomplete {
+		in := m.table.columnMap(section.Layout)
+		if !m.retry && !m.lacksRows {
 			m.relayed.Reserve(section.Layout, len(section.Records))
 		}
 		for records := range slices.Chunk(section.Records, m.store.opts.Limits.Chunk) {
-			arrivals, err := m.admit(in, records)
+			arrivals, err := m.lookUp(in, records)
 			if err == nil {
 				err = m.judge(arrivals)
 			}
@@ -219,7 +220,7 @@ func (m *merge) run(delta *cut.Delta) error {
 				err = m.recordDeletes()
 			}
 			if err == nil {
-				err = m.noteWithheld(arrivals)
+				err = m.logUndonePossibleDeletes(arrivals)
 			}
 			if err == nil {
 				err = m.storeWinners(arrivals)
@@ -242,15 +243,15 @@ func (m *merge) run(delta *cut.Delta) error {
 	return m.reissue(m.table, m.reissues)
 }
 
-// admit finds the local version of each record that is news, and the local row
+// lookUp finds the local version of each record that is news, and the local row
 // where the verdict or the write depends on it.
-func (m *merge) admit(in *intake, records []cut.Record) ([]arrival, error) {
+func (m *applier) lookUp(in *columnMap, records []cut.Record) ([]arrival, error) {
 	arrivals, keys := make([]arrival, 0, len(records)), make([]dbadapter.Key, 0, len(records))
 	for i := range records {
 		r := &records[i]
 		news := m.retry || r.Version.IsBaseline() || !m.table.vector.Covers(r.Version.Dot())
 		if news && dbadapter.Row(r.Key).Holds(len(m.table.def.Key)) {
-			arrivals, keys = append(arrivals, arrival{Record: r, intake: in}), append(keys, r.Key)
+			arrivals, keys = append(arrivals, arrival{Record: r, columnMap: in}), append(keys, r.Key)
 		}
 	}
 	places, err := m.locate(m.table, keys)
@@ -262,10 +263,10 @@ func (m *merge) admit(in *intake, records []cut.Record) ([]arrival, error) {
 	for i := range arrivals {
 		a := &arrivals[i]
 		a.at = places[i]
-		a.local, _ = a.at.get()
-		a.read = a.local.Erased || a.local.IsBaseline() && len(m.table.state.Seeds) == 0
-		if m.wary(a) || m.refill || !a.read && (in.respelled || in.behind || m.table.byCell || a.Version.IsBaseline() || m.mayBePurged(a) || !m.senderSaw(a.local.Version)) {
-			a.read, needy, keys = true, append(needy, a), append(keys, a.Key)
+		a.local, _ = a.at.Get()
+		a.oldIsRead = a.local.Erased || a.local.IsBaseline() && len(m.table.state.Baselines) == 0
+		if m.mayReplaceUnloggedWrite(a) || m.refill || !a.oldIsRead && (in.respelled || in.senderLacksColumns || m.table.byCell || a.Version.IsBaseline() || m.mayBePurged(a) || !m.senderSaw(a.local.Version)) {
+			a.oldIsRead, needy, keys = true, append(needy, a), append(keys, a.Key)
 		}
 	}
 	rows, err := m.rows(m.table, keys)
@@ -276,26 +277,26 @@ func (m *merge) admit(in *intake, records []cut.Record) ([]arrival, error) {
 }
 
 // judge decides which arrivals win, and notes the conflicts.
-func (m *merge) judge(arrivals []arrival) error {
+func (m *applier) judge(arrivals []arrival) error {
 	var live, parkedKeys []dbadapter.Key
 	for i := range arrivals {
-		if a := &arrivals[i]; a.local.parked {
+		if a := &arrivals[i]; a.local.Parked {
 			parkedKeys = append(parkedKeys, a.Key)
 		} else if m.table.byCell && a.old != nil {
 			live = append(live, a.Key)
 		}
 	}
-	parked, err := m.held(keyParked, m.table, parkedKeys)
+	parked, err := m.keptRows(ledger.Parked, m.table, parkedKeys)
 	if err != nil {
 		return err
 	}
-	cells, err := m.cells(m.table, live)
+	cells, err := m.columnVersions(m.table, live)
 	if err != nil {
 		return err
 	}
 	for i := range arrivals {
 		a := &arrivals[i]
-		local := a.localSide()
+		local := a.localRow()
 		if h, ok := parked[a.Key]; ok {
 			local.Layout, local.Row = h.Layout, h.Row
 		}
@@ -317,45 +318,45 @@ func (m *merge) judge(arrivals []arrival) error {
 		if a.wins = verdict.Replace; !a.Version.Erased && (a.wins || m.table.byCell) {
 			m.prepare(a)
 		}
-		if a.wins && a.Version.IsBaseline() && len(m.draft.state.Abandoned) > 0 {
-			m.draft.edit().Seeds = m.draft.state.Seeds.Join(m.seeds)
+		if a.wins && a.Version.IsBaseline() && len(m.draft.state.GivenUp) > 0 {
+			m.draft.edit().Baselines = m.draft.state.Baselines.Join(m.senderBaselines)
 		}
-		m.draft.aged = m.draft.aged || a.wins && !m.retry && !a.Version.Erased && a.Version.Stamp <= m.draft.state.Floor
+		m.draft.purgeCheckDue = m.draft.purgeCheckDue || a.wins && !m.retry && !a.Version.Erased && a.Version.Stamp <= m.draft.state.PurgeFloor
 		m.noteRelay(a)
 		m.noteUnlogged(a, local, verdict)
 		a.reissue = a.reissue || m.keepsLeftover(a, verdict)
-		valuesLost := verdict.Conflict && m.store.hasLostValues(m.table, entry{key: a.Key, slot: a.local, row: a.old})
+		valuesLost := verdict.Conflict && m.store.hasLostValues(m.table, entry{key: a.Key, Slot: a.local, row: a.old})
 		if valuesLost && (a.wins || m.table.byCell) {
-			m.conflicts = append(m.conflicts, lostVersion(m.table, a.Key, a.local.Version, a.side()))
+			m.conflicts = append(m.conflicts, lostVersion(m.table, a.Key, a.local.Version, a.remoteRow()))
 		}
-		switch byCell := m.table.byCell && a.old != nil && !a.local.parked && !a.Version.Erased && a.problem == nil; {
+		switch byCell := m.table.byCell && a.old != nil && !a.local.Parked && !a.Version.Erased && a.problem == nil; {
 		case byCell && a.Version != a.local.Version && !a.Version.IsBaseline():
 			m.joinCells(a, cells[a.Key])
 		case !verdict.Conflict || m.table.IsSystem():
 		case a.wins && valuesLost:
 			if a.old != nil {
-				m.conflicts = append(m.conflicts, unloggedConflict(Unlogged, local, a.side()))
+				m.conflicts = append(m.conflicts, unloggedConflict(Unlogged, local, a.remoteRow()))
 			}
 		case a.wins:
 			// The columns that the winner lacks keep the loser's values, here alone.
-			a.reissue = a.reissue || !a.intake.complete() && a.old != nil && !a.Version.Erased && !a.Version.IsBaseline()
-			m.conflicts = appendIfDifferent(m.conflicts, m.table, local, a.side())
+			a.reissue = a.reissue || !a.columnMap.complete() && a.old != nil && !a.Version.Erased && !a.Version.IsBaseline()
+			m.conflicts = appendIfDifferent(m.conflicts, m.table, local, a.remoteRow())
 		default:
-			m.conflicts = appendIfDifferent(m.conflicts, m.table, a.side(), local)
+			m.conflicts = appendIfDifferent(m.conflicts, m.table, a.remoteRow(), local)
 		}
 	}
 	return nil
 }
 
-func (m *merge) verdict(a *arrival, local Side) version.Verdict {
+func (m *applier) verdict(a *arrival, local VersionedRow) version.Verdict {
 	absent := local.Version.IsBaseline() && local.Row == nil
 	switch {
 	case m.retry:
-		return version.Verdict{Replace: a.local.parked || m.refill}
+		return version.Verdict{Replace: a.local.Parked || m.refill}
 	case a.Version.IsBaseline() && absent:
 		return version.Verdict{Replace: true}
 	case a.Version.IsBaseline() && local.Version.IsBaseline():
-		return version.JudgeBaselines(hashes(m.table, local, a.side()))
+		return version.JudgeBaselines(comparableHashes(m.table, local, a.remoteRow()))
 	case a.Version.IsBaseline():
 		return version.Verdict{Conflict: !m.saw(a.Version)}
 	}
@@ -363,31 +364,31 @@ func (m *merge) verdict(a *arrival, local Side) version.Verdict {
 }
 
 // noteRelay passes on a record that is now this node's version of its row.
-func (m *merge) noteRelay(a *arrival) {
+func (m *applier) noteRelay(a *arrival) {
 	switch {
-	case m.retry || m.incomplete:
+	case m.retry || m.lacksRows:
 	case a.wins || a.Version == a.local.Version:
-		m.relayed.Add(a.intake.layout, *a.Record)
+		m.relayed.Add(a.columnMap.layout, *a.Record)
 	case !m.table.vector.Covers(a.local.Dot()):
 		// It lost to a piece of a transfer, which the neighbours do not have.
-		m.incomplete = true
+		m.lacksRows = true
 	}
 }
 
 // prepare works out the values to store, or why there are none.
-func (m *merge) prepare(a *arrival) {
+func (m *applier) prepare(a *arrival) {
 	if a.problem = m.sizeProblem(a); a.problem != nil {
 		return
 	}
-	if !a.intake.keyed() {
+	if !a.columnMap.keyed() {
 		a.problem = fmt.Errorf("the row lacks the table's key (%v)", m.table.def.Names(m.table.def.Key))
-	} else if a.converted, a.problem = a.intake.convert(a.Record); a.problem == nil && m.store.opts.Validate != nil && !m.table.IsSystem() {
-		a.problem = m.store.opts.Validate(m.table, a.side())
+	} else if a.converted, a.problem = a.columnMap.convert(a.Record); a.problem == nil && m.store.opts.Validate != nil && !m.table.IsSystem() {
+		a.problem = m.store.opts.Validate(m.table, a.remoteRow())
 	}
 }
 
 // storeWinners writes the arrivals that won, which share one intake.
-func (m *merge) storeWinners(arrivals []arrival) error {
+func (m *applier) storeWinners(arrivals []arrival) error {
 	var erase []dbadapter.Key
 	rows := make([]*arrival, 0, len(arrivals))
 	for i := range arrivals {
@@ -399,12 +400,12 @@ func (m *merge) storeWinners(arrivals []arrival) error {
 		case a.problem != nil:
 			m.park(a, a.problem.Error())
 		default:
-			if m.table.byCell && a.cells == nil {
-				a.cells = a.remoteCells()
+			if m.table.byCell && a.columnVersions == nil {
+				a.columnVersions = a.remoteColumnVersions()
 			}
-			if a.intake.respelled && a.old != nil && !a.whole {
-				same := a.intake.unchanged(a.old, a.Record)
-				a.widen(func(column int, _ dbadapter.Value) bool { return !same[column] })
+			if a.columnMap.respelled && a.old != nil && !a.whole {
+				same := a.columnMap.unchanged(a.old, a.Record)
+				a.fillFromOld(func(column int, _ dbadapter.Value) bool { return !same[column] })
 			}
 			rows = append(rows, a)
 		}
@@ -416,25 +417,25 @@ func (m *merge) storeWinners(arrivals []arrival) error {
 
 // writeRows erases and stores. It parks the rows that are refused, but for those
 // that clash with another row's unique value: those it returns.
-func (m *merge) writeRows(erase []dbadapter.Key, rows []*arrival) (clashes []*arrival, err error) {
+func (m *applier) writeRows(erase []dbadapter.Key, rows []*arrival) (clashes []*arrival, err error) {
 	for len(rows)+len(erase) > 0 {
 		var batch, rest []*arrival
 		edit := dbadapter.Edit{Erase: erase, Fresh: true}
 		if len(rows) > 0 {
 			batch = make([]*arrival, 0, len(rows))
 			edit.Keys, edit.Rows = make([]dbadapter.Key, 0, len(rows)), make([]dbadapter.Row, 0, len(rows))
-			if edit.Columns = rows[0].intake.columns; rows[0].whole {
+			if edit.Columns = rows[0].columnMap.columns; rows[0].whole {
 				edit.Columns = allColumns(m.table)
 			}
 		}
 		for _, a := range rows {
-			if first := rows[0]; a.hasAll() != first.hasAll() || !a.hasAll() && a.intake != first.intake {
+			if first := rows[0]; a.hasAll() != first.hasAll() || !a.hasAll() && a.columnMap != first.columnMap {
 				rest = append(rest, a)
 				continue
 			}
 			a.holders, a.problem, a.noPartition = nil, nil, false
 			batch, edit.Keys, edit.Rows = append(batch, a), append(edit.Keys, a.Key), append(edit.Rows, a.converted)
-			edit.Fresh = edit.Fresh && a.read && a.old == nil
+			edit.Fresh = edit.Fresh && a.oldIsRead && a.old == nil
 		}
 		refusals, err := m.write(m.table, edit)
 		if err != nil {
@@ -466,39 +467,39 @@ type refusal string
 
 func (r refusal) Error() string { return string(r) }
 
-func (a *arrival) hasAll() bool { return a.whole || a.intake.complete() }
+func (a *arrival) hasAll() bool { return a.whole || a.columnMap.complete() }
 
 // accept records that an arrival is in the table.
-func (m *merge) accept(a *arrival) {
-	t, next := m.table, slot{Version: a.Version}
+func (m *applier) accept(a *arrival) {
+	t, next := m.table, ledger.Slot{Version: a.Version}
 	if a.keepLocal {
 		next.Version = a.local.Version
-		m.draft.expect(a.Version.Dot())
+		m.draft.addMissingUnlessGivenUp(a.Version.Dot())
 	}
-	if a.local.parked {
-		m.put(ledgerKey(keyParked, t.number(), a.Key), nil)
+	if a.local.Parked {
+		m.Put(ledger.Key(ledger.Parked, t.number(), a.Key), nil)
 	}
 	switch {
 	case a.Version.Erased:
 		m.draft.noteOversize(a.Key, false)
-		if a.local.spilled {
-			m.put(ledgerKey(keySpill, t.number(), a.Key), nil)
+		if a.local.HasExtraColumns {
+			m.Put(ledger.Key(ledger.ExtraColumns, t.number(), a.Key), nil)
 		}
-	case a.intake.spare != nil && !a.keepLocal:
-		next.spilled = m.spill(t, a.intake, a.Record)
+	case a.columnMap.extra != nil && !a.keepLocal:
+		next.HasExtraColumns = m.keepExtraColumns(t, a.columnMap, a.Record)
 	default:
-		next.spilled = a.local.spilled
+		next.HasExtraColumns = a.local.HasExtraColumns
 	}
-	if next.shape = m.draft.state.Shape; a.hasAll() && !a.Version.Erased {
-		if next.canonical = !a.intake.exact; next.canonical {
-			next.hash = canonicalHash(a.converted, t.layout.Columns)
+	if next.Shape = m.draft.state.Shape; a.hasAll() && !a.Version.Erased {
+		if next.Canonical = !a.columnMap.exact; next.Canonical {
+			next.Hash = canonicalHash(a.converted, t.layout.Columns)
 		} else {
-			next.hash = rowHash(a.converted)
+			next.Hash = rowHash(a.converted)
 		}
 	}
 	m.draft.set(a.at, next)
 	if t.byCell {
-		m.putCells(t, a.Key, a.cells)
+		m.putColumnVersions(t, a.Key, a.columnVersions)
 	}
 	if m.undoesRebuild(a) {
 		m.logUndone(a)
@@ -515,15 +516,15 @@ func (m *merge) accept(a *arrival) {
 			m.applied = append(m.applied, appliedRows{table: t})
 		}
 		last := &m.applied[len(m.applied)-1]
-		last.rows = append(last.rows, a.side())
+		last.rows = append(last.rows, a.remoteRow())
 	}
 }
 
 // park keeps a row that cannot be stored. Its version is the row's all the same,
 // so that it passes through this node to those that can store it.
-func (m *merge) park(a *arrival, reason string) {
+func (m *applier) park(a *arrival, reason string) {
 	if a.keepLocal {
-		m.conflicts = append(m.conflicts, newConflict(a.side(), a.localSide()))
+		m.conflicts = append(m.conflicts, newConflict(a.remoteRow(), a.localRow()))
 		return
 	}
 	if m.undoesRebuild(a) && a.old != nil {
@@ -536,8 +537,8 @@ func (m *merge) park(a *arrival, reason string) {
 	if !m.table.IsSystem() {
 		m.unstored = append(m.unstored, a.Key)
 	}
-	m.put(ledgerKey(keyParked, m.table.number(), a.Key), Held{Side: a.side(), Reason: reason}.encode())
-	m.draft.set(a.at, slot{Version: a.Version, marks: marks{parked: true, spilled: a.local.spilled}})
+	m.Put(ledger.Key(ledger.Parked, m.table.number(), a.Key), KeptRow{VersionedRow: a.remoteRow(), Reason: reason}.encode())
+	m.draft.set(a.at, ledger.Slot{Version: a.Version, Marks: ledger.Marks{Parked: true, HasExtraColumns: a.local.HasExtraColumns}})
 	if a.reissue {
 		m.reissues = append(m.reissues, a.Key)
 	}

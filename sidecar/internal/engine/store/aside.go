@@ -11,11 +11,11 @@ import (
 // drop the old one. The triggers follow the rename, but the state belongs with the
 // name: under a fresh one the copy would count as new writes.
 
-// asidePatience is how long after a rename a new table of the old name may be a rebuild.
-const asidePatience = time.Minute
+// rebuildAfterRenameMax is how long after a rename a new table of the old name may be a rebuild.
+const rebuildAfterRenameMax = time.Minute
 
-// aside is a table's last rename, in the cluster's names. It is stored as JSON.
-type aside struct {
+// lastRename is a table's last rename, in the cluster's names. It is stored as JSON.
+type lastRename struct {
 	From string    `json:"from"`
 	To   string    `json:"to"`
 	At   time.Time `json:"at"`
@@ -24,22 +24,22 @@ type aside struct {
 // followRebuilds gives a rebuilt table the state of the one that was renamed to make
 // room for it. It returns the tables whose rows have yet to be copied: rows from
 // peers would make that copy fail.
-func (s *Store) followRebuilds(defs []*dbadapter.Table, wanted []found) (unfilled []*dbadapter.Table, err error) {
+func (s *Store) followRebuilds(defs []*dbadapter.Table, wanted []wantedTable) (unfilled []*dbadapter.Table, err error) {
 	present, now := make(map[string]bool, len(defs)), s.opts.Now()
 	for _, def := range defs {
 		name := s.opts.Settings(def.Name).Name
 		present[name], present[def.Name] = true, true
 		if t := s.known[def.Number]; t != nil && !slices.Contains([]string{name, def.Name, retiredName}, t.state.Name) {
-			s.saveTable(t, func(state *tableState) { state.Aside = aside{state.Name, name, now} })
+			s.saveTable(t, func(state *tableState) { state.LastRename = lastRename{state.Name, name, now} })
 		}
 	}
 	tables := s.userTablesKnown()
 	for _, t := range tables {
-		a := t.state.Aside
-		if a.From == "" || present[a.To] && now.Sub(a.At) > asidePatience {
+		a := t.state.LastRename
+		if a.From == "" || present[a.To] && now.Sub(a.At) > rebuildAfterRenameMax {
 			continue
 		}
-		i := slices.IndexFunc(wanted, func(f found) bool { return f.settings.Name == a.From })
+		i := slices.IndexFunc(wanted, func(f wantedTable) bool { return f.settings.Name == a.From })
 		if i < 0 || wanted[i].def.Number == t.number() {
 			continue
 		}
@@ -57,14 +57,14 @@ func (s *Store) followRebuilds(defs []*dbadapter.Table, wanted []found) (unfille
 		if t.state.Name != a.From && s.last.Seq > 0 {
 			s.newOrigin() // as for any rename
 		}
-		s.saveTable(t, func(state *tableState) { state.Name, state.Aside = a.From, aside{} })
+		s.saveTable(t, func(state *tableState) { state.Name, state.LastRename = a.From, lastRename{} })
 	}
 	return unfilled, nil
 }
 
 func (s *Store) isEmpty(def *dbadapter.Table) (empty bool, err error) {
 	err = s.read(func(w *work) error {
-		rows, err := w.reader.Count(def, dbadapter.AboutAll)
+		rows, err := w.Reader.Count(def, dbadapter.AboutAll)
 		empty = rows == 0
 		return err
 	})

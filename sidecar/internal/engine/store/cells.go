@@ -6,48 +6,49 @@ import (
 
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/ledger"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/pack"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
-// rowCells has, under merge: column, the last change to each column of a row, by
+// columnVersions has, under merge: column, the last change to each column of a row, by
 // name. Triggers name no column, so a drain tells what changed by the hashes.
-type rowCells map[string]version.Cell
+type columnVersions map[string]version.Cell
 
-func cellHash(v dbadapter.Value, c *cut.Column) uint64 { return cut.HashValue(v, c.Class, 0) }
+func columnHash(v dbadapter.Value, c *cut.Column) uint64 { return cut.HashValue(v, c.Class, 0) }
 
-func (w *work) cells(t *Table, keys []dbadapter.Key) (map[dbadapter.Key]rowCells, error) {
+func (w *work) columnVersions(t *Table, keys []dbadapter.Key) (map[dbadapter.Key]columnVersions, error) {
 	if len(keys) == 0 {
 		return nil, nil
 	}
-	found := make(map[dbadapter.Key]rowCells, len(keys))
-	return found, w.get(ledgerKeys(keyCells, t.number(), keys), func(i int, value []byte) (err error) {
-		found[keys[i]], err = decodeCells(value)
+	found := make(map[dbadapter.Key]columnVersions, len(keys))
+	return found, w.Get(ledger.Keys(ledger.ColumnVersions, t.number(), keys), func(i int, value []byte) (err error) {
+		found[keys[i]], err = decodeColumnVersions(value)
 		return damaged(t, err)
 	})
 }
 
-func decodeCells(value []byte) (rowCells, error) {
-	r, cells := pack.NewReader(value), rowCells{}
+func decodeColumnVersions(value []byte) (columnVersions, error) {
+	r, cells := pack.NewReader(value), columnVersions{}
 	for r.More() {
 		cells[string(r.Bytes())] = version.Cell{Version: version.Read(r), Hash: r.Uint64()}
 	}
 	return cells, r.Close()
 }
 
-// putCells stores a row's cells, or deletes them if there are none.
-func (w *work) putCells(t *Table, key dbadapter.Key, cells rowCells) {
+// putColumnVersions stores a row's cells, or deletes them if there are none.
+func (w *work) putColumnVersions(t *Table, key dbadapter.Key, cells columnVersions) {
 	var value []byte
 	for i := range t.layout.Columns {
 		if cell, ok := cells.of(&t.layout.Columns[i]); ok {
 			value = binary.BigEndian.AppendUint64(cell.Version.Append(pack.Bytes(value, t.layout.Columns[i].Name)), cell.Hash)
 		}
 	}
-	w.put(ledgerKey(keyCells, t.number(), key), value)
+	w.Put(ledger.Key(ledger.ColumnVersions, t.number(), key), value)
 }
 
 // of finds a column's cell. A column that was added since the row's last write may have none.
-func (rc rowCells) of(c *cut.Column) (version.Cell, bool) {
+func (rc columnVersions) of(c *cut.Column) (version.Cell, bool) {
 	if cell, ok := rc[c.Name]; ok {
 		return cell, true
 	}
@@ -60,7 +61,7 @@ func (rc rowCells) of(c *cut.Column) (version.Cell, bool) {
 }
 
 // appendVersions adds to a row the value that carries its cells.
-func (rc rowCells) appendVersions(row dbadapter.Row, layout *cut.Layout) dbadapter.Row {
+func (rc columnVersions) appendVersions(row dbadapter.Row, layout *cut.Layout) dbadapter.Row {
 	var blob []byte
 	for i := range layout.Columns {
 		cell, _ := rc.of(&layout.Columns[i])
@@ -69,39 +70,39 @@ func (rc rowCells) appendVersions(row dbadapter.Row, layout *cut.Layout) dbadapt
 	return row.Append(dbadapter.BlobValue(blob))
 }
 
-// stampCells gives the columns that a write changed the write's version.
-func (w *work) stampCells(t *Table, entries []entry) error {
-	stored, err := w.cells(t, keysWhere(entries, func(e *entry) bool { return e.row != nil }))
+// stampColumns gives the columns that a write changed the write's version.
+func (w *work) stampColumns(t *Table, entries []entry) error {
+	stored, err := w.columnVersions(t, keysWhere(entries, func(e *entry) bool { return e.row != nil }))
 	if err != nil {
 		return err
 	}
 	for _, e := range entries {
-		var cells rowCells
+		var cells columnVersions
 		for i, v := range e.row.Values(nil) {
 			column := &t.layout.Columns[i]
 			cell, ok := stored[e.key].of(column)
 			if !ok && stored[e.key] != nil && asAdded(v, &t.def.Columns[i]) {
 				// Nobody has written the value that ADD COLUMN gave, so it loses to any write.
-				cell, ok = version.Cell{Hash: cellHash(v, column)}, true
+				cell, ok = version.Cell{Hash: columnHash(v, column)}, true
 			}
 			// An earlier piece of this cut may have read the value before its log entry.
 			early := cell.Version.Origin == e.Origin && e.Origin == w.store.lastWhole.Origin && cell.Version.Seq > w.store.lastWhole.Seq && cell.Version.Dot().IsPiece()
-			if hash := cellHash(v, column); !ok || hash != cell.Hash || early {
+			if hash := columnHash(v, column); !ok || hash != cell.Hash || early {
 				cell = version.Cell{Version: e.Version, Hash: hash}
 			}
 			if cells == nil {
-				cells = rowCells{}
+				cells = columnVersions{}
 			}
 			cells[column.Name] = cell
 		}
-		w.putCells(t, e.key, cells)
+		w.putColumnVersions(t, e.key, cells)
 	}
 	return nil
 }
 
-// prime gives every row its cells, so that the first write to it can be told
+// initColumnVersions gives every row its cells, so that the first write to it can be told
 // column by column. Cells left from an earlier time are checked like any others.
-func (s *Store) prime(t *Table) error {
+func (s *Store) initColumnVersions(t *Table) error {
 	for cursor, more := []byte(nil), true; more; more = cursor != nil {
 		for drained := false; !drained; drained = !s.InPieces() {
 			if err := s.Drain(); err != nil {
@@ -113,10 +114,10 @@ func (s *Store) prime(t *Table) error {
 			if entries, cursor, err = w.scanRows(t, cursor); err != nil {
 				return err
 			}
-			if t.state.Primed {
-				return w.rehashCells(t, entries)
+			if t.state.HasColumnVersions {
+				return w.rehashColumns(t, entries)
 			}
-			return w.stampCells(t, entries)
+			return w.stampColumns(t, entries)
 		})
 		if err == nil {
 			err = s.Flush(dbadapter.Lazy)
@@ -125,34 +126,34 @@ func (s *Store) prime(t *Table) error {
 			return err
 		}
 	}
-	s.saveTable(t, func(state *tableState) { state.Primed, state.Unprimed = true, nil })
+	s.saveTable(t, func(state *tableState) { state.HasColumnVersions, state.UnversionedColumns = true, nil })
 	return nil
 }
 
-// rehashCells takes the values that a migration gave to added or retyped columns as
+// rehashColumns takes the values that a migration gave to added or retyped columns as
 // they are. Otherwise the row's next write would seem to have changed those too.
-func (w *work) rehashCells(t *Table, entries []entry) error {
-	stored, err := w.cells(t, keysWhere(entries, func(*entry) bool { return true }))
+func (w *work) rehashColumns(t *Table, entries []entry) error {
+	stored, err := w.columnVersions(t, keysWhere(entries, func(*entry) bool { return true }))
 	for _, e := range entries {
 		cells := stored[e.key]
 		if cells == nil {
 			continue
 		}
 		for i, v := range e.row.Values(nil) {
-			if column := &t.layout.Columns[i]; slices.Contains(t.state.Unprimed, column.Name) {
+			if column := &t.layout.Columns[i]; slices.Contains(t.state.UnversionedColumns, column.Name) {
 				cell, _ := cells.of(column)
-				cells[column.Name] = version.Cell{Version: cell.Version, Hash: cellHash(v, column)}
+				cells[column.Name] = version.Cell{Version: cell.Version, Hash: columnHash(v, column)}
 			}
 		}
-		w.putCells(t, e.key, cells)
+		w.putColumnVersions(t, e.key, cells)
 	}
 	return err
 }
 
-// remoteCells reads the cells of an arriving row, for the table's columns. A
+// remoteColumnVersions reads the cells of an arriving row, for the table's columns. A
 // sender that merges by row changes every column with every write.
-func (a *arrival) remoteCells() rowCells {
-	in := a.intake
+func (a *arrival) remoteColumnVersions() columnVersions {
+	in := a.columnMap
 	_, blob := in.split(a.Row)
 	r, versions := pack.NewReader(blob), make([]version.Version, len(in.layout.Columns))
 	for j := range versions {
@@ -160,10 +161,10 @@ func (a *arrival) remoteCells() rowCells {
 			versions[j] = a.Version
 		}
 	}
-	cells := rowCells{}
+	cells := columnVersions{}
 	for n, v := range a.converted.Values(nil) {
 		column := &in.table.layout.Columns[in.columns[n]]
-		cells[column.Name] = version.Cell{Version: versions[in.sourceAt[n]], Hash: cellHash(v, column)}
+		cells[column.Name] = version.Cell{Version: versions[in.sourceAt[n]], Hash: columnHash(v, column)}
 	}
 	return cells
 }
@@ -171,21 +172,21 @@ func (a *arrival) remoteCells() rowCells {
 // joinCells merges an arriving row with the live local one, column by column.
 // If the result is neither, it becomes a write of this node's: one version must
 // mean one row everywhere.
-func (m *merge) joinCells(a *arrival, local rowCells) {
-	t, remote := m.table, a.remoteCells()
-	joined, take := rowCells{}, make([]bool, len(t.layout.Columns))
+func (m *applier) joinCells(a *arrival, local columnVersions) {
+	t, remote := m.table, a.remoteColumnVersions()
+	joined, take := columnVersions{}, make([]bool, len(t.layout.Columns))
 	var fromRemote, fromLocal, localLost, remoteLost, unlogged bool
 	for i := range t.layout.Columns {
 		column := &t.layout.Columns[i]
 		mine, ok := local.of(column)
 		if !ok {
-			mine.Hash = cellHash(a.old.Values(nil)[i], column)
+			mine.Hash = columnHash(a.old.Values(nil)[i], column)
 		}
 		if local == nil {
 			mine.Version = a.local.Version
 		}
 		theirs, sent := remote[column.Name]
-		if sent && t.state.Suspect && mine.Hash != cellHash(a.old.Values(nil)[i], column) {
+		if sent && t.state.InCaptureGap && mine.Hash != columnHash(a.old.Values(nil)[i], column) {
 			// No trigger saw this value, which may be one that a rebuild brought back.
 			joined[column.Name], take[i], fromRemote, localLost, unlogged = theirs, true, true, true, true
 			continue
@@ -204,7 +205,7 @@ func (m *merge) joinCells(a *arrival, local rowCells) {
 			remoteLost = remoteLost || differ && (strangers || !m.saw(theirs.Version))
 		}
 	}
-	mine, theirs := a.localSide(), a.side()
+	mine, theirs := a.localRow(), a.remoteRow()
 	if localLost && unlogged {
 		m.conflicts = append(m.conflicts, unloggedConflict(Unlogged, mine, theirs))
 	} else if localLost {
@@ -218,6 +219,6 @@ func (m *merge) joinCells(a *arrival, local rowCells) {
 	}
 	a.reissue = a.reissue || !a.wins || fromLocal
 	a.keepLocal = !a.wins
-	a.wins, a.cells = true, joined
-	a.widen(func(column int, _ dbadapter.Value) bool { return take[column] })
+	a.wins, a.columnVersions = true, joined
+	a.fillFromOld(func(column int, _ dbadapter.Value) bool { return take[column] })
 }

@@ -17,9 +17,9 @@ func Preview(defs []*dbadapter.Table, settings func(table string) TableSettings)
 }
 
 // choose picks the tables to replicate, their keys, and their names in the cluster.
-func (s *Store) choose(defs []*dbadapter.Table) (wanted []found) {
+func (s *Store) choose(defs []*dbadapter.Table) (wanted []wantedTable) {
 	s.skipped = nil
-	var fit []found
+	var fit []wantedTable
 	claims := map[string]int{}
 	for _, def := range defs {
 		settings := s.opts.Settings(def.Name)
@@ -33,7 +33,7 @@ func (s *Store) choose(defs []*dbadapter.Table) (wanted []found) {
 		} else if err := def.ChooseKey(settings.Key); err != nil {
 			s.skipped = append(s.skipped, Skipped{Table: def.Name, Reason: err.Error()})
 		} else {
-			fit = append(fit, found{def: def, settings: settings})
+			fit = append(fit, wantedTable{def: def, settings: settings})
 			claims[settings.Name]++
 		}
 	}
@@ -63,7 +63,7 @@ func (s *Store) choose(defs []*dbadapter.Table) (wanted []found) {
 }
 
 // withinTablesMax skips the tables over the limit. Those that already replicate keep their place.
-func (s *Store) withinTablesMax(wanted []found) []found {
+func (s *Store) withinTablesMax(wanted []wantedTable) []wantedTable {
 	over := len(wanted) - TablesMax
 	for i := len(wanted) - 1; i >= 0 && over > 0; i-- {
 		if def := wanted[i].def; def.Number == 0 {

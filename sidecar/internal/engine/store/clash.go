@@ -5,6 +5,7 @@ import (
 
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/ledger"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
@@ -14,7 +15,7 @@ const clashRoundsMax = 32
 
 // settleClashes deals with arrivals whose unique values other rows hold. Of two
 // such rows the greater version stays, and the other is erased everywhere.
-func (m *merge) settleClashes() error {
+func (m *applier) settleClashes() error {
 	var erase []dbadapter.Key
 	waiting := m.clashes
 	for round := 0; len(waiting)+len(erase) > 0; round++ {
@@ -26,7 +27,7 @@ func (m *merge) settleClashes() error {
 		if m.piece || round >= clashRoundsMax {
 			for _, a := range waiting {
 				m.park(a, a.problem.Error())
-				m.draft.edit().Waiting = m.piece
+				m.draft.edit().HasDeferredRows = m.piece
 			}
 			return nil
 		}
@@ -34,7 +35,7 @@ func (m *merge) settleClashes() error {
 		if err != nil {
 			return err
 		}
-		if erase = m.outdated(waiting, holders); erase == nil {
+		if erase = m.holdersWithoutClaim(waiting, holders); erase == nil {
 			erase, waiting = m.contest(waiting, holders)
 		}
 	}
@@ -44,11 +45,11 @@ func (m *merge) settleClashes() error {
 // holder is a row that has a unique value which an arrival wants.
 type holder struct {
 	entry
-	at     place
+	at     ledger.Place
 	erased bool
 }
 
-func (m *merge) holders(waiting []*arrival) (map[dbadapter.Key]*holder, error) {
+func (m *applier) holders(waiting []*arrival) (map[dbadapter.Key]*holder, error) {
 	var keys []dbadapter.Key
 	for _, a := range waiting {
 		keys = append(keys, a.holders...)
@@ -61,21 +62,21 @@ func (m *merge) holders(waiting []*arrival) (map[dbadapter.Key]*holder, error) {
 	rows, err := m.rows(m.table, keys)
 	holders := make(map[dbadapter.Key]*holder, len(keys))
 	for i, key := range keys {
-		slot, _ := places[i].get()
-		holders[key] = &holder{entry: entry{key: key, slot: slot, row: rows[i]}, at: places[i]}
+		slot, _ := places[i].Get()
+		holders[key] = &holder{entry: entry{key: key, Slot: slot, row: rows[i]}, at: places[i]}
 		// The verdict rests on the holder's stamp, so it must have no undrained write.
-		places[i].touch()
+		places[i].Touch()
 	}
 	return holders, err
 }
 
-// outdated lists the holders that have been replaced by a row which is itself
+// holdersWithoutClaim lists the holders that have been replaced by a row which is itself
 // parked or waiting, or that a rebuild has brought back. They have no claim, and make way without a tombstone.
-func (m *merge) outdated(waiting []*arrival, holders map[dbadapter.Key]*holder) (keys []dbadapter.Key) {
+func (m *applier) holdersWithoutClaim(waiting []*arrival, holders map[dbadapter.Key]*holder) (keys []dbadapter.Key) {
 	for _, a := range waiting {
 		if h := holders[a.Key]; h != nil {
 			a.old = h.row
-			a.widen(func(int, dbadapter.Value) bool { return true })
+			a.fillFromOld(func(int, dbadapter.Value) bool { return true })
 			h.erased, keys = true, append(keys, a.Key)
 		}
 	}
@@ -83,11 +84,11 @@ func (m *merge) outdated(waiting []*arrival, holders map[dbadapter.Key]*holder) 
 		for _, key := range a.holders {
 			h := holders[key]
 			// Recovery puts the logged version of such a row back, once it finds the row gone.
-			stale := key != "" && m.table.trace(&h.entry) == Altered && m.store.suspicionOf(m.table, h.entry, nil) == mayBeStale
+			stale := key != "" && m.table.integrity(&h.entry) == Altered && m.store.suspicionOf(m.table, h.entry, nil) == mayBeStale
 			if stale && !h.erased {
-				m.conflicts = append(m.conflicts, unloggedConflict(Unlogged, h.side(m.table), a.side()))
+				m.conflicts = append(m.conflicts, unloggedConflict(Unlogged, h.versionedRow(m.table), a.remoteRow()))
 			}
-			if (h.parked || stale) && !h.erased {
+			if (h.Parked || stale) && !h.erased {
 				h.erased, keys = true, append(keys, key)
 			}
 		}
@@ -97,7 +98,7 @@ func (m *merge) outdated(waiting []*arrival, holders map[dbadapter.Key]*holder) 
 
 // contest sets each arrival against its holders. It returns the losers of either
 // kind, and the arrivals that won.
-func (m *merge) contest(waiting []*arrival, holders map[dbadapter.Key]*holder) (losers []dbadapter.Key, winners []*arrival) {
+func (m *applier) contest(waiting []*arrival, holders map[dbadapter.Key]*holder) (losers []dbadapter.Key, winners []*arrival) {
 	for _, a := range waiting {
 		var stronger *holder
 		for _, key := range a.holders {
@@ -112,7 +113,7 @@ func (m *merge) contest(waiting []*arrival, holders map[dbadapter.Key]*holder) (
 			for _, key := range a.holders {
 				if h := holders[key]; !h.erased {
 					h.erased, losers = true, append(losers, key)
-					m.conflicts = append(m.conflicts, Conflict{Kind: Unique, Loser: h.side(m.table), Winner: a.side()})
+					m.conflicts = append(m.conflicts, Conflict{Kind: Unique, Loser: h.versionedRow(m.table), Winner: a.remoteRow()})
 				}
 			}
 		case stronger.key == "":
@@ -129,7 +130,7 @@ func (m *merge) contest(waiting []*arrival, holders map[dbadapter.Key]*holder) (
 // yields reports whether a holder has the better claim. A cache's write has this node's
 // latest dot however long ago it was made, so only its stamp tells. If it loses, its
 // tombstone has that dot too, and so no peer sees the row and judges otherwise.
-func (m *merge) yields(a *arrival, h *holder) bool {
+func (m *applier) yields(a *arrival, h *holder) bool {
 	if _, fromCache := m.bases[a.Key]; fromCache && a.Version.Stamp < h.Stamp {
 		return true
 	}
@@ -137,18 +138,18 @@ func (m *merge) yields(a *arrival, h *holder) bool {
 }
 
 // lose records an arrival's version without its row, for a tombstone to follow.
-func (m *merge) lose(a *arrival, winner *holder) {
-	lost := slot{Version: a.Version, marks: marks{spilled: a.local.spilled}}
+func (m *applier) lose(a *arrival, winner *holder) {
+	lost := ledger.Slot{Version: a.Version, Marks: ledger.Marks{HasExtraColumns: a.local.HasExtraColumns}}
 	if a.keepLocal {
 		lost.Version = a.local.Version
-		m.conflicts = append(m.conflicts, Conflict{Kind: Unique, Winner: winner.side(m.table),
-			Loser: Side{m.table.layout, cut.Record{Key: a.Key, Version: a.local.Version, Row: a.converted}}})
+		m.conflicts = append(m.conflicts, Conflict{Kind: Unique, Winner: winner.versionedRow(m.table),
+			Loser: VersionedRow{m.table.layout, cut.Record{Key: a.Key, Version: a.local.Version, Row: a.converted}}})
 	}
-	if a.local.parked {
-		m.put(ledgerKey(keyParked, m.table.number(), a.Key), nil)
+	if a.local.Parked {
+		m.Put(ledger.Key(ledger.Parked, m.table.number(), a.Key), nil)
 	}
 	m.draft.set(a.at, lost)
-	m.conflicts = append(m.conflicts, Conflict{Kind: Unique, Loser: a.side(), Winner: winner.side(m.table)})
+	m.conflicts = append(m.conflicts, Conflict{Kind: Unique, Loser: a.remoteRow(), Winner: winner.versionedRow(m.table)})
 	if m.senderSaw(winner.Version) {
 		// The sender had both rows, so it may have displaced the winner unlogged,
 		// as SQLite's INSERT OR REPLACE does. It needs the winner again.

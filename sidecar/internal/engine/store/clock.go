@@ -1,11 +1,11 @@
 package store
 
-// Clock counts the Store's changes since it was opened. It tells whoever keeps
+// ChangeCount counts the Store's changes since it was opened. It tells whoever keeps
 // something derived from tables whether that is still good.
-func (s *Store) Clock() uint64 { return s.clock }
+func (s *Store) ChangeCount() uint64 { return s.changeCount }
 
-// Refreshed is the Clock when the schema or the options may last have changed.
-func (s *Store) Refreshed() uint64 { return s.refreshed }
+// RefreshedAt is the ChangeCount when the schema or the options may last have changed.
+func (s *Store) RefreshedAt() uint64 { return s.refreshedAt }
 
-// Changed is the Store's Clock when the table's rows may last have changed.
-func (t *Table) Changed() uint64 { return t.changed }
+// ChangedAt is the Store's ChangeCount when the table's rows may last have changed.
+func (t *Table) ChangedAt() uint64 { return t.changedAt }

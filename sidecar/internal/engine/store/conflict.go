@@ -20,7 +20,7 @@ type Conflict struct {
 	ID            string
 	Kind          ConflictKind
 	Time          int64 // when it was found, in microseconds since 1970
-	Loser, Winner Side
+	Loser, Winner VersionedRow
 }
 
 // ConflictKind says how a row came to lose. It is stored and sent.
@@ -41,7 +41,7 @@ const (
 	DeletedBefore ConflictKind = "deleted before it arrived"
 )
 
-func newConflict(loser, winner Side) Conflict {
+func newConflict(loser, winner VersionedRow) Conflict {
 	c := Conflict{Kind: Concurrent, Loser: loser, Winner: winner}
 	if loser.Version.IsBaseline() {
 		c.Kind = Baseline
@@ -51,15 +51,15 @@ func newConflict(loser, winner Side) Conflict {
 	return c
 }
 
-// hashes are equal if two live rows of a table mean the same in the columns that both have.
+// comparableHashes are equal if two live rows of a table mean the same in the columns that both have.
 // They also rank two baseline rows, so they must not depend on whether one is parked.
-func hashes(t *Table, a, b Side) (hashA, hashB uint64) {
+func comparableHashes(t *Table, a, b VersionedRow) (hashA, hashB uint64) {
 	if a.Layout == t.layout {
-		in := t.intake(b.Layout)
+		in := t.columnMap(b.Layout)
 		return in.mine.Hash(a.Row), in.theirs.Hash(b.Row)
 	}
 	if b.Layout == t.layout {
-		hashB, hashA = hashes(t, b, a)
+		hashB, hashA = comparableHashes(t, b, a)
 		return hashA, hashB
 	}
 	var key []int
@@ -73,12 +73,12 @@ func hashes(t *Table, a, b Side) (hashA, hashB uint64) {
 }
 
 // appendIfDifferent adds a conflict, unless nothing was lost.
-func appendIfDifferent(conflicts []Conflict, t *Table, loser, winner Side) []Conflict {
+func appendIfDifferent(conflicts []Conflict, t *Table, loser, winner VersionedRow) []Conflict {
 	if len(loser.Row) == 0 && (!loser.Version.Erased || len(winner.Row) == 0) {
 		return conflicts
 	}
 	if len(loser.Row) > 0 && len(winner.Row) > 0 && len(loser.Layout.Columns) <= len(winner.Layout.Columns) {
-		if a, b := hashes(t, loser, winner); a == b {
+		if a, b := comparableHashes(t, loser, winner); a == b {
 			return conflicts
 		}
 	}
@@ -120,7 +120,7 @@ func DecodeConflict(row dbadapter.Row) (Conflict, error) { return decodeConflict
 func decodeConflict(item Item) (Conflict, error) {
 	r := pack.NewReader(item.Value)
 	c := Conflict{ID: item.Key, Kind: ConflictKind(r.Bytes()), Time: r.Varint()}
-	var sides sideReader
+	var sides rowDecoder
 	c.Loser, c.Winner = sides.read(r), sides.read(r)
 	return c, r.Close()
 }
@@ -166,7 +166,7 @@ var ErrRefused = errors.New("the row cannot be stored")
 // Overwrite stores rows, or erases those that are empty, as new writes of this
 // node's. Each row that one replaces goes to the conflict log as kind. If one is
 // refused, none is stored.
-func (s *Store) Overwrite(t *Table, rows []Side, kind ConflictKind) error {
+func (s *Store) Overwrite(t *Table, rows []VersionedRow, kind ConflictKind) error {
 	keys := make([]dbadapter.Key, len(rows))
 	for i, r := range rows {
 		keys[i] = r.Key
@@ -183,15 +183,15 @@ func (s *Store) Overwrite(t *Table, rows []Side, kind ConflictKind) error {
 		if err := w.overwrite(t, rows); err != nil {
 			return err
 		}
-		written := foundRows{table: t}
+		written := changedRows{table: t}
 		if written.rows, err = w.rows(t, keys); err != nil {
 			return err
 		}
 		var replaced []Conflict
 		for i, key := range keys {
 			written.changes = append(written.changes, change{Change: dbadapter.Change{Key: key, Time: s.opts.Now().UnixMicro(), Inserted: old[i] == nil}})
-			if slot, _ := places[i].get(); old[i] != nil && !slices.Equal(old[i], written.rows[i]) {
-				replaced = append(replaced, Conflict{Kind: kind, Winner: rows[i], Loser: Side{t.layout, cut.Record{Key: key, Version: slot.Version, Row: old[i]}}})
+			if slot, _ := places[i].Get(); old[i] != nil && !slices.Equal(old[i], written.rows[i]) {
+				replaced = append(replaced, Conflict{Kind: kind, Winner: rows[i], Loser: VersionedRow{t.layout, cut.Record{Key: key, Version: slot.Version, Row: old[i]}}})
 			}
 		}
 		if err := w.record(written); err != nil {
@@ -201,11 +201,11 @@ func (s *Store) Overwrite(t *Table, rows []Side, kind ConflictKind) error {
 	})
 }
 
-func (w *work) overwrite(t *Table, rows []Side) error {
+func (w *work) overwrite(t *Table, rows []VersionedRow) error {
 	for _, r := range rows {
 		edit := dbadapter.Edit{Erase: []dbadapter.Key{r.Key}}
 		if len(r.Row) > 0 {
-			in := t.intake(r.Layout)
+			in := t.columnMap(r.Layout)
 			if !in.keyed() {
 				return fmt.Errorf("%w: it lacks the table's key (%s)", ErrRefused, strings.Join(t.def.Names(t.def.Key), ", "))
 			}

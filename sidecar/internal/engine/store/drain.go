@@ -9,6 +9,7 @@ import (
 
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/ledger"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
@@ -22,8 +23,8 @@ type change struct {
 	// stamp, if not zero, is the version's whatever it replaces.
 	stamp int64
 	order uint64 // see roughOrder
-	// deferredAs is the ledger entry that has kept it while its table was suspended, if one has.
-	deferredAs string
+	// suspendedAs is the ledger entry that has kept it while its table was suspended, if one has.
+	suspendedAs string
 }
 
 // backlog is a stretch of the log that has been read but not yet made into cuts.
@@ -51,7 +52,7 @@ func (s *Store) drain(snapshot dbadapter.Snapshot) error {
 	// A cut is whole only if one snapshot shows both the end of the log and its rows.
 	todo, whole, logged := s.backlog, false, true
 	if len(s.resuming) > 0 && (todo == nil || len(todo.changes) == 0) {
-		deferred, err := s.nextDeferredChanges(snapshot)
+		deferred, err := s.nextSuspendedChanges(snapshot)
 		if err != nil {
 			return err
 		}
@@ -71,7 +72,7 @@ func (s *Store) drain(snapshot dbadapter.Snapshot) error {
 	}
 	var rest []change
 	err := s.stage(snapshot, func(w *work) (err error) {
-		var found []foundRows
+		var found []changedRows
 		if found, rest, err = w.findChanged(todo.changes, limit, whole); err != nil {
 			return err
 		}
@@ -95,7 +96,7 @@ func (s *Store) drain(snapshot dbadapter.Snapshot) error {
 func (s *Store) fold(log dbadapter.Log) []change {
 	for _, number := range log.Rescan {
 		if t := s.known[number]; t != nil {
-			s.suspect(t, InPlace)
+			s.openCaptureGap(t, InPlace)
 		}
 	}
 	byTable := func(a, b dbadapter.Change) int { return int(a.Table) - int(b.Table) }
@@ -114,7 +115,7 @@ func (s *Store) fold(log dbadapter.Log) []change {
 			continue
 		}
 		if t.state.Retyped && !t.suspended {
-			c.Key = t.conform(c.Key)
+			c.Key = t.respellKey(c.Key)
 		}
 		c.Time = max(c.Time, 1) // zero would mean a reissue
 		if c.Key == "" {
@@ -146,8 +147,8 @@ func roughOrder(key dbadapter.Key) uint64 {
 	return binary.BigEndian.Uint64(start[:])
 }
 
-// foundRows are changes to one table, with the row that each key has now.
-type foundRows struct {
+// changedRows are changes to one table, with the row that each key has now.
+type changedRows struct {
 	table   *Table
 	changes []change
 	rows    []dbadapter.Row
@@ -155,7 +156,7 @@ type foundRows struct {
 
 // findChanged reads the rows of changes up to a limit, and returns the rest.
 // All the changes of a log that was read to its end count as within the limit of rows.
-func (w *work) findChanged(changes []change, limit cut.Size, all bool) (found []foundRows, rest []change, err error) {
+func (w *work) findChanged(changes []change, limit cut.Size, all bool) (found []changedRows, rest []change, err error) {
 	if all {
 		limit.Rows = len(changes) + 1
 	}
@@ -168,7 +169,7 @@ func (w *work) findChanged(changes []change, limit cut.Size, all bool) (found []
 		chunk := changes[:n]
 		changes = changes[n:]
 		if t != nil && t.suspended {
-			w.deferChanges(t, chunk)
+			w.keepSuspendedChanges(t, chunk)
 		}
 		if t == nil || t.def == nil {
 			continue
@@ -178,10 +179,10 @@ func (w *work) findChanged(changes []change, limit cut.Size, all bool) (found []
 			return nil, nil, err
 		}
 		if complete {
-			found = append(found, foundRows{t, chunk, rows})
+			found = append(found, changedRows{t, chunk, rows})
 			continue
 		}
-		part := foundRows{table: t}
+		part := changedRows{table: t}
 		for i, c := range chunk {
 			if rows[i] == nil {
 				rest = append(rest, c)
@@ -217,7 +218,7 @@ func keysOf(changes []change) []dbadapter.Key {
 	return keys
 }
 
-func (w *work) recordFound(found []foundRows, whole bool) error {
+func (w *work) recordFound(found []changedRows, whole bool) error {
 	s := w.store
 	if whole {
 		// The last piece tells of every table that an earlier one left torn.
@@ -229,8 +230,8 @@ func (w *work) recordFound(found []foundRows, whole bool) error {
 	}
 	for _, f := range found {
 		w.ownDot(f.table, !whole)
-		w.forgetDeferred(f.changes)
-		kept, err := w.skipDropped(w.withhold(f))
+		w.forgetSuspendedChanges(f.changes)
+		kept, err := w.skipDropped(w.setAsidePossibleDeletes(f))
 		if err != nil {
 			return err
 		}
@@ -251,7 +252,7 @@ func (w *work) recordFound(found []foundRows, whole bool) error {
 }
 
 // record gives rows a new version of this node's, and adds them to its cut.
-func (w *work) record(f foundRows) error {
+func (w *work) record(f changedRows) error {
 	t, keys := f.table, keysOf(f.changes)
 	places, err := w.locate(t, keys)
 	if err != nil || len(keys) == 0 {
@@ -259,22 +260,22 @@ func (w *work) record(f foundRows) error {
 	}
 	d, dot := w.draft(t), w.ownDot(t, false)
 	w.markUnsent(d, dot)
-	if err := w.owe(f, places); err != nil {
+	if err := w.addToOutbox(f, places); err != nil {
 		return err
 	}
 	entries := make([]entry, len(keys))
 	for i, c := range f.changes {
-		old, existed := places[i].get()
-		next := slot{Version: version.Version{Origin: dot.Origin, Seq: dot.Seq, Erased: f.rows[i] == nil}}
+		old, existed := places[i].Get()
+		next := ledger.Slot{Version: version.Version{Origin: dot.Origin, Seq: dot.Seq, Erased: f.rows[i] == nil}}
 		if !next.Erased {
-			next.Born = old.Erased || !existed && (c.Inserted || len(d.state.Seeds) == 0) || old.Born && w.store.wroteUnder(old.Origin)
-			next.hash, next.shape, next.spilled = rowHash(f.rows[i]), d.state.Shape, old.spilled
-		} else if old.spilled {
-			w.put(ledgerKey(keySpill, t.number(), c.Key), nil)
+			next.Born = old.Erased || !existed && (c.Inserted || len(d.state.Baselines) == 0) || old.Born && w.store.wroteUnder(old.Origin)
+			next.Hash, next.Shape, next.HasExtraColumns = rowHash(f.rows[i]), d.state.Shape, old.HasExtraColumns
+		} else if old.HasExtraColumns {
+			w.Put(ledger.Key(ledger.ExtraColumns, t.number(), c.Key), nil)
 		}
-		next.Stamp = w.stamp(c, old, next, d.state.Floor)
-		entries[i] = entry{key: c.Key, slot: next, row: f.rows[i]}
-		if old.parked {
+		next.Stamp = w.stamp(c, old, next, d.state.PurgeFloor)
+		entries[i] = entry{key: c.Key, Slot: next, row: f.rows[i]}
+		if old.Parked {
 			if err := w.overwriteParked(t, old, entries[i]); err != nil {
 				return err
 			}
@@ -282,7 +283,7 @@ func (w *work) record(f foundRows) error {
 		d.set(places[i], next)
 	}
 	if t.byCell {
-		if err := w.stampCells(t, entries); err != nil {
+		if err := w.stampColumns(t, entries); err != nil {
 			return err
 		}
 	}
@@ -294,11 +295,11 @@ func (w *work) record(f foundRows) error {
 }
 
 // stamp is that of the version which a change gives a row.
-func (w *work) stamp(c change, old, next slot, floor int64) int64 {
+func (w *work) stamp(c change, old, next ledger.Slot, floor int64) int64 {
 	switch {
 	case c.stamp != 0:
 		return c.stamp
-	case old.Dot().IsPiece() && old.Origin != next.Origin && w.store.wroteUnder(old.Origin) && old.Erased == next.Erased && old.hash == next.hash:
+	case old.Dot().IsPiece() && old.Origin != next.Origin && w.store.wroteUnder(old.Origin) && old.Erased == next.Erased && old.Hash == next.Hash:
 		// A piece is stored before its entries leave the log, so after a crash this is the
 		// same write again. It must stay below one that a peer has since made over it.
 		return max(c.Time, version.Stamp(0, old.Stamp, floor))
@@ -315,10 +316,10 @@ func (w *work) reissue(t *Table, keys []dbadapter.Key) error {
 	if err != nil {
 		return err
 	}
-	if err := w.reissueParked(t, keysWhere(entries, func(e *entry) bool { return e.parked })); err != nil {
+	if err := w.reissueParked(t, keysWhere(entries, func(e *entry) bool { return e.Parked })); err != nil {
 		return err
 	}
-	keys = keysWhere(entries, func(e *entry) bool { return !e.parked })
+	keys = keysWhere(entries, func(e *entry) bool { return !e.Parked })
 	rows, err := w.rows(t, keys)
 	if err != nil {
 		return err
@@ -327,7 +328,7 @@ func (w *work) reissue(t *Table, keys []dbadapter.Key) error {
 	for i, key := range keys {
 		changes[i].Key = key
 	}
-	return w.record(foundRows{t, changes, rows})
+	return w.record(changedRows{t, changes, rows})
 }
 
 // rowHash is never zero, which means unknown.

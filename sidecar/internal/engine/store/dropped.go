@@ -13,27 +13,27 @@ func hasField(shape []field, name string) bool {
 	return slices.ContainsFunc(shape, func(f field) bool { return f.Name == name })
 }
 
-// IsDropping reports whether the table has dropped a column that peers may still have.
-func (t *Table) IsDropping() bool { return len(t.state.Dropped) > 0 }
+// HasDroppedColumns reports whether the table has dropped a column that peers may still have.
+func (t *Table) HasDroppedColumns() bool { return len(t.state.DroppedColumns) > 0 }
 
-// droppedAfter is Dropped once the table has a new shape, given the one before it.
+// droppedAfter is DroppedColumns once the table has a new shape, given the one before it.
 func (state *tableState) droppedAfter(before, now []field) []string {
-	names := slices.Clone(state.Dropped)
+	names := slices.Clone(state.DroppedColumns)
 	for _, f := range before {
 		names = append(names, f.Name)
 	}
 	return slices.DeleteFunc(names, func(name string) bool { return hasField(now, name) })
 }
 
-// ForgetDropped forgets the dropped columns that none of the neighbours' layouts has.
-func (s *Store) ForgetDropped(t *Table, neighbours []*cut.Layout) {
-	still := slices.DeleteFunc(slices.Clone(t.state.Dropped), func(name string) bool {
+// ForgetDroppedColumns forgets the dropped columns that none of the neighbours' layouts has.
+func (s *Store) ForgetDroppedColumns(t *Table, neighbours []*cut.Layout) {
+	still := slices.DeleteFunc(slices.Clone(t.state.DroppedColumns), func(name string) bool {
 		return !slices.ContainsFunc(neighbours, func(l *cut.Layout) bool {
 			return slices.ContainsFunc(l.Columns, func(c cut.Column) bool { return c.Name == name })
 		})
 	})
-	if len(still) < len(t.state.Dropped) {
-		s.saveTable(t, func(state *tableState) { state.Dropped = still })
-		t.intakes = nil
+	if len(still) < len(t.state.DroppedColumns) {
+		s.saveTable(t, func(state *tableState) { state.DroppedColumns = still })
+		t.columnMaps = nil
 	}
 }

@@ -6,31 +6,32 @@ import (
 
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/ledger"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/pack"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
-// Side is one version of a row, whole.
-type Side struct {
+// VersionedRow is one version of a row, whole.
+type VersionedRow struct {
 	Layout *cut.Layout
 	cut.Record
 }
 
 // Values are those of the layout's columns; an erase has none.
-func (s Side) Values() []dbadapter.Value {
+func (s VersionedRow) Values() []dbadapter.Value {
 	values := s.Row.Values(nil)
 	return values[:min(len(values), len(s.Layout.Columns))]
 }
 
-func (s Side) append(dst []byte) []byte {
+func (s VersionedRow) append(dst []byte) []byte {
 	return pack.Bytes(pack.Bytes(s.Version.Append(pack.Bytes(dst, s.Key)), s.Layout.Encoded), s.Row)
 }
 
-// sideReader decodes sides, and each of their layouts once.
-type sideReader struct{ last *cut.Layout }
+// rowDecoder decodes sides, and each of their layouts once.
+type rowDecoder struct{ last *cut.Layout }
 
-func (sr *sideReader) read(r *pack.Reader) Side {
-	s := Side{Record: cut.Record{Key: dbadapter.Key(r.Bytes()), Version: version.Read(r)}}
+func (sr *rowDecoder) read(r *pack.Reader) VersionedRow {
+	s := VersionedRow{Record: cut.Record{Key: dbadapter.Key(r.Bytes()), Version: version.Read(r)}}
 	if encoded := r.Bytes(); sr.last == nil || !slices.Equal(encoded, sr.last.Encoded) {
 		var err error
 		if sr.last, err = cut.DecodeLayout(encoded); err != nil {
@@ -44,44 +45,44 @@ func (sr *sideReader) read(r *pack.Reader) Side {
 	return s
 }
 
-// Held is a row, or part of one, that the ledger keeps because its table cannot.
-type Held struct {
-	Side
+// KeptRow is a row, or part of one, that the ledger keeps because its table cannot.
+type KeptRow struct {
+	VersionedRow
 	Reason string
 }
 
-func (h Held) encode() []byte { return h.append(pack.Bytes(nil, h.Reason)) }
+func (h KeptRow) encode() []byte { return h.append(pack.Bytes(nil, h.Reason)) }
 
-func (sr *sideReader) held(value []byte) (Held, error) {
+func (sr *rowDecoder) kept(value []byte) (KeptRow, error) {
 	r := pack.NewReader(value)
-	h := Held{Reason: string(r.Bytes())}
-	h.Side = sr.read(r)
+	h := KeptRow{Reason: string(r.Bytes())}
+	h.VersionedRow = sr.read(r)
 	return h, r.Close()
 }
 
-// held reads what is held under keys: parked rows or spills, as kind says.
-func (w *work) held(kind byte, t *Table, keys []dbadapter.Key) (map[dbadapter.Key]Held, error) {
+// keptRows reads what is held under keys: parked rows or spills, as kind says.
+func (w *work) keptRows(kind byte, t *Table, keys []dbadapter.Key) (map[dbadapter.Key]KeptRow, error) {
 	if len(keys) == 0 {
 		return nil, nil
 	}
-	found := make(map[dbadapter.Key]Held, len(keys))
-	var sides sideReader
-	return found, w.get(ledgerKeys(kind, t.number(), keys), func(i int, value []byte) (err error) {
-		found[keys[i]], err = sides.held(value)
+	found := make(map[dbadapter.Key]KeptRow, len(keys))
+	var sides rowDecoder
+	return found, w.Get(ledger.Keys(kind, t.number(), keys), func(i int, value []byte) (err error) {
+		found[keys[i]], err = sides.kept(value)
 		return damaged(t, err)
 	})
 }
 
-// heldFrom reads up to a piece of what is held, from a cursor. next is empty at the end.
-func (w *work) heldFrom(kind byte, t *Table, cursor string) (found []Held, next string, err error) {
-	start := prefix(kind, t.number())
-	entries, next, err := w.scan(max(start, cursor), prefixEnd(start), w.store.opts.Limits.Piece.Rows)
-	if next == prefixEnd(start) {
+// keptRowsFrom reads up to a piece of what is held, from a cursor. next is empty at the end.
+func (w *work) keptRowsFrom(kind byte, t *Table, cursor string) (found []KeptRow, next string, err error) {
+	start := ledger.Prefix(kind, t.number())
+	entries, next, err := w.Scan(max(start, cursor), ledger.PrefixEnd(start), w.store.opts.Limits.Piece.Rows)
+	if next == ledger.PrefixEnd(start) {
 		next = ""
 	}
-	var sides sideReader
+	var sides rowDecoder
 	for _, e := range entries {
-		h, err := sides.held(e.Value)
+		h, err := sides.kept(e.Value)
 		if err != nil {
 			return nil, "", damaged(t, err)
 		}
@@ -91,9 +92,9 @@ func (w *work) heldFrom(kind byte, t *Table, cursor string) (found []Held, next 
 }
 
 // Parked lists a table's parked rows, a page at a time. next is empty at the end.
-func (s *Store) Parked(t *Table, cursor string) (rows []Held, next string, err error) {
+func (s *Store) Parked(t *Table, cursor string) (rows []KeptRow, next string, err error) {
 	err = s.read(func(w *work) (err error) {
-		rows, next, err = w.heldFrom(keyParked, t, cursor)
+		rows, next, err = w.keptRowsFrom(ledger.Parked, t, cursor)
 		return err
 	})
 	return rows, next, err
@@ -103,36 +104,36 @@ func (s *Store) Parked(t *Table, cursor string) (rows []Held, next string, err e
 // be part-way here, since a clash of unique values is now final.
 func (s *Store) RetryParked(t *Table, cursor string) (next string, err error) {
 	err = s.transact(func() contention { return contention{} }, func(w *work) (err error) {
-		var rows []Held
-		if rows, next, err = w.heldFrom(keyParked, t, cursor); err != nil {
+		var rows []KeptRow
+		if rows, next, err = w.keptRowsFrom(ledger.Parked, t, cursor); err != nil {
 			return err
 		}
 		var delta cut.Delta
 		for _, h := range rows {
 			delta.Add(h.Layout, h.Record)
 		}
-		if d := w.draft(t); next == "" && d.state.Waiting {
-			d.edit().Waiting = false
+		if d := w.draft(t); next == "" && d.state.HasDeferredRows {
+			d.edit().HasDeferredRows = false
 		}
-		return (&merge{work: w, table: t, draft: w.draft(t), retry: true}).run(&delta)
+		return (&applier{work: w, table: t, draft: w.draft(t), retry: true}).run(&delta)
 	})
 	return next, err
 }
 
 // overwriteParked logs a parked row that a local write replaces: the application never saw it.
-func (w *work) overwriteParked(t *Table, old slot, winner entry) error {
-	parked, err := w.held(keyParked, t, []dbadapter.Key{winner.key})
+func (w *work) overwriteParked(t *Table, old ledger.Slot, winner entry) error {
+	parked, err := w.keptRows(ledger.Parked, t, []dbadapter.Key{winner.key})
 	if h, ok := parked[winner.key]; ok && err == nil {
 		h.Version = old.Version
-		w.put(ledgerKey(keyParked, t.number(), winner.key), nil)
-		return w.logConflicts(t, []Conflict{{Kind: Concurrent, Loser: h.Side, Winner: winner.side(t)}})
+		w.Put(ledger.Key(ledger.Parked, t.number(), winner.key), nil)
+		return w.logConflicts(t, []Conflict{{Kind: Concurrent, Loser: h.VersionedRow, Winner: winner.versionedRow(t)}})
 	}
 	return err
 }
 
 // reissueParked is reissue for rows that stay parked.
 func (w *work) reissueParked(t *Table, keys []dbadapter.Key) error {
-	parked, err := w.held(keyParked, t, keys)
+	parked, err := w.keptRows(ledger.Parked, t, keys)
 	if err != nil || len(keys) == 0 {
 		return err
 	}
@@ -143,11 +144,11 @@ func (w *work) reissueParked(t *Table, keys []dbadapter.Key) error {
 	d, dot := w.draft(t), w.ownDot(t, false)
 	for i, key := range keys {
 		h := parked[key]
-		s, _ := places[i].get()
-		s.Version = version.Version{Origin: dot.Origin, Seq: dot.Seq, Stamp: version.Stamp(0, s.Stamp, d.state.Floor)}
+		s, _ := places[i].Get()
+		s.Version = version.Version{Origin: dot.Origin, Seq: dot.Seq, Stamp: version.Stamp(0, s.Stamp, d.state.PurgeFloor)}
 		h.Version = s.Version
 		d.set(places[i], s)
-		w.put(ledgerKey(keyParked, t.number(), key), h.encode())
+		w.Put(ledger.Key(ledger.Parked, t.number(), key), h.encode())
 		w.own.Delta(t.Name()).Add(h.Layout, h.Record)
 	}
 	return nil
@@ -156,12 +157,12 @@ func (w *work) reissueParked(t *Table, keys []dbadapter.Key) error {
 // entry is a row of this node's on its way out.
 type entry struct {
 	key dbadapter.Key
-	slot
+	ledger.Slot
 	row dbadapter.Row // as the table has it
 }
 
-func (e *entry) side(t *Table) Side {
-	return Side{t.layout, cut.Record{Key: e.key, Version: e.Version, Row: e.row}}
+func (e *entry) versionedRow(t *Table) VersionedRow {
+	return VersionedRow{t.layout, cut.Record{Key: e.key, Version: e.Version, Row: e.row}}
 }
 
 func keysWhere(entries []entry, where func(*entry) bool) (keys []dbadapter.Key) {
@@ -176,15 +177,15 @@ func keysWhere(entries []entry, where func(*entry) bool) (keys []dbadapter.Key) 
 // export adds entries to a delta, whole: with what the ledger holds for them.
 // A live version whose row has vanished is left out.
 func (w *work) export(t *Table, entries []entry, delta *cut.Delta) error {
-	parked, err := w.held(keyParked, t, keysWhere(entries, func(e *entry) bool { return e.parked }))
+	parked, err := w.keptRows(ledger.Parked, t, keysWhere(entries, func(e *entry) bool { return e.Parked }))
 	if err != nil {
 		return err
 	}
-	spills, err := w.held(keySpill, t, keysWhere(entries, func(e *entry) bool { return e.spilled && !e.parked }))
+	spills, err := w.keptRows(ledger.ExtraColumns, t, keysWhere(entries, func(e *entry) bool { return e.HasExtraColumns && !e.Parked }))
 	if err != nil {
 		return err
 	}
-	cells, err := w.cells(t, keysWhere(entries, func(e *entry) bool { return t.byCell && e.row != nil }))
+	cells, err := w.columnVersions(t, keysWhere(entries, func(e *entry) bool { return t.byCell && e.row != nil }))
 	if err != nil {
 		return err
 	}
@@ -194,7 +195,7 @@ func (w *work) export(t *Table, entries []entry, delta *cut.Delta) error {
 	var widened, spare *cut.Layout
 	for i := range entries {
 		e := &entries[i]
-		out := e.side(t)
+		out := e.versionedRow(t)
 		if h, ok := parked[e.key]; ok {
 			delta.Add(h.Layout, cut.Record{Key: e.key, Version: e.Version, Row: h.Row})
 			continue
@@ -229,17 +230,17 @@ func (w *work) export(t *Table, entries []entry, delta *cut.Delta) error {
 	return nil
 }
 
-// absorbSpills moves spilled values into the columns that the table has gained.
+// fillAddedColumns moves spilled values into the columns that the table has gained.
 // It runs before the drain, which would send those columns empty.
-func (s *Store) absorbSpills(t *Table) error {
-	for cursor, more := "", t.state.Spilled > 0; more; more = cursor != "" {
+func (s *Store) fillAddedColumns(t *Table) error {
+	for cursor, more := "", t.state.RowsWithExtraColumns > 0; more; more = cursor != "" {
 		tx, err := s.db.Begin(s.ctx, dbadapter.Lazy)
 		if err != nil {
 			return err
 		}
 		w := s.newWork(tx)
 		w.tx = tx
-		if cursor, err = w.absorbSpills(t, cursor); err == nil {
+		if cursor, err = w.fillAddedColumns(t, cursor); err == nil {
 			err = w.seal()
 		}
 		if err == nil {
@@ -253,12 +254,12 @@ func (s *Store) absorbSpills(t *Table) error {
 	return nil
 }
 
-func (w *work) absorbSpills(t *Table, cursor string) (next string, err error) {
-	spills, next, err := w.heldFrom(keySpill, t, cursor)
+func (w *work) fillAddedColumns(t *Table, cursor string) (next string, err error) {
+	spills, next, err := w.keptRowsFrom(ledger.ExtraColumns, t, cursor)
 	if err != nil {
 		return "", err
 	}
-	spills = slices.DeleteFunc(spills, func(h Held) bool { return len(t.intake(h.Layout).columns) == 0 })
+	spills = slices.DeleteFunc(spills, func(h KeptRow) bool { return len(t.columnMap(h.Layout).columns) == 0 })
 	keys := make([]dbadapter.Key, len(spills))
 	for i, h := range spills {
 		keys[i] = h.Key
@@ -280,7 +281,7 @@ func (w *work) absorbSpills(t *Table, cursor string) (next string, err error) {
 	}
 	edit := dbadapter.Edit{Columns: allColumns(t)}
 	for i, h := range spills {
-		in := t.intake(h.Layout)
+		in := t.columnMap(h.Layout)
 		values, err := in.convert(&h.Record)
 		if rows[i] == nil || err != nil {
 			continue
@@ -290,8 +291,8 @@ func (w *work) absorbSpills(t *Table, cursor string) (next string, err error) {
 			return !written[h.Key] || asAdded(old, &t.def.Columns[i])
 		})
 		edit.Keys, edit.Rows = append(edit.Keys, h.Key), append(edit.Rows, row)
-		slot, _ := places[i].get()
-		slot.hash, slot.spilled = 0, w.spill(t, in, &h.Record)
+		slot, _ := places[i].Get()
+		slot.Hash, slot.HasExtraColumns = 0, w.keepExtraColumns(t, in, &h.Record)
 		w.draft(t).set(places[i], slot)
 	}
 	_, err = w.write(t, edit)
@@ -314,7 +315,7 @@ func (w *work) undrained(t *Table) (map[dbadapter.Key]bool, error) {
 	keys := map[dbadapter.Key]bool{}
 	for log := (dbadapter.Log{Mark: w.store.mark, More: true}); log.More; {
 		var err error
-		if log, err = w.reader.Changes(log.Mark, w.store.opts.Limits.Whole.Rows); err != nil {
+		if log, err = w.Reader.Changes(log.Mark, w.store.opts.Limits.Whole.Rows); err != nil {
 			return nil, err
 		}
 		for _, c := range log.Changes {
@@ -326,19 +327,19 @@ func (w *work) undrained(t *Table) (map[dbadapter.Key]bool, error) {
 	return keys, nil
 }
 
-// spill keeps a record's values for the columns that the table lacks, so that
+// keepExtraColumns keeps a record's values for the columns that the table lacks, so that
 // they pass through this node and are there once it has been migrated too. It
 // reports whether there were any.
-func (w *work) spill(t *Table, in *intake, r *cut.Record) bool {
+func (w *work) keepExtraColumns(t *Table, in *columnMap, r *cut.Record) bool {
 	var row dbadapter.Row
 	values := r.Row.Values(nil)
-	for _, j := range in.spareAt {
+	for _, j := range in.extraAt {
 		row = row.Append(values[j]) // NULL too, as the column may come with a default
 	}
 	var value []byte
 	if row != nil {
-		value = Held{Side: Side{in.spare, cut.Record{Key: r.Key, Row: row}}}.encode()
+		value = KeptRow{VersionedRow: VersionedRow{in.extra, cut.Record{Key: r.Key, Row: row}}}.encode()
 	}
-	w.put(ledgerKey(keySpill, t.number(), r.Key), value)
+	w.Put(ledger.Key(ledger.ExtraColumns, t.number(), r.Key), value)
 	return row != nil
 }

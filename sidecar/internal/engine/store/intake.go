@@ -8,36 +8,36 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
 )
 
-// intake is the plan for storing rows of one layout in one table.
-type intake struct {
+// columnMap is the plan for storing rows of one layout in one table.
+type columnMap struct {
 	table  *Table
 	layout *cut.Layout
 	// columns are the table's columns that the layout has, in the table's order,
 	// and sourceAt where each of them is in the layout.
 	columns, sourceAt []int
-	// spare is the layout's columns that the table has yet to get, and spareAt where they are.
-	spare   *cut.Layout
-	spareAt []int
+	// extra is the layout's columns that the table has yet to get, and extraAt where they are.
+	extra   *cut.Layout
+	extraAt []int
 	// verbatim says that a row needs no change; exact, that it reads back the same.
 	verbatim, exact bool
-	// behind says that the sender has yet to add some of the table's columns.
-	behind bool
+	// senderLacksColumns says that the sender has yet to add some of the table's columns.
+	senderLacksColumns bool
 	// respelled says that a value may come back from the other engine in another spelling.
 	respelled    bool
 	mine, theirs cut.Probe
 }
 
-// intakesMax bounds a table's cache of plans.
-const intakesMax = 64
+// columnMapsMax bounds a table's cache of plans.
+const columnMapsMax = 64
 
-func (t *Table) intake(layout *cut.Layout) *intake {
-	if in := t.intakes[layout.ID]; in != nil {
+func (t *Table) columnMap(layout *cut.Layout) *columnMap {
+	if in := t.columnMaps[layout.ID]; in != nil {
 		return in
 	}
-	if t.intakes == nil || len(t.intakes) >= intakesMax {
-		t.intakes = map[uint64]*intake{}
+	if t.columnMaps == nil || len(t.columnMaps) >= columnMapsMax {
+		t.columnMaps = map[uint64]*columnMap{}
 	}
-	in := &intake{table: t, layout: layout, exact: true}
+	in := &columnMap{table: t, layout: layout, exact: true}
 	in.mine, in.theirs = t.layout.Probes(layout, t.def.Key)
 	match := t.layout.Match(layout)
 	for i := range t.layout.Columns {
@@ -51,17 +51,17 @@ func (t *Table) intake(layout *cut.Layout) *intake {
 		in.respelled = in.respelled || mine.Engine != theirs.Engine && (mine.Class != theirs.Class || hasSpellings(mine.Class))
 	}
 	in.verbatim = in.exact && in.complete() && slices.Equal(match, in.columns)
-	in.behind = in.hasEarlierShape()
+	in.senderLacksColumns = in.hasEarlierShape()
 	var spare []cut.Column
 	for j, c := range layout.Columns {
-		if match[j] < 0 && !slices.Contains(t.state.Dropped, c.Name) {
-			spare, in.spareAt = append(spare, c), append(in.spareAt, j)
+		if match[j] < 0 && !slices.Contains(t.state.DroppedColumns, c.Name) {
+			spare, in.extraAt = append(spare, c), append(in.extraAt, j)
 		}
 	}
 	if spare != nil {
-		in.spare = cut.NewLayout(spare)
+		in.extra = cut.NewLayout(spare)
 	}
-	t.intakes[layout.ID] = in
+	t.columnMaps[layout.ID] = in
 	return in
 }
 
@@ -78,15 +78,15 @@ func allColumns(t *Table) []int {
 }
 
 // complete reports whether the layout has all the table's columns.
-func (in *intake) complete() bool { return len(in.columns) == len(in.table.layout.Columns) }
+func (in *columnMap) complete() bool { return len(in.columns) == len(in.table.layout.Columns) }
 
 // keyed reports whether the layout has the table's key.
-func (in *intake) keyed() bool {
+func (in *columnMap) keyed() bool {
 	return !slices.ContainsFunc(in.table.def.Key, func(c int) bool { return !slices.Contains(in.columns, c) })
 }
 
 // split parts a record's row into the values of its layout and its cells, if it has any.
-func (in *intake) split(row dbadapter.Row) (values dbadapter.Row, cells []byte) {
+func (in *columnMap) split(row dbadapter.Row) (values dbadapter.Row, cells []byte) {
 	rest := row
 	for range in.layout.Columns {
 		_, rest, _ = rest.Next()
@@ -96,7 +96,7 @@ func (in *intake) split(row dbadapter.Row) (values dbadapter.Row, cells []byte) 
 }
 
 // convert gives a record's values for in.columns, as this engine should store them.
-func (in *intake) convert(r *cut.Record) (dbadapter.Row, error) {
+func (in *columnMap) convert(r *cut.Record) (dbadapter.Row, error) {
 	if in.verbatim {
 		row, _ := in.split(r.Row)
 		return row, nil
@@ -131,7 +131,7 @@ func spelledByKey(from dbadapter.Class, to *dbadapter.Column) bool {
 
 // overlay returns a whole row of the table: old, with the values of a converted
 // row in those columns for which take says so.
-func (in *intake) overlay(old, converted dbadapter.Row, take func(column int, old dbadapter.Value) bool) dbadapter.Row {
+func (in *columnMap) overlay(old, converted dbadapter.Row, take func(column int, old dbadapter.Value) bool) dbadapter.Row {
 	values := old.Values(nil)
 	for n, v := range converted.Values(nil) {
 		if i := in.columns[n]; take(i, values[i]) {
@@ -143,7 +143,7 @@ func (in *intake) overlay(old, converted dbadapter.Row, take func(column int, ol
 
 // unchanged reports, for each of the table's columns, whether a record has the
 // same meaning there as the stored row.
-func (in *intake) unchanged(old dbadapter.Row, r *cut.Record) []bool {
+func (in *columnMap) unchanged(old dbadapter.Row, r *cut.Record) []bool {
 	mine, theirs := old.Values(nil), r.Row.Values(nil)
 	same := make([]bool, len(mine))
 	for n, c := range in.mine {

@@ -7,25 +7,25 @@ import (
 )
 
 // A node's vector says that it has seen a version, so its peers trust it to log that version
-// if it loses. After a rebuild the node may no longer have the version's values. It then
+// if it loses. NotBefore a rebuild the node may no longer have the version's values. It then
 // logs an entry without them. The entry travels with whatever replaces the version, so a
 // peer that still has the values reads it just in time, and puts a whole entry in its place.
 
 // lostVersion is the entry for a version whose values a rebuild has taken.
-func lostVersion(t *Table, key dbadapter.Key, lost version.Version, winner Side) Conflict {
-	return Conflict{Kind: LostInRebuild, Loser: Side{t.layout, cut.Record{Key: key, Version: lost}}, Winner: winner}
+func lostVersion(t *Table, key dbadapter.Key, lost version.Version, winner VersionedRow) Conflict {
+	return Conflict{Kind: LostInRebuild, Loser: VersionedRow{t.layout, cut.Record{Key: key, Version: lost}}, Winner: winner}
 }
 
 // hasLostValues reports whether a rebuild has changed or removed the row of a live version.
 func (s *Store) hasLostValues(t *Table, e entry) bool {
-	return t.state.Suspect && !e.Erased && t.trace(&e) == Altered && s.suspicionOf(t, e, nil) != notStale
+	return t.state.InCaptureGap && !e.Erased && t.integrity(&e) == Altered && s.suspicionOf(t, e, nil) != notStale
 }
 
 // logVersionsWrittenOver is for the application's writes while a rebuild is being recovered. If a
 // version arrived shortly before the swap, the application may have seen a stale row in its place.
-func (w *work) logVersionsWrittenOver(f foundRows) error {
+func (w *work) logVersionsWrittenOver(f changedRows) error {
 	t := f.table
-	if !t.state.Suspect || t.state.Loss.Kind != Rebuilt {
+	if !t.state.InCaptureGap || t.state.Gap.Kind != Rebuilt {
 		return nil
 	}
 	entries, err := w.entries(t, keysOf(f.changes))
@@ -34,9 +34,9 @@ func (w *work) logVersionsWrittenOver(f foundRows) error {
 	}
 	var lost []Conflict
 	for i, e := range entries {
-		if !e.IsBaseline() && !e.Erased && !e.parked && t.state.Loss.Before.Covers(e.Dot()) && len(t.replacedBeforeLoss[rowID(t, e.key)]) > 0 {
+		if !e.IsBaseline() && !e.Erased && !e.Parked && t.state.Gap.Before.Covers(e.Dot()) && len(t.replacedBeforeGap[rowID(t, e.key)]) > 0 {
 			written := cut.Record{Key: e.key, Version: version.Version{Stamp: f.changes[i].Time, Erased: f.rows[i] == nil}, Row: f.rows[i]}
-			lost = append(lost, lostVersion(t, e.key, e.Version, Side{t.layout, written}))
+			lost = append(lost, lostVersion(t, e.key, e.Version, VersionedRow{t.layout, written}))
 		}
 	}
 	return w.logConflicts(t, lost)
@@ -81,15 +81,15 @@ func (w *work) appendIfHere(found []foundVersion, t *Table, lost Conflict) ([]fo
 		return found, nil
 	}
 	entries, err := w.entries(t, keys)
-	if err != nil || entries[0].Version != lost.Loser.Version || entries[0].parked {
+	if err != nil || entries[0].Version != lost.Loser.Version || entries[0].Parked {
 		return found, err
 	}
 	rows, err := w.rows(t, keys)
 	e := entries[0]
-	if e.row = rows[0]; err != nil || t.trace(&e) == Altered {
+	if e.row = rows[0]; err != nil || t.integrity(&e) == Altered {
 		return found, err
 	}
-	return append(found, foundVersion{t, lost.ID, Conflict{Kind: Concurrent, Loser: e.side(t), Winner: lost.Winner}}), nil
+	return append(found, foundVersion{t, lost.ID, Conflict{Kind: Concurrent, Loser: e.versionedRow(t), Winner: lost.Winner}}), nil
 }
 
 // logFoundVersions must come after the cut's own entries are stored, so that it replaces them.

@@ -5,6 +5,7 @@ import (
 
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/ledger"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
@@ -22,7 +23,7 @@ type pageWalk struct {
 
 // next returns the missed slots of the next few pages.
 func (p *pageWalk) next(w *work) (missed []entry, err error) {
-	start, count := prefix(keyPage, p.table.number()), max(w.store.opts.Limits.Piece.Rows>>pageBits, 1)
+	start, count := ledger.Prefix(ledger.Pages, p.table.number()), max(w.store.opts.Limits.Piece.Rows>>ledger.PageBits, 1)
 	if !p.started {
 		if p.listed, p.byJournal, err = w.listedPages(p.table, p.have); err != nil {
 			return nil, err
@@ -33,40 +34,40 @@ func (p *pageWalk) next(w *work) (missed []entry, err error) {
 	var pages []dbadapter.Entry
 	if p.byJournal {
 		keys := p.listed[:min(count, len(p.listed))]
-		err = w.get(keys, func(i int, value []byte) error {
+		err = w.Get(keys, func(i int, value []byte) error {
 			pages = append(pages, dbadapter.Entry{Key: keys[i], Value: slices.Clone(value)})
 			return nil
 		})
-		sortEntries(pages)
-		if p.listed, p.cursor = p.listed[len(keys):], prefixEnd(start); len(p.listed) > 0 {
+		ledger.SortEntries(pages)
+		if p.listed, p.cursor = p.listed[len(keys):], ledger.PrefixEnd(start); len(p.listed) > 0 {
 			p.cursor = p.listed[0]
 		}
 	} else {
-		pages, p.cursor, err = w.scan(max(start, p.cursor), prefixEnd(start), count)
+		pages, p.cursor, err = w.Scan(max(start, p.cursor), ledger.PrefixEnd(start), count)
 	}
 	if err != nil {
 		return nil, err
 	}
-	p.done = p.cursor == prefixEnd(start)
+	p.done = p.cursor == ledger.PrefixEnd(start)
 	for _, e := range pages {
-		page := page{name: e.Key[prefixBytes:]}
-		if err := page.decode(e.Value); err != nil {
+		page := ledger.Page{Name: e.Key[ledger.PrefixBytes:]}
+		if err := page.Decode(e.Value); err != nil {
 			return nil, damaged(p.table, err)
 		}
-		for index, s := range page.all {
+		for index, s := range page.All {
 			if !p.have.Covers(s.Dot()) {
-				missed = append(missed, entry{key: page.keyAt(index), slot: s})
+				missed = append(missed, entry{key: page.KeyAt(index), Slot: s})
 			}
 		}
 	}
 	return missed, nil
 }
 
-// fill reads the rows of entries, up to limit.Bytes, and parts them into those
+// readRows reads the rows of entries, up to limit.Bytes, and parts them into those
 // that it reached and the rest.
-func (w *work) fill(t *Table, entries []entry, size *cut.Size, limit cut.Size) (filled, rest []entry, err error) {
-	inTable := func(e *entry) bool { return !e.Erased && !e.parked }
-	count, heldBytes, err := w.heldWithin(t, entries, limit.Bytes-size.Bytes)
+func (w *work) readRows(t *Table, entries []entry, size *cut.Size, limit cut.Size) (filled, rest []entry, err error) {
+	inTable := func(e *entry) bool { return !e.Erased && !e.Parked }
+	count, heldBytes, err := w.keptRowsWithin(t, entries, limit.Bytes-size.Bytes)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -89,10 +90,10 @@ func (w *work) fill(t *Table, entries []entry, size *cut.Size, limit cut.Size) (
 	return filled, append(rest, later...), nil
 }
 
-// Missed makes one whole cut of all that a peer lacks of tables, given what it
+// CatchUpCut makes one whole cut of all that a peer lacks of tables, given what it
 // has. It returns nil if that is too much. The peer must have been sent the
 // baselines' rows, and hold no row whose tombstone is purged here.
-func (s *Store) Missed(tables []*Table, have version.Frontier) (c *cut.Cut, err error) {
+func (s *Store) CatchUpCut(tables []*Table, have version.Frontier) (c *cut.Cut, err error) {
 	err = s.view(func(w *work) error {
 		missed := make([][]entry, len(tables))
 		rows := 0
@@ -118,7 +119,7 @@ func (w *work) wholeCut(tables []*Table, have version.Frontier, missed [][]entry
 	for i, t := range tables {
 		delta := cut.Delta{Table: t.Name(), Advance: t.vector.Beyond(have[t.Name()])}
 		for entries := range slices.Chunk(missed[i], limits.Chunk) {
-			filled, rest, err := w.fill(t, entries, &size, limits.Whole)
+			filled, rest, err := w.readRows(t, entries, &size, limits.Whole)
 			if err != nil || rest != nil {
 				return nil, err
 			}
@@ -140,8 +141,8 @@ func (w *work) wholeCut(tables []*Table, have version.Frontier, missed [][]entry
 // out unlogged. A peer that missed such a row's last write may hold it with
 // another unique value, and would then never see the clash that erases it.
 func (w *work) eraseDisplaced(t *Table, entries []entry) error {
-	if t.def.Engine != dbadapter.SQLite || t.state.Suspect || !slices.ContainsFunc(t.def.Indexes, func(i dbadapter.Index) bool { return i.Unique }) {
+	if t.def.Engine != dbadapter.SQLite || t.state.InCaptureGap || !slices.ContainsFunc(t.def.Indexes, func(i dbadapter.Index) bool { return i.Unique }) {
 		return nil
 	}
-	return w.reissue(t, keysWhere(entries, func(e *entry) bool { return e.row == nil && !e.Erased && !e.parked }))
+	return w.reissue(t, keysWhere(entries, func(e *entry) bool { return e.row == nil && !e.Erased && !e.Parked }))
 }

@@ -5,13 +5,14 @@ import (
 
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/ledger"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/pack"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
 // Write is a row that was written at a cache.
 type Write struct {
-	Side
+	VersionedRow
 	// Base is the full copies' version that it replaced, and zero if the cache had none.
 	Base version.Version
 }
@@ -19,16 +20,16 @@ type Write struct {
 // Unsent reports whether the table may have writes that no other node holds.
 func (t *Table) Unsent() bool { return t.state.Unsent }
 
-// Handed is a few dots that stand for all the writes which this node has left to full copies. It is only lent.
-func (t *Table) Handed() version.Vector { return t.state.Handed }
+// ForwardedWrites is a few dots that stand for all the writes which this node has left to full copies. It is only lent.
+func (t *Table) ForwardedWrites() version.Vector { return t.state.ForwardedWrites }
 
-// handOver notes that a full copy has all this node's writes, as of the dot that its vector has for an origin.
-func (state *tableState) handOver(have version.Vector, origin version.Origin) {
+// noteForwarded notes that a full copy has all this node's writes, as of the dot that its vector has for an origin.
+func (state *tableState) noteForwarded(have version.Vector, origin version.Origin) {
 	var handed version.Vector
-	if handed.Add(state.Handed.Beyond(have)...); have[origin] > 0 {
+	if handed.Add(state.ForwardedWrites.Beyond(have)...); have[origin] > 0 {
 		handed.Add(version.Dot{Origin: origin, Seq: have[origin]})
 	}
-	state.Handed = handed
+	state.ForwardedWrites = handed
 }
 
 // Receipt is a full copy's answer to a cache's writes.
@@ -40,49 +41,49 @@ type Receipt struct {
 	Have   version.Vector `json:"have"`
 }
 
-func (w *work) putOwed(t *Table, key dbadapter.Key, base version.Version) {
-	w.put(ledgerKey(keyOutbox, t.number(), key), base.Append(pack.Bytes(nil, key)))
+func (w *work) putOutboxEntry(t *Table, key dbadapter.Key, base version.Version) {
+	w.Put(ledger.Key(ledger.Outbox, t.number(), key), base.Append(pack.Bytes(nil, key)))
 }
 
-func decodeOwed(t *Table, value []byte) (key dbadapter.Key, base version.Version, err error) {
+func decodeOutboxEntry(t *Table, value []byte) (key dbadapter.Key, base version.Version, err error) {
 	r := pack.NewReader(value)
 	key, base = dbadapter.Key(r.Bytes()), version.Read(r)
 	return key, base, damaged(t, r.Close())
 }
 
-// owed gives the base of each of keys that is in the outbox.
-func (w *work) owed(t *Table, keys []dbadapter.Key) (map[dbadapter.Key]version.Version, error) {
+// outboxBases gives the base of each of keys that is in the outbox.
+func (w *work) outboxBases(t *Table, keys []dbadapter.Key) (map[dbadapter.Key]version.Version, error) {
 	bases := map[dbadapter.Key]version.Version{}
-	return bases, w.get(ledgerKeys(keyOutbox, t.number(), keys), func(i int, value []byte) (err error) {
-		_, bases[keys[i]], err = decodeOwed(t, value)
+	return bases, w.Get(ledger.Keys(ledger.Outbox, t.number(), keys), func(i int, value []byte) (err error) {
+		_, bases[keys[i]], err = decodeOutboxEntry(t, value)
 		return err
 	})
 }
 
-func (w *work) eachOwed(t *Table, visit func(key dbadapter.Key, base version.Version) (more bool)) error {
-	start := prefix(keyOutbox, t.number())
-	return w.each(start, prefixEnd(start), func(e dbadapter.Entry) (bool, error) {
-		key, base, err := decodeOwed(t, e.Value)
+func (w *work) eachOutboxEntry(t *Table, visit func(key dbadapter.Key, base version.Version) (more bool)) error {
+	start := ledger.Prefix(ledger.Outbox, t.number())
+	return w.Each(start, ledger.PrefixEnd(start), func(e dbadapter.Entry) (bool, error) {
+		key, base, err := decodeOutboxEntry(t, e.Value)
 		return err == nil && visit(key, base), err
 	})
 }
 
-// owe puts changes to a partial table in its outbox, before they replace their slots.
-func (w *work) owe(f foundRows, places []place) error {
+// addToOutbox puts changes to a partial table in its outbox, before they replace their slots.
+func (w *work) addToOutbox(f changedRows, places []ledger.Place) error {
 	state := &w.draft(f.table).state
 	if !state.Partial {
 		return nil
 	}
-	owed, err := w.owed(f.table, keysOf(f.changes))
+	owed, err := w.outboxBases(f.table, keysOf(f.changes))
 	for i, c := range f.changes {
 		if _, already := owed[c.Key]; already {
 			continue
 		}
-		old, existed := places[i].get()
-		if !existed && state.Shedding && !c.Inserted {
+		old, existed := places[i].Get()
+		if !existed && state.Demoting && !c.Inserted {
 			old.Version = fetchedBaseline
 		}
-		w.putOwed(f.table, c.Key, old.Version)
+		w.putOutboxEntry(f.table, c.Key, old.Version)
 	}
 	return err
 }
@@ -95,7 +96,7 @@ func (s *Store) Outbox(t *Table) (writes []Write, err error) {
 	err = s.view(func(w *work) error {
 		var keys []dbadapter.Key
 		bases, limit := map[dbadapter.Key]version.Version{}, s.opts.Limits.Piece
-		err := w.eachOwed(t, func(key dbadapter.Key, base version.Version) bool {
+		err := w.eachOutboxEntry(t, func(key dbadapter.Key, base version.Version) bool {
 			keys, bases[key] = append(keys, key), base
 			return len(keys) < limit.Rows
 		})
@@ -108,7 +109,7 @@ func (s *Store) Outbox(t *Table) (writes []Write, err error) {
 		if err != nil {
 			return err
 		}
-		if entries, _, err = w.fill(t, entries, &cut.Size{}, limit); err != nil {
+		if entries, _, err = w.readRows(t, entries, &cut.Size{}, limit); err != nil {
 			return err
 		}
 		var sendable []entry
@@ -117,8 +118,8 @@ func (s *Store) Outbox(t *Table) (writes []Write, err error) {
 			switch {
 			case len(e.row) > RowBytesMax:
 				oversize = true
-			case e.row == nil && !e.Erased && !e.parked: // displaced unlogged
-				w.put(ledgerKey(keyOutbox, t.number(), e.key), nil)
+			case e.row == nil && !e.Erased && !e.Parked: // displaced unlogged
+				w.Put(ledger.Key(ledger.Outbox, t.number(), e.key), nil)
 			default:
 				sendable = append(sendable, e)
 			}
@@ -130,7 +131,7 @@ func (s *Store) Outbox(t *Table) (writes []Write, err error) {
 		err = w.export(t, sendable, &delta)
 		for _, section := range delta.Sections {
 			for _, r := range section.Records {
-				writes = append(writes, Write{Side{section.Layout, r}, bases[r.Key]})
+				writes = append(writes, Write{VersionedRow{section.Layout, r}, bases[r.Key]})
 			}
 		}
 		return err
@@ -148,7 +149,7 @@ func (s *Store) Accept(t *Table, writes []Write) (Receipt, error) {
 	}
 	err := s.transact(func() contention { return contention{t: keys} }, func(w *work) error {
 		dot, delta := w.ownDot(t, false), cut.Delta{Table: t.Name()}
-		m := &merge{work: w, table: t, draft: w.draft(t), missedPurge: MissedPurge{Floor: t.state.Floor}, bases: map[dbadapter.Key]version.Version{}}
+		m := &applier{work: w, table: t, draft: w.draft(t), missedPurge: MissedPurge{Floor: t.state.PurgeFloor}, bases: map[dbadapter.Key]version.Version{}}
 		w.markUnsent(m.draft, dot)
 		became = make([]version.Version, len(writes))
 		for i, write := range writes {
@@ -177,7 +178,7 @@ func (s *Store) Accept(t *Table, writes []Write) (Receipt, error) {
 
 // overwrote reports whether an arrival is a cache's write over the local version.
 // A cache keeps no tombstones, so an insert there counts as having seen an older one.
-func (m *merge) overwrote(a *arrival) bool {
+func (m *applier) overwrote(a *arrival) bool {
 	base, fromCache := m.bases[a.Key]
 	switch {
 	case !fromCache:
@@ -201,19 +202,19 @@ func (s *Store) Delivered(t *Table, writes []Write, receipt Receipt) (latest []b
 	}
 	latest, became := make([]bool, len(writes)), receipt.Became
 	return latest, s.view(func(w *work) error {
-		w.draft(t).edit().handOver(receipt.Have, receipt.Origin)
+		w.draft(t).edit().noteForwarded(receipt.Have, receipt.Origin)
 		places, err := w.locate(t, keys)
 		for i := 0; i < len(keys) && err == nil; i++ {
-			now, _ := places[i].get()
+			now, _ := places[i].Get()
 			won := !became[i].IsBaseline()
 			if latest[i] = now.Version == writes[i].Version; latest[i] {
-				w.put(ledgerKey(keyOutbox, t.number(), keys[i]), nil)
+				w.Put(ledger.Key(ledger.Outbox, t.number(), keys[i]), nil)
 			}
 			if won && latest[i] {
 				now.Version = became[i]
-				places[i].page.set(places[i].index, now)
+				places[i].Page.Set(places[i].Index, now)
 			} else if won {
-				w.putOwed(t, keys[i], became[i])
+				w.putOutboxEntry(t, keys[i], became[i])
 			}
 		}
 		return err

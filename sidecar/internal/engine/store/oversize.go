@@ -7,6 +7,7 @@ import (
 
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/ledger"
 )
 
 const (
@@ -20,7 +21,7 @@ const (
 // A row over the limit stays where it was written. Its version travels with a
 // stand-in, which the others park: so they know that their copy is out of date,
 // and the rest of its cut flows.
-var standInLayout = cut.NewLayout([]cut.Column{{Column: dbadapter.Column{Name: "(bytes in a row over the limit)", Class: dbadapter.ClassInteger}}})
+var oversizeLayout = cut.NewLayout([]cut.Column{{Column: dbadapter.Column{Name: "(bytes in a row over the limit)", Class: dbadapter.ClassInteger}}})
 
 var (
 	errOversizeThere = fmt.Errorf("the row is over the limit of %d MiB, so only the node that wrote it has it; make it smaller there", RowBytesMax>>20)
@@ -28,9 +29,9 @@ var (
 )
 
 // bounded returns the side, or its stand-in if it is over the limit.
-func (s Side) bounded() Side {
+func (s VersionedRow) bounded() VersionedRow {
 	if len(s.Row) > RowBytesMax {
-		s.Layout, s.Row = standInLayout, dbadapter.NewRow(dbadapter.IntValue(int64(len(s.Row))))
+		s.Layout, s.Row = oversizeLayout, dbadapter.NewRow(dbadapter.IntValue(int64(len(s.Row))))
 	}
 	return s
 }
@@ -56,9 +57,9 @@ func (d *draft) noteOversize(key dbadapter.Key, over bool) {
 }
 
 // sizeProblem says why the limit keeps an arrival out of the table, if it does.
-func (m *merge) sizeProblem(a *arrival) error {
+func (m *applier) sizeProblem(a *arrival) error {
 	switch {
-	case a.intake.layout.ID == standInLayout.ID:
+	case a.columnMap.layout.ID == oversizeLayout.ID:
 		return errOversizeThere
 	case len(a.old) > RowBytesMax && !m.table.IsSystem():
 		m.draft.noteOversize(a.Key, true)
@@ -69,17 +70,17 @@ func (m *merge) sizeProblem(a *arrival) error {
 	return nil
 }
 
-// heldWithin counts the first entries whose parked rows and spills take about
+// keptRowsWithin counts the first entries whose parked rows and spills take about
 // so many bytes, and at least one. It returns what they take.
-func (w *work) heldWithin(t *Table, entries []entry, limit int) (count, bytes int, err error) {
-	if t.state.Parked+t.state.Spilled == 0 {
+func (w *work) keptRowsWithin(t *Table, entries []entry, limit int) (count, bytes int, err error) {
+	if t.state.Parked+t.state.RowsWithExtraColumns == 0 {
 		return len(entries), 0, nil
 	}
 	for step := 1; count < len(entries) && (count == 0 || bytes < limit) && err == nil; step = min(2*step, 256) {
 		next := entries[count:min(count+step, len(entries))]
-		keys := append(ledgerKeys(keyParked, t.number(), keysWhere(next, func(e *entry) bool { return e.parked })),
-			ledgerKeys(keySpill, t.number(), keysWhere(next, func(e *entry) bool { return e.spilled }))...)
-		err = w.get(keys, func(_ int, value []byte) error {
+		keys := append(ledger.Keys(ledger.Parked, t.number(), keysWhere(next, func(e *entry) bool { return e.Parked })),
+			ledger.Keys(ledger.ExtraColumns, t.number(), keysWhere(next, func(e *entry) bool { return e.HasExtraColumns }))...)
+		err = w.Get(keys, func(_ int, value []byte) error {
 			bytes += len(value)
 			return nil
 		})

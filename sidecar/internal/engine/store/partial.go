@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/ledger"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
@@ -21,11 +22,11 @@ var fetchedBaseline = version.Version{Origin: 1}
 // Partial reports whether the table holds only some of the cluster's rows.
 func (t *Table) Partial() bool { return t.state.Partial }
 
-// Shedding reports whether a partial table still has rows of the full copy that it was.
-func (t *Table) Shedding() bool { return t.state.Shedding }
+// Demoting reports whether a partial table still has rows of the full copy that it was.
+func (t *Table) Demoting() bool { return t.state.Demoting }
 
-// ErrSuspect puts off work on a table until writes that went unlogged have been found.
-var ErrSuspect = errors.New("the table's triggers were lost, and it is being recovered")
+// ErrCaptureGap puts off work on a table until writes that went unlogged have been found.
+var ErrCaptureGap = errors.New("the table's triggers were lost, and it is being recovered")
 
 var errNotPartial = errors.New("the table is no longer a cache here")
 
@@ -33,17 +34,17 @@ func (t *Table) checkCache() error {
 	switch {
 	case !t.state.Partial:
 		return errNotPartial
-	case t.state.Suspect:
-		return ErrSuspect
+	case t.state.InCaptureGap:
+		return ErrCaptureGap
 	}
 	return nil
 }
 
-// Cached reads one key of a partial table. unsent says that no full copy is known to have it.
-func (s *Store) Cached(t *Table, key dbadapter.Key) (row dbadapter.Row, unsent bool, err error) {
+// Read reads one key of a partial table. unsent says that no full copy is known to have it.
+func (s *Store) Read(t *Table, key dbadapter.Key) (row dbadapter.Row, unsent bool, err error) {
 	err = s.view(func(w *work) error {
 		keys := []dbadapter.Key{key}
-		owed, err := w.owed(t, keys)
+		owed, err := w.outboxBases(t, keys)
 		if err != nil {
 			return err
 		}
@@ -66,7 +67,7 @@ func (r Row) Fetched() version.Version {
 // Fill stores rows of a full copy's in a partial table, and forgets those under
 // evict. Neither is a write, and neither touches a row that is unsent. A row that
 // does not fit the table is left out.
-func (s *Store) Fill(t *Table, rows []Side, evict []dbadapter.Key) error {
+func (s *Store) Fill(t *Table, rows []VersionedRow, evict []dbadapter.Key) error {
 	if err := t.checkCache(); err != nil || len(rows)+len(evict) == 0 {
 		return err
 	}
@@ -88,7 +89,7 @@ func (s *Store) Fill(t *Table, rows []Side, evict []dbadapter.Key) error {
 
 // evict forgets rows, but for those that are unsent, which it returns.
 func (w *work) evict(t *Table, keys []dbadapter.Key) (unsent map[dbadapter.Key]version.Version, err error) {
-	if unsent, err = w.owed(t, keys); err != nil {
+	if unsent, err = w.outboxBases(t, keys); err != nil {
 		return nil, err
 	}
 	keys = slices.DeleteFunc(slices.Compact(slices.Sorted(slices.Values(keys))), func(key dbadapter.Key) bool {
@@ -100,21 +101,21 @@ func (w *work) evict(t *Table, keys []dbadapter.Key) (unsent map[dbadapter.Key]v
 		return nil, err
 	}
 	for i, key := range keys {
-		old, _ := places[i].get()
-		for kind, held := range map[byte]bool{keyParked: old.parked, keySpill: old.spilled, keyCells: t.byCell} {
+		old, _ := places[i].Get()
+		for kind, held := range map[byte]bool{ledger.Parked: old.Parked, ledger.ExtraColumns: old.HasExtraColumns, ledger.ColumnVersions: t.byCell} {
 			if held {
-				w.put(ledgerKey(kind, t.number(), key), nil)
+				w.Put(ledger.Key(kind, t.number(), key), nil)
 			}
 		}
-		w.draft(t).set(places[i], slot{})
+		w.draft(t).set(places[i], ledger.Slot{})
 	}
 	_, err = w.write(t, dbadapter.Edit{Erase: keys})
 	return unsent, err
 }
 
 // cache stores a row whose key has none. Rows that have one of its unique values are stale, and go.
-func (w *work) cache(t *Table, r Side) error {
-	in, keys := t.intake(r.Layout), []dbadapter.Key{r.Key}
+func (w *work) cache(t *Table, r VersionedRow) error {
+	in, keys := t.columnMap(r.Layout), []dbadapter.Key{r.Key}
 	converted, problem := in.convert(&r.Record)
 	if problem != nil || !in.keyed() {
 		return nil
@@ -137,23 +138,23 @@ func (w *work) cache(t *Table, r Side) error {
 	if err != nil {
 		return err
 	}
-	next := slot{Version: r.Version, marks: marks{shape: t.state.Shape}, hash: rowHash(stored[0])}
+	next := ledger.Slot{Version: r.Version, Marks: ledger.Marks{Shape: t.state.Shape}, Hash: rowHash(stored[0])}
 	if next.IsBaseline() {
 		next.Version = fetchedBaseline
 	}
-	if next.spilled = in.spare != nil && w.spill(t, in, &r.Record); next.spilled {
-		w.draft(t).edit().Spilled++
+	if next.HasExtraColumns = in.extra != nil && w.keepExtraColumns(t, in, &r.Record); next.HasExtraColumns {
+		w.draft(t).edit().RowsWithExtraColumns++
 	}
 	// Not draft.set: the journal is for versions that the vector will cover.
-	places[0].page.set(places[0].index, next)
+	places[0].Page.Set(places[0].Index, next)
 	return nil
 }
 
 // Admit gives a full copy's row as this node would store it, or why it must not be shown.
-func (s *Store) Admit(t *Table, r Side) (Side, error) {
-	in := t.intake(r.Layout)
+func (s *Store) Admit(t *Table, r VersionedRow) (VersionedRow, error) {
+	in := t.columnMap(r.Layout)
 	var err error
-	if r.Layout.ID == standInLayout.ID {
+	if r.Layout.ID == oversizeLayout.ID {
 		err = errOversizeThere
 	} else if s.opts.Validate != nil {
 		err = s.opts.Validate(t, r)
@@ -167,12 +168,12 @@ func (s *Store) Admit(t *Table, r Side) (Side, error) {
 	return r, nil
 }
 
-// Narrow makes a full copy partial, given what other full copies hold on disk.
-// Versions beyond that go to the outbox. Sign must have come before they were asked, and Shed must follow.
-func (s *Store) Narrow(t *Table, kept version.Vector) error {
+// Demote makes a full copy partial, given what other full copies hold on disk.
+// Versions beyond that go to the outbox. MarkOwnWrites must have come before they were asked, and EvictAll must follow.
+func (s *Store) Demote(t *Table, kept version.Vector) error {
 	switch {
-	case t.state.Suspect:
-		return ErrSuspect
+	case t.state.InCaptureGap:
+		return ErrCaptureGap
 	case !kept.CoversAll(t.vector.Baselines()):
 		return errors.New("the other copies lack rows that predate rowcast")
 	}
@@ -187,41 +188,41 @@ func (s *Store) Narrow(t *Table, kept version.Vector) error {
 				return err
 			}
 			for _, e := range entries {
-				w.putOwed(t, e.key, version.Version{})
+				w.putOutboxEntry(t, e.key, version.Version{})
 				unsent = true
 			}
 		}
 		for _, dot := range t.vector.Dots() {
 			key, _ := vectorEntry(t, dot)
-			w.put(key, nil)
+			w.Put(key, nil)
 		}
 		state := d.edit()
-		state.handOver(kept, s.last.Origin)
-		state.Partial, state.Shedding, state.Unsent = true, true, unsent
-		state.Seeds, state.Purged, state.Owed, state.Awaited, state.Abandoned, state.Resume, state.Waiting = nil, nil, nil, nil, nil, nil, false
+		state.noteForwarded(kept, s.last.Origin)
+		state.Partial, state.Demoting, state.Unsent = true, true, unsent
+		state.Baselines, state.Purged, state.InitialCopyTarget, state.Missing, state.GivenUp, state.Resume, state.HasDeferredRows = nil, nil, nil, nil, nil, nil, false
 		return nil
 	})
 	if err == nil {
 		t.vector = nil
 		delete(s.delivered, t)
-		s.reviewUnsettled(t)
+		s.reviewNotReady(t)
 		// A later dot of this origin would cover earlier ones, whose rows are about to go.
 		s.newOrigin()
 	}
 	return err
 }
 
-// ShedCursor is how far Shed has come. The zero value is the start.
-type ShedCursor struct {
+// EvictCursor is how far EvictAll has come. The zero value is the start.
+type EvictCursor struct {
 	rows     []byte
 	rowsDone bool
 	pages    string
 	Done     bool
 }
 
-// Shed forgets one piece of all that a partial table holds and has sent: first
+// EvictAll forgets one piece of all that a partial table holds and has sent: first
 // rows, and then the versions that have no row.
-func (s *Store) Shed(t *Table, at ShedCursor) (next ShedCursor, err error) {
+func (s *Store) EvictAll(t *Table, at EvictCursor) (next EvictCursor, err error) {
 	var keys []dbadapter.Key
 	next = at
 	err = s.read(func(w *work) (err error) {
@@ -241,42 +242,42 @@ func (s *Store) Shed(t *Table, at ShedCursor) (next ShedCursor, err error) {
 	if err != nil {
 		return at, err
 	}
-	if next.Done && t.state.Shedding {
-		s.saveTable(t, func(state *tableState) { state.Shedding = false })
+	if next.Done && t.state.Demoting {
+		s.saveTable(t, func(state *tableState) { state.Demoting = false })
 	}
 	return next, nil
 }
 
 // slotKeys lists the keys in a few pages. next is empty at the end of the table.
 func (w *work) slotKeys(t *Table, cursor string) (keys []dbadapter.Key, next string, err error) {
-	start := prefix(keyPage, t.number())
-	pages, after, err := w.scan(max(start, cursor), prefixEnd(start), max(w.store.opts.Limits.Piece.Rows>>pageBits, 1))
-	if after != prefixEnd(start) {
+	start := ledger.Prefix(ledger.Pages, t.number())
+	pages, after, err := w.Scan(max(start, cursor), ledger.PrefixEnd(start), max(w.store.opts.Limits.Piece.Rows>>ledger.PageBits, 1))
+	if after != ledger.PrefixEnd(start) {
 		next = after
 	}
 	for _, e := range pages {
-		p := page{name: e.Key[prefixBytes:]}
-		if err := p.decode(e.Value); err != nil {
+		p := ledger.Page{Name: e.Key[ledger.PrefixBytes:]}
+		if err := p.Decode(e.Value); err != nil {
 			return nil, "", damaged(t, err)
 		}
-		for index := range p.all {
-			keys = append(keys, p.keyAt(index))
+		for index := range p.All {
+			keys = append(keys, p.KeyAt(index))
 		}
 	}
 	return keys, next, err
 }
 
-// Widen makes a partial table a full copy, which is incomplete until it covers
-// owed. Shed must have ended, with no Fill or Delivered since. What is in the
+// Promote makes a partial table a full copy, which is incomplete until it covers
+// owed. EvictAll must have ended, with no Fill or Delivered since. What is in the
 // outbox then replicates like any write.
-func (s *Store) Widen(t *Table, owed version.Vector) error {
+func (s *Store) Promote(t *Table, owed version.Vector) error {
 	if err := t.checkCache(); err != nil {
 		return err
 	}
 	return s.view(func(w *work) error {
 		var unsent []dbadapter.Key
-		err := w.eachOwed(t, func(key dbadapter.Key, _ version.Version) bool {
-			w.put(ledgerKey(keyOutbox, t.number(), key), nil)
+		err := w.eachOutboxEntry(t, func(key dbadapter.Key, _ version.Version) bool {
+			w.Put(ledger.Key(ledger.Outbox, t.number(), key), nil)
 			unsent = append(unsent, key)
 			return true
 		})
@@ -284,8 +285,8 @@ func (s *Store) Widen(t *Table, owed version.Vector) error {
 			return err
 		}
 		state := w.draft(t).edit()
-		state.Partial, state.Owed = false, owed.Join(nil)
-		// What Narrow put there has dots that the vector no longer covers.
+		state.Partial, state.InitialCopyTarget = false, owed.Join(nil)
+		// What Demote put there has dots that the vector no longer covers.
 		entries, err := w.entries(t, unsent)
 		if err != nil {
 			return err

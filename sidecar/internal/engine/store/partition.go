@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/ledger"
 )
 
 // Dropping or detaching a partition is like dropping a table: it deletes nothing on
@@ -45,7 +46,7 @@ func (s *Store) notePartitions(t *Table, def *dbadapter.Table) (returned bool) {
 	before, _ := json.Marshal(t.partitions) // these types cannot fail
 	t.partitions = partitions{present, dropped}
 	if now, _ := json.Marshal(t.partitions); !slices.Equal(before, now) {
-		s.pending[prefix(keyPartitions, t.number())] = now
+		s.pending[ledger.Prefix(ledger.Partitions, t.number())] = now
 	}
 	return returned
 }
@@ -53,7 +54,7 @@ func (s *Store) notePartitions(t *Table, def *dbadapter.Table) (returned bool) {
 // inDroppedPartitions says of each key whether it lies in a partition that the table has
 // lost. Where the key does not show that, it answers with ifUnknown.
 func (w *work) inDroppedPartitions(t *Table, keys []dbadapter.Key, ifUnknown bool) ([]bool, error) {
-	reader, ok := w.reader.(dbadapter.PartitionReader)
+	reader, ok := w.Reader.(dbadapter.PartitionReader)
 	if !ok || len(t.partitions.Dropped) == 0 || len(keys) == 0 {
 		return make([]bool, len(keys)), nil
 	}
@@ -65,12 +66,12 @@ func (w *work) inDroppedPartitions(t *Table, keys []dbadapter.Key, ifUnknown boo
 }
 
 // skipDropped takes out of a drain the writes whose rows have since gone with their partition.
-func (w *work) skipDropped(f foundRows) (foundRows, error) {
+func (w *work) skipDropped(f changedRows) (changedRows, error) {
 	if len(f.table.partitions.Dropped) == 0 || !slices.ContainsFunc(f.rows, func(row dbadapter.Row) bool { return row == nil }) {
 		return f, nil
 	}
 	dropped, err := w.inDroppedPartitions(f.table, keysOf(f.changes), true)
-	kept := foundRows{table: f.table}
+	kept := changedRows{table: f.table}
 	for i, c := range f.changes {
 		if f.rows[i] != nil || c.Deleted || !dropped[i] {
 			kept.changes, kept.rows = append(kept.changes, c), append(kept.rows, f.rows[i])
@@ -81,7 +82,7 @@ func (w *work) skipDropped(f foundRows) (foundRows, error) {
 
 // passOverDropped takes the versions of arrivals that belong in a dropped partition and
 // fit no other, without parking their rows. It returns the other arrivals.
-func (m *merge) passOverDropped(batch []*arrival) ([]*arrival, error) {
+func (m *applier) passOverDropped(batch []*arrival) ([]*arrival, error) {
 	if len(m.table.partitions.Dropped) == 0 {
 		return batch, nil
 	}
@@ -100,10 +101,10 @@ func (m *merge) passOverDropped(batch []*arrival) ([]*arrival, error) {
 			others = append(others, a)
 			continue
 		}
-		if a.local.parked {
-			m.put(ledgerKey(keyParked, m.table.number(), a.Key), nil)
+		if a.local.Parked {
+			m.Put(ledger.Key(ledger.Parked, m.table.number(), a.Key), nil)
 		}
-		m.draft.set(a.at, slot{Version: a.Version, marks: marks{spilled: a.local.spilled}})
+		m.draft.set(a.at, ledger.Slot{Version: a.Version, Marks: ledger.Marks{HasExtraColumns: a.local.HasExtraColumns}})
 	}
 	return others, err
 }

@@ -2,6 +2,7 @@ package store
 
 import (
 	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/ledger"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
@@ -11,32 +12,32 @@ import (
 // stable must be covered by every member, and this node must have all that each
 // of them had when it said so: then no older write is still on its way here.
 func (s *Store) Purge(t *Table, stable version.Vector, horizon int64, cursor string) (next string, err error) {
-	start := prefix(keyPage, t.number())
+	start := ledger.Prefix(ledger.Pages, t.number())
 	// A stamp from a fast clock would lift the floor of every later write.
 	now := s.opts.Now().UnixMicro()
 	err = s.read(func(w *work) error {
-		entries, after, err := w.scan(max(start, cursor), prefixEnd(start), s.opts.Limits.Piece.Rows)
+		entries, after, err := w.Scan(max(start, cursor), ledger.PrefixEnd(start), s.opts.Limits.Piece.Rows)
 		if err != nil {
 			return err
 		}
-		if after != prefixEnd(start) {
+		if after != ledger.PrefixEnd(start) {
 			next = after
 		}
 		d := w.draft(t)
 		purged := d.state.Purged.Join(nil)
 		var keys purgedKeys
 		for _, e := range entries {
-			p := &page{name: e.Key[prefixBytes:]}
-			if err := p.decode(e.Value); err != nil {
+			p := &ledger.Page{Name: e.Key[ledger.PrefixBytes:]}
+			if err := p.Decode(e.Value); err != nil {
 				return damaged(t, err)
 			}
-			d.pages[p.name] = p
-			for index, old := range p.all {
+			d.pages[p.Name] = p
+			for index, old := range p.All {
 				if old.Erased && old.Stamp < now && t.vector.Covers(old.Dot()) && (stable.Covers(old.Dot()) || old.Stamp < horizon) {
 					purged.Add(old.Dot())
-					keys = append(keys, purgedKey{purgedKeyHash(p.keyAt(index)), old.Stamp})
-					d.set(place{p, index}, slot{})
-					d.edit().Purged, d.state.Floor = purged, max(d.state.Floor, old.Stamp)
+					keys = append(keys, purgedKey{purgedKeyHash(p.KeyAt(index)), old.Stamp})
+					d.set(ledger.Place{Page: p, Index: index}, ledger.Slot{})
+					d.edit().Purged, d.state.PurgeFloor = purged, max(d.state.PurgeFloor, old.Stamp)
 					w.stats.Purged++
 				}
 			}
@@ -46,19 +47,19 @@ func (s *Store) Purge(t *Table, stable version.Vector, horizon int64, cursor str
 	return next, err
 }
 
-// TakeAged reports whether, since it last did, a row has come that is so old that
+// TakePurgeCheckDue reports whether, since it last did, a row has come that is so old that
 // a purged tombstone may beat it.
-func (t *Table) TakeAged() (aged bool) {
-	aged, t.aged = t.aged, false
-	return aged && t.state.Floor > 0
+func (t *Table) TakePurgeCheckDue() (aged bool) {
+	aged, t.purgeCheckDue = t.purgeCheckDue, false
+	return aged && t.state.PurgeFloor > 0
 }
 
 // discard deletes all that the ledger has of a table.
 func (s *Store) discard(t *Table) error {
 	for _, number := range []uint32{t.number(), t.conflicts.number()} {
 		// The state goes last, so that a crash leaves the rest to be found again.
-		for _, kind := range []byte{keyPage, keyJournal, keyParked, keySpill, keyCells, keyWithheld, keyDoubted, keyLeftOut, keyPurged, keyPartitions, keyDeferred, keyOutbox, keyRow, keyVector, keyTable} {
-			if err := s.discardRange(prefix(kind, number)); err != nil {
+		for _, kind := range []byte{ledger.Pages, ledger.Journal, ledger.Parked, ledger.ExtraColumns, ledger.ColumnVersions, ledger.PossibleDeletes, ledger.ReplacedRows, ledger.LeftOut, ledger.PurgedKeys, ledger.Partitions, ledger.SuspendedChanges, ledger.Outbox, ledger.SystemRows, ledger.Vector, ledger.TableState} {
+			if err := s.discardRange(ledger.Prefix(kind, number)); err != nil {
 				return err
 			}
 		}
@@ -69,11 +70,11 @@ func (s *Store) discard(t *Table) error {
 }
 
 func (s *Store) discardRange(start string) error {
-	for from, to := start, prefixEnd(start); from < to; {
+	for from, to := start, ledger.PrefixEnd(start); from < to; {
 		err := s.read(func(w *work) error {
-			entries, next, err := w.scan(from, to, s.opts.Limits.Piece.Rows)
+			entries, next, err := w.Scan(from, to, s.opts.Limits.Piece.Rows)
 			for _, e := range entries {
-				w.put(e.Key, nil)
+				w.Put(e.Key, nil)
 			}
 			from = next
 			return err

@@ -10,6 +10,7 @@ import (
 
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/ledger"
 )
 
 // Once a tombstone is purged, a key with no row looks like one that never had any.
@@ -81,7 +82,7 @@ func (w *work) purgedKeys(t *Table) (purgedKeys, error) {
 	if d.purgedKeys != nil || !d.state.ListsPurgedKeys {
 		return d.purgedKeys, nil
 	}
-	err := w.get([]string{prefix(keyPurged, t.number())}, func(_ int, value []byte) error {
+	err := w.Get([]string{ledger.Prefix(ledger.PurgedKeys, t.number())}, func(_ int, value []byte) error {
 		d.purgedKeys = decodePurgedKeys(value)
 		return nil
 	})
@@ -104,7 +105,7 @@ func (w *work) listPurgedKeys(t *Table, more purgedKeys) error {
 		w.store.forgetPurgedKeys(&d.state)
 	}
 	d.edit().ListsPurgedKeys = true
-	w.put(prefix(keyPurged, t.number()), d.purgedKeys.encode())
+	w.Put(ledger.Prefix(ledger.PurgedKeys, t.number()), d.purgedKeys.encode())
 	return nil
 }
 
@@ -113,13 +114,13 @@ func (w *work) listPurgedKeys(t *Table, more purgedKeys) error {
 // cluster it must not take all the cluster's rows for ones that it has deleted.
 func (s *Store) forgetPurgedKeys(state *tableState) {
 	if s.MembersTable().Rows() != 1 {
-		state.UnlistedUpTo = state.Floor
+		state.UnlistedUpTo = state.PurgeFloor
 	}
 }
 
-// PurgeTerms pass a table's purges on to a peer that never had their tombstones.
-func (s *Store) PurgeTerms(t *Table) (*cut.Terms, error) {
-	terms := &cut.Terms{Purged: t.state.Purged, Floor: t.state.Floor, UnlistedUpTo: t.state.UnlistedUpTo}
+// PurgeState pass a table's purges on to a peer that never had their tombstones.
+func (s *Store) PurgeState(t *Table) (*cut.SyncState, error) {
+	terms := &cut.SyncState{Purged: t.state.Purged, PurgeFloor: t.state.PurgeFloor, UnlistedUpTo: t.state.UnlistedUpTo}
 	if !t.state.ListsPurgedKeys {
 		return terms, nil
 	}
@@ -132,14 +133,14 @@ func (s *Store) PurgeTerms(t *Table) (*cut.Terms, error) {
 }
 
 // takePurges makes a peer's purges this node's.
-func (w *work) takePurges(t *Table, terms *cut.Terms) error {
+func (w *work) takePurges(t *Table, terms *cut.SyncState) error {
 	state := w.draft(t).edit()
 	state.Purged = state.Purged.Join(terms.Purged)
-	state.Floor = max(state.Floor, terms.Floor)
+	state.PurgeFloor = max(state.PurgeFloor, terms.PurgeFloor)
 	state.UnlistedUpTo = max(state.UnlistedUpTo, terms.UnlistedUpTo)
 	if len(terms.Purged) > 0 && len(terms.PurgedKeys) == 0 {
 		// The peer runs the first release, which kept no list.
-		state.UnlistedUpTo = max(state.UnlistedUpTo, terms.Floor)
+		state.UnlistedUpTo = max(state.UnlistedUpTo, terms.PurgeFloor)
 	}
 	return w.listPurgedKeys(t, decodePurgedKeys(terms.PurgedKeys))
 }
@@ -147,7 +148,7 @@ func (w *work) takePurges(t *Table, terms *cut.Terms) error {
 // MissedPurge describes a peer that lacked tombstones which are purged here. Its
 // rows, and those that it relays, may be ones that those tombstones deleted.
 type MissedPurge struct {
-	// Floor is the latest stamp of those tombstones. It is zero if the peer missed none.
+	// PurgeFloor is the latest stamp of those tombstones. It is zero if the peer missed none.
 	Floor int64
 	// Restored says that the peer also lacked writes of its own, as a backup does.
 	// It then sends again the writes that were in the backup's log.
@@ -155,19 +156,19 @@ type MissedPurge struct {
 }
 
 // mayBePurged reports whether an arriving row is old enough for a purged tombstone to beat it.
-func (m *merge) mayBePurged(a *arrival) bool {
+func (m *applier) mayBePurged(a *arrival) bool {
 	switch {
 	case m.retry || a.Version.Erased:
 		return false
 	case a.Version.IsBaseline():
-		return m.draft.state.Floor > 0
+		return m.draft.state.PurgeFloor > 0
 	}
 	return a.Version.Stamp <= m.missedPurge.Floor
 }
 
 // wasDeleted reports whether an old row, whose key has none here, must be kept out of
 // the table because it was deleted later, or may have been. at is the delete's stamp.
-func (m *merge) wasDeleted(a *arrival) (at int64, deleted bool, err error) {
+func (m *applier) wasDeleted(a *arrival) (at int64, deleted bool, err error) {
 	if m.table.IsSystem() {
 		return 0, false, nil
 	}
@@ -190,17 +191,17 @@ func (m *merge) wasDeleted(a *arrival) (at int64, deleted bool, err error) {
 
 // keepDeleted puts an arriving row in the conflict log, and notes its key for a
 // new tombstone that will take the row from the nodes which still have it.
-func (m *merge) keepDeleted(a *arrival, deletedAt int64) {
+func (m *applier) keepDeleted(a *arrival, deletedAt int64) {
 	m.deletes = append(m.deletes, change{Change: dbadapter.Change{Key: a.Key}, stamp: deletedAt + 1})
 	m.unstored = append(m.unstored, a.Key)
-	tombstone := Side{m.table.layout, cut.Record{Key: a.Key}}
+	tombstone := VersionedRow{m.table.layout, cut.Record{Key: a.Key}}
 	tombstone.Version.Stamp = deletedAt
-	m.conflicts = append(m.conflicts, unloggedConflict(DeletedBefore, a.side(), tombstone))
+	m.conflicts = append(m.conflicts, unloggedConflict(DeletedBefore, a.remoteRow(), tombstone))
 }
 
 // recordDeletes makes the tombstones that keepDeleted has asked for.
-func (m *merge) recordDeletes() error {
+func (m *applier) recordDeletes() error {
 	deletes := m.deletes
 	m.deletes = nil
-	return m.record(foundRows{table: m.table, changes: deletes, rows: make([]dbadapter.Row, len(deletes))})
+	return m.record(changedRows{table: m.table, changes: deletes, rows: make([]dbadapter.Row, len(deletes))})
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/ledger"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/pack"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
@@ -17,22 +18,22 @@ import (
 // This file decides when the two cannot be told apart, and then the logged version
 // wins and the other goes to the conflict log.
 
-// LossKind says how a table lost its triggers. The lower the number, the less can
+// GapKind says how a table lost its triggers. The lower the number, the less can
 // be known about its rows. The numbers are stored.
-type LossKind int
+type GapKind int
 
 const (
 	// Rebuilt means that the table is a copy which may lack any write.
-	Rebuilt LossKind = 0
+	Rebuilt GapKind = 0
 	// RebuiltAtOnce means that no sign was seen of a write between the copy and the swap: the
 	// sidecar was stopped, or the engine is SQLite, which has one writer at a time.
-	RebuiltAtOnce LossKind = 1
+	RebuiltAtOnce GapKind = 1
 	// InPlace means that the table is the same one, so it lacks no write.
-	InPlace LossKind = 2
+	InPlace GapKind = 2
 )
 
-// lossKind judges a table whose triggers are found to be missing or changed.
-func (s *Store) lossKind(t *Table, def *dbadapter.Table) LossKind {
+// gapKind judges a table whose triggers are found to be missing or changed.
+func (s *Store) gapKind(t *Table, def *dbadapter.Table) GapKind {
 	switch {
 	case t.state.OID != 0 && def.OID == t.state.OID:
 		return InPlace
@@ -78,7 +79,7 @@ func (s *Store) noteTables(defs []*dbadapter.Table) tableAges {
 // saveTableAges ends a Refresh. The ages are stored, since a rebuild may span a restart.
 func (s *Store) saveTableAges(ages tableAges) {
 	if !maps.Equal(ages, s.tableAges) {
-		s.pending[prefix(keyNames, 0)], _ = json.Marshal(ages) // this type cannot fail
+		s.pending[ledger.Prefix(ledger.TableNames, 0)], _ = json.Marshal(ages) // this type cannot fail
 	}
 	s.tableAges, s.copyWent, s.refreshedOnce = ages, false, true
 }
@@ -97,9 +98,9 @@ const (
 )
 
 func (s *Store) suspicionOf(t *Table, e entry, purged purgedKeys) suspicion {
-	kind := t.state.Loss.Kind
+	kind := t.state.Gap.Kind
 	switch {
-	case !t.state.Suspect || kind == InPlace || e.parked:
+	case !t.state.InCaptureGap || kind == InPlace || e.Parked:
 		return notStale
 	case e.IsBaseline():
 		// A row may have been deleted, and its tombstone purged, since the copy was taken.
@@ -107,7 +108,7 @@ func (s *Store) suspicionOf(t *Table, e entry, purged purgedKeys) suspicion {
 			return mayBeStale
 		}
 		return notStale
-	case t.trace(&e) == Intact:
+	case t.integrity(&e) == Intact:
 		return notStale
 	case kind == Rebuilt || t.isEarlierState(e):
 		return mayBeStale
@@ -120,20 +121,20 @@ func (s *Store) suspicionOf(t *Table, e entry, purged purgedKeys) suspicion {
 // leaveOut notes a version that a peer is not sent, because a rebuild has changed its row. The
 // peer's vector will cover the version all the same, so its writes will seem to have seen it.
 func (w *work) leaveOut(t *Table, e *entry) error {
-	w.put(ledgerKey(keyLeftOut, t.number(), e.key), e.Version.Append(pack.Bytes(nil, e.key)))
-	if t.state.Loss.Restoring || t.state.Loss.Kind != Rebuilt && !t.isEarlierState(*e) {
+	w.Put(ledger.Key(ledger.LeftOut, t.number(), e.key), e.Version.Append(pack.Bytes(nil, e.key)))
+	if t.state.Gap.Restoring || t.state.Gap.Kind != Rebuilt && !t.isEarlierState(*e) {
 		return nil
 	}
-	now := e.side(t)
+	now := e.versionedRow(t)
 	now.Version = version.Version{Erased: e.row == nil}
 	return w.logConflicts(t, []Conflict{lostVersion(t, e.key, e.Version, now)})
 }
 
 // HasRowsLeftOut reports whether a peer was not sent a version that recovery has yet to replace.
 func (s *Store) HasRowsLeftOut(t *Table) (found bool, err error) {
-	start := prefix(keyLeftOut, t.number())
+	start := ledger.Prefix(ledger.LeftOut, t.number())
 	err = s.read(func(w *work) error {
-		return w.each(start, prefixEnd(start), func(e dbadapter.Entry) (bool, error) {
+		return w.Each(start, ledger.PrefixEnd(start), func(e dbadapter.Entry) (bool, error) {
 			r := pack.NewReader(e.Value)
 			key, leftOut := dbadapter.Key(r.Bytes()), version.Read(r)
 			entries, err := w.entries(t, []dbadapter.Key{key})
@@ -151,13 +152,15 @@ func (s *Store) isOwn(origin version.Origin) bool {
 
 // Refill puts back a peer's copies of the logged versions that a rebuild has undone.
 // An erase with no dot stands for a tombstone that is purged.
-func (s *Store) Refill(t *Table, rows []Side) error { return s.storeAgain(t, rows, true) }
+func (s *Store) Refill(t *Table, rows []VersionedRow) error { return s.storeAgain(t, rows, true) }
 
 // RefillParked tries a peer's copies of parked rows, which may have gained columns there.
-func (s *Store) RefillParked(t *Table, rows []Side) error { return s.storeAgain(t, rows, false) }
+func (s *Store) RefillParked(t *Table, rows []VersionedRow) error {
+	return s.storeAgain(t, rows, false)
+}
 
 // storeAgain merges those of rows that are at the version which this node has already.
-func (s *Store) storeAgain(t *Table, rows []Side, refill bool) error {
+func (s *Store) storeAgain(t *Table, rows []VersionedRow, refill bool) error {
 	keys := make([]dbadapter.Key, len(rows))
 	for i, r := range rows {
 		keys[i] = r.Key
@@ -173,26 +176,26 @@ func (s *Store) storeAgain(t *Table, rows []Side, refill bool) error {
 				delta.Add(r.Layout, r.Record)
 			}
 		}
-		return (&merge{work: w, table: t, draft: w.draft(t), retry: true, refill: refill}).run(&delta)
+		return (&applier{work: w, table: t, draft: w.draft(t), retry: true, refill: refill}).run(&delta)
 	})
 }
 
 // undoesRebuild reports whether an arrival is a logged version that is being put back.
-func (m *merge) undoesRebuild(a *arrival) bool { return m.refill && !a.local.parked }
+func (m *applier) undoesRebuild(a *arrival) bool { return m.refill && !a.local.Parked }
 
 // logUndone records what a logged version has replaced. The row is also sent again,
 // because a peer that caught up meanwhile was sent the stale row under that version.
-func (m *merge) logUndone(a *arrival) {
+func (m *applier) logUndone(a *arrival) {
 	a.reissue = true
-	if a.old == nil && m.table.state.Loss.Restoring {
+	if a.old == nil && m.table.state.Gap.Restoring {
 		return // the status tells of these all at once
 	}
-	m.conflicts = append(m.conflicts, unloggedConflict(Unlogged, a.localSide(), a.side()))
+	m.conflicts = append(m.conflicts, unloggedConflict(Unlogged, a.localRow(), a.remoteRow()))
 }
 
 // keepRebuiltRow lets the rebuild's row win, because the new table refuses the logged
 // version: the migration changed the row to make it fit.
-func (m *merge) keepRebuiltRow(a *arrival) {
-	m.conflicts = append(m.conflicts, unloggedConflict(Unlogged, a.side(), a.localSide()))
+func (m *applier) keepRebuiltRow(a *arrival) {
+	m.conflicts = append(m.conflicts, unloggedConflict(Unlogged, a.remoteRow(), a.localRow()))
 	m.reissues = append(m.reissues, a.Key)
 }

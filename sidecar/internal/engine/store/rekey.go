@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/ledger"
 )
 
 // A key column that changes its type still names the same rows, though it may spell
@@ -47,19 +48,19 @@ func unfolded(f field) bool {
 // keysKeepTheirSpelling reports whether def would store each key that has a version as
 // it is. Peers that have yet to migrate go on sending those keys.
 func (s *Store) keysKeepTheirSpelling(t *Table, def *dbadapter.Table) (kept bool, err error) {
-	start := prefix(keyPage, t.number())
+	start := ledger.Prefix(ledger.Pages, t.number())
 	kept = true
-	for from, to := start, prefixEnd(start); from < to && kept && err == nil; {
+	for from, to := start, ledger.PrefixEnd(start); from < to && kept && err == nil; {
 		err = s.read(func(w *work) (err error) {
 			var pages []dbadapter.Entry
-			pages, from, err = w.scan(from, to, s.opts.Limits.Piece.Rows)
+			pages, from, err = w.Scan(from, to, s.opts.Limits.Piece.Rows)
 			for _, e := range pages {
-				p := page{name: e.Key[prefixBytes:]}
-				if err := p.decode(e.Value); err != nil {
+				p := ledger.Page{Name: e.Key[ledger.PrefixBytes:]}
+				if err := p.Decode(e.Value); err != nil {
 					return damaged(t, err)
 				}
-				for index, old := range p.all {
-					key := p.keyAt(index)
+				for index, old := range p.All {
+					key := p.KeyAt(index)
 					stored, fits := asStored(def, key)
 					kept = kept && (stored == key || !fits && old.Erased)
 				}
@@ -82,8 +83,8 @@ func asStored(def *dbadapter.Table, key dbadapter.Key) (_ dbadapter.Key, fits bo
 	return def.KeyOf(values), true
 }
 
-// conform spells a key as the table now does. One that is spelled so stays.
-func (t *Table) conform(key dbadapter.Key) dbadapter.Key {
+// respellKey spells a key as the table now does. One that is spelled so stays.
+func (t *Table) respellKey(key dbadapter.Key) dbadapter.Key {
 	values := key.Values(nil)
 	for i, v := range values[:min(len(values), len(t.def.Key))] {
 		switch class := t.def.Columns[t.def.Key[i]].Class; {
@@ -99,12 +100,12 @@ func (t *Table) conform(key dbadapter.Key) dbadapter.Key {
 }
 
 // rekey moves all that the ledger has of a table's rows to their present keys.
-// After a crash it starts again, and finds less to move.
+// NotBefore a crash it starts again, and finds less to move.
 func (s *Store) rekey(t *Table) error {
-	start := prefix(keyPage, t.number())
-	for from, to := start, prefixEnd(start); from < to; {
+	start := ledger.Prefix(ledger.Pages, t.number())
+	for from, to := start, ledger.PrefixEnd(start); from < to; {
 		err := s.read(func(w *work) error {
-			pages, next, err := w.scan(from, to, max(s.opts.Limits.Piece.Rows>>pageBits, 1))
+			pages, next, err := w.Scan(from, to, max(s.opts.Limits.Piece.Rows>>ledger.PageBits, 1))
 			if from = next; err != nil {
 				return err
 			}
@@ -124,13 +125,13 @@ func (s *Store) rekey(t *Table) error {
 func (w *work) rekeyPages(t *Table, pages []dbadapter.Entry) error {
 	var old, now []dbadapter.Key
 	for _, e := range pages {
-		p := page{name: e.Key[prefixBytes:]}
-		if err := p.decode(e.Value); err != nil {
+		p := ledger.Page{Name: e.Key[ledger.PrefixBytes:]}
+		if err := p.Decode(e.Value); err != nil {
 			return damaged(t, err)
 		}
-		for index := range p.all {
-			if key := p.keyAt(index); t.conform(key) != key {
-				old, now = append(old, key), append(now, t.conform(key))
+		for index := range p.All {
+			if key := p.KeyAt(index); t.respellKey(key) != key {
+				old, now = append(old, key), append(now, t.respellKey(key))
 			}
 		}
 	}
@@ -141,27 +142,27 @@ func (w *work) rekeyPages(t *Table, pages []dbadapter.Entry) error {
 	d := w.draft(t)
 	for i := range old {
 		from, to := places[i], places[len(old)+i]
-		moved, _ := from.get()
-		d.set(from, slot{})
+		moved, _ := from.Get()
+		d.set(from, ledger.Slot{})
 		// Two keys may become one, as '01' and '1' do.
-		if other, taken := to.get(); taken && other.Compare(moved.Version) > 0 {
+		if other, taken := to.Get(); taken && other.Compare(moved.Version) > 0 {
 			now[i] = ""
 		} else {
 			d.set(to, moved)
 		}
 	}
-	owed, err := w.owed(t, old)
+	owed, err := w.outboxBases(t, old)
 	if err != nil {
 		return err
 	}
 	for i, key := range old {
 		if base, unsent := owed[key]; unsent {
-			if w.put(ledgerKey(keyOutbox, t.number(), key), nil); now[i] != "" {
-				w.putOwed(t, now[i], base)
+			if w.Put(ledger.Key(ledger.Outbox, t.number(), key), nil); now[i] != "" {
+				w.putOutboxEntry(t, now[i], base)
 			}
 		}
 	}
-	for _, kind := range []byte{keyParked, keySpill, keyCells} {
+	for _, kind := range []byte{ledger.Parked, ledger.ExtraColumns, ledger.ColumnVersions} {
 		if err := w.moveEntries(kind, t, old, now); err != nil {
 			return err
 		}
@@ -171,19 +172,19 @@ func (w *work) rekeyPages(t *Table, pages []dbadapter.Entry) error {
 
 // moveEntries moves the entries of one kind from old keys to new ones, or drops them where that is empty.
 func (w *work) moveEntries(kind byte, t *Table, old, now []dbadapter.Key) error {
-	var sides sideReader
-	keys := ledgerKeys(kind, t.number(), old)
-	return w.get(keys, func(i int, value []byte) error {
-		if value = slices.Clone(value); kind != keyCells {
-			h, err := sides.held(value)
+	var sides rowDecoder
+	keys := ledger.Keys(kind, t.number(), old)
+	return w.Get(keys, func(i int, value []byte) error {
+		if value = slices.Clone(value); kind != ledger.ColumnVersions {
+			h, err := sides.kept(value)
 			if err != nil {
 				return damaged(t, err)
 			}
 			h.Key = now[i]
 			value = h.encode()
 		}
-		if w.put(keys[i], nil); now[i] != "" {
-			w.put(ledgerKey(kind, t.number(), now[i]), value)
+		if w.Put(keys[i], nil); now[i] != "" {
+			w.Put(ledger.Key(kind, t.number(), now[i]), value)
 		}
 		return nil
 	})

@@ -6,6 +6,7 @@ import (
 	"github.com/zeebo/xxh3"
 
 	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/ledger"
 )
 
 // A SQLite rebuild nearly always takes one transaction, and then misses no write. But one
@@ -23,7 +24,7 @@ type replacedState struct {
 	row     uint64 // a hash of the table's number and the key
 	seconds uint32 // when, since 1970
 	hash    uint32 // as in a slot
-	marks
+	ledger.Marks
 	absent bool
 }
 
@@ -38,8 +39,8 @@ func rowID(t *Table, key dbadapter.Key) uint64 {
 }
 
 func (r *replacedStates) add(t *Table, a *arrival, now time.Time) {
-	state := replacedState{row: rowID(t, a.Key), seconds: uint32(now.Unix()), hash: a.local.hash, marks: a.local.marks}
-	state.absent = a.local.Erased || a.local.IsBaseline() && (a.Version.Born || a.read && a.old == nil)
+	state := replacedState{row: rowID(t, a.Key), seconds: uint32(now.Unix()), hash: a.local.Hash, Marks: a.local.Marks}
+	state.absent = a.local.Erased || a.local.IsBaseline() && (a.Version.Born || a.oldIsRead && a.old == nil)
 	if len(r.states) < replacedStatesMax {
 		r.states = append(r.states, state)
 		return
@@ -61,16 +62,16 @@ func (r *replacedStates) recent(now time.Time) map[uint64][]replacedState {
 
 // isEarlierState reports whether a row, or its absence, may be what a recent arrival replaced.
 func (t *Table) isEarlierState(e entry) bool {
-	for _, state := range t.replacedBeforeLoss[rowID(t, e.key)] {
+	for _, state := range t.replacedBeforeGap[rowID(t, e.key)] {
 		if state.absent || e.row == nil {
 			if state.absent && e.row == nil {
 				return true
 			}
 			continue
 		}
-		then := entry{slot: slot{marks: state.marks, hash: state.hash}, row: e.row}
+		then := entry{Slot: ledger.Slot{Marks: state.Marks, Hash: state.hash}, row: e.row}
 		then.Origin = 1 // any origin will do, since only a row with a version is checked against its hash
-		if t.trace(&then) != Altered {
+		if t.integrity(&then) != Altered {
 			return true
 		}
 	}

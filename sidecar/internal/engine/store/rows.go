@@ -14,7 +14,7 @@ func (w *work) entries(t *Table, keys []dbadapter.Key) ([]entry, error) {
 	entries := make([]entry, len(keys))
 	for i, key := range keys {
 		entries[i].key = key
-		entries[i].slot, _ = places[i].get()
+		entries[i].Slot, _ = places[i].Get()
 	}
 	return entries, err
 }
@@ -28,7 +28,7 @@ func (w *work) scanRows(t *Table, cursor []byte) (entries []entry, next []byte, 
 	if cursor != nil { // the table has filled a piece before
 		keys, rows = make([]dbadapter.Key, 0, limit.Rows), make([]dbadapter.Row, 0, limit.Rows)
 	}
-	next, err = w.reader.Scan(t.def, cursor, limit.Rows, func(key dbadapter.Key, row dbadapter.Row) bool {
+	next, err = w.Reader.Scan(t.def, cursor, limit.Rows, func(key dbadapter.Key, row dbadapter.Row) bool {
 		keys, rows, size = append(keys, key), append(rows, kept.keep(row)), size+len(row)
 		return size < limit.Bytes
 	})
@@ -48,48 +48,48 @@ type Row struct {
 	// Version is zero for a baseline row, and for a key that has no row or tombstone.
 	Version version.Version
 	// Row is the table's, in its Layout, or nil. If Parked, it is older than Version.
-	Row    dbadapter.Row
-	Parked bool
-	Trace  Trace
-	// Dropped, from Lookup, says that the key lies in a partition which was dropped here.
+	Row       dbadapter.Row
+	Parked    bool
+	Integrity Integrity
+	// DroppedColumns, from Lookup, says that the key lies in a partition which was dropped here.
 	Dropped bool
 }
 
-// Trace says whether a row is as it was when it got its version.
-type Trace int
+// Integrity says whether a row is as it was when it got its version.
+type Integrity int
 
 // The traces.
 const (
-	Unknown Trace = iota // it has no version, or its columns have changed since
+	Unknown Integrity = iota // it has no version, or its columns have changed since
 	Intact
 	Altered // it was changed, erased or inserted unlogged
 )
 
-func (t *Table) publish(entries []entry) []Row {
+func (t *Table) toRows(entries []entry) []Row {
 	rows := make([]Row, len(entries))
 	for i := range entries {
 		e := &entries[i]
-		rows[i] = Row{Key: e.key, Version: e.Version, Row: e.row, Parked: e.parked, Trace: t.trace(e)}
+		rows[i] = Row{Key: e.key, Version: e.Version, Row: e.row, Parked: e.Parked, Integrity: t.integrity(e)}
 	}
 	return rows
 }
 
-func (t *Table) trace(e *entry) Trace {
+func (t *Table) integrity(e *entry) Integrity {
 	switch {
-	case e.IsBaseline() || e.parked:
+	case e.IsBaseline() || e.Parked:
 		return Unknown
 	case e.Erased && e.row == nil:
 		return Intact
 	case e.Erased || e.row == nil:
 		return Altered
-	case e.hash == 0:
+	case e.Hash == 0:
 		return Unknown
 	}
-	row, columns, ok := t.asShaped(e.row, e.shape)
+	row, columns, ok := t.asShaped(e.row, e.Shape)
 	switch {
 	case !ok:
 		return Unknown
-	case e.canonical && canonicalHash(row, columns) == e.hash, !e.canonical && rowHash(row) == e.hash:
+	case e.Canonical && canonicalHash(row, columns) == e.Hash, !e.Canonical && rowHash(row) == e.Hash:
 		return Intact
 	}
 	return Altered
@@ -123,7 +123,7 @@ func (s *Store) Scan(t *Table, cursor []byte) (rows []Row, next []byte, err erro
 	err = s.view(func(w *work) (err error) {
 		var entries []entry
 		entries, next, err = w.scanRows(t, cursor)
-		rows = t.publish(entries)
+		rows = t.toRows(entries)
 		return err
 	})
 	return rows, next, err
@@ -160,7 +160,7 @@ func (s *Store) Lookup(t *Table, keys []dbadapter.Key) (rows []Row, err error) {
 		for i := range entries {
 			entries[i].row = found[i]
 		}
-		rows = t.publish(entries)
+		rows = t.toRows(entries)
 		for i := range rows {
 			rows[i].Dropped = dropped[i]
 		}
@@ -178,7 +178,7 @@ func (s *Store) Export(t *Table, keys []dbadapter.Key) (delta cut.Delta, rest []
 		if err != nil {
 			return err
 		}
-		filled, unread, err := w.fill(t, entries, &cut.Size{}, s.opts.Limits.Piece)
+		filled, unread, err := w.readRows(t, entries, &cut.Size{}, s.opts.Limits.Piece)
 		if err != nil {
 			return err
 		}
@@ -196,7 +196,7 @@ func (s *Store) Reissue(t *Table, keys []dbadapter.Key) error {
 		if err != nil {
 			return err
 		}
-		return w.reissue(t, keysWhere(entries, func(e *entry) bool { return !e.parked }))
+		return w.reissue(t, keysWhere(entries, func(e *entry) bool { return !e.Parked }))
 	})
 }
 
@@ -206,7 +206,7 @@ func (s *Store) Estimate(t *Table) (rows int64, err error) {
 		return int64(t.state.Rows), nil
 	}
 	err = s.read(func(w *work) (err error) {
-		rows, err = w.reader.Count(t.def, dbadapter.AboutAll)
+		rows, err = w.Reader.Count(t.def, dbadapter.AboutAll)
 		return err
 	})
 	return rows + int64(t.state.Parked), err
@@ -219,7 +219,7 @@ func (s *Store) Recount() error {
 			continue
 		}
 		err := s.read(func(w *work) (err error) {
-			t.unkeyed, err = w.reader.Count(t.def, dbadapter.Unkeyed)
+			t.unkeyed, err = w.Reader.Count(t.def, dbadapter.Unkeyed)
 			return err
 		})
 		if err != nil {

@@ -22,12 +22,12 @@ type Skipped struct {
 // Skipped lists the tables that cannot replicate, by their local names.
 func (s *Store) Skipped() []Skipped { return s.skipped }
 
-// Bare reports whether the database has no table of the user's at all.
-func (s *Store) Bare() bool { return s.userTables == 0 }
+// HasNoTables reports whether the database has no table of the user's at all.
+func (s *Store) HasNoTables() bool { return s.userTables == 0 }
 
-// Adopt creates the cluster's tables in a bare database, and says what it could
+// CreateTables creates the cluster's tables in a bare database, and says what it could
 // not carry. Refresh must come next.
-func (s *Store) Adopt(tables []*dbadapter.Table) (notes []string, err error) {
+func (s *Store) CreateTables(tables []*dbadapter.Table) (notes []string, err error) {
 	node := s.node
 	node.Joining = true
 	s.saveNode(node)
@@ -55,8 +55,8 @@ func (s *Store) createAllThatCanBe(tables []*dbadapter.Table) ([]string, error) 
 	}
 }
 
-// found is a table of the database that should replicate.
-type found struct {
+// wantedTable is a table of the database that should replicate.
+type wantedTable struct {
 	def      *dbadapter.Table
 	settings TableSettings
 	table    *Table
@@ -66,8 +66,8 @@ type found struct {
 // Until it has succeeded, nothing else may be called but Flush. It reports
 // unfinished if a lock kept it from some table, for a later call to take up.
 func (s *Store) Refresh() (unfinished bool, err error) {
-	s.clock++
-	s.refreshed = s.clock
+	s.changeCount++
+	s.refreshedAt = s.changeCount
 	defs, err := s.db.Describe(s.ctx)
 	if err != nil {
 		return false, err
@@ -80,7 +80,7 @@ func (s *Store) Refresh() (unfinished bool, err error) {
 		return false, err
 	}
 	for _, def := range unfilled {
-		wanted = slices.DeleteFunc(wanted, func(f found) bool { return f.def == def })
+		wanted = slices.DeleteFunc(wanted, func(f wantedTable) bool { return f.def == def })
 		s.skipped = append(s.skipped, Skipped{Table: def.Name, Reason: "it is empty, and has the name of a table that was just renamed; rowcast waits up to a minute for a rebuild to fill it"})
 	}
 	if err := s.recognize(wanted); err != nil {
@@ -114,17 +114,17 @@ func (s *Store) Refresh() (unfinished bool, err error) {
 		}
 	}
 	slices.SortFunc(tables, func(a, b *Table) int { return strings.Compare(a.Name(), b.Name()) })
-	s.tables, s.byName, s.unsettledKnown = tables, make(map[string]*Table, len(tables)), false
+	s.tables, s.byName, s.notReadyKnown = tables, make(map[string]*Table, len(tables)), false
 	for _, t := range tables {
 		s.byName[t.Name()] = t
 	}
 	s.saveTableAges(ages)
 	// No row may arrive before the deferred changes are drained, or it could overwrite one.
-	s.resuming = slices.DeleteFunc(slices.Clone(tables), func(t *Table) bool { return !t.hasDeferredChanges() })
+	s.resuming = slices.DeleteFunc(slices.Clone(tables), func(t *Table) bool { return !t.hasSuspendedChanges() })
 	if len(s.resuming) > 0 && s.backlog == nil {
 		s.backlog = &backlog{mark: s.mark}
 	}
-	return unfinished || unfilled != nil, s.complete(wanted)
+	return unfinished || unfilled != nil, s.prepareForDrain(wanted)
 }
 
 func (s *Store) userTablesKnown() []*Table {
@@ -135,7 +135,7 @@ func (s *Store) userTablesKnown() []*Table {
 
 // recognize gives each table its state: the one under its name, as after a
 // rebuild; or else the one that its triggers log under, as after a rename.
-func (s *Store) recognize(wanted []found) error {
+func (s *Store) recognize(wanted []wantedTable) error {
 	unclaimed := map[string]*Table{}
 	for _, t := range s.userTablesKnown() {
 		unclaimed[t.state.Name] = t
@@ -170,7 +170,7 @@ func (s *Store) recognize(wanted []found) error {
 
 // releaseOthers stops capturing the tables that are gone or left out. Their
 // state stays, in case they return.
-func (s *Store) releaseOthers(wanted []found, defs []*dbadapter.Table) (unfinished bool, err error) {
+func (s *Store) releaseOthers(wanted []wantedTable, defs []*dbadapter.Table) (unfinished bool, err error) {
 	keep := map[*Table]bool{}
 	for _, f := range wanted {
 		keep[f.table] = true
@@ -190,9 +190,9 @@ func (s *Store) releaseOthers(wanted []found, defs []*dbadapter.Table) (unfinish
 			s.saveTable(t, func(state *tableState) { state.Captured = false })
 			dropped := !slices.ContainsFunc(defs, func(def *dbadapter.Table) bool { return def.Number == t.number() })
 			if t.state.Installed && dropped {
-				s.suspect(t, Rebuilt)
+				s.openCaptureGap(t, Rebuilt)
 			} else if t.state.Installed {
-				s.suspect(t, InPlace)
+				s.openCaptureGap(t, InPlace)
 			}
 		}
 		if t.state.Name == retiredName {
@@ -207,7 +207,7 @@ func (s *Store) releaseOthers(wanted []found, defs []*dbadapter.Table) (unfinish
 // retiredName marks the state of a table whose identity has changed, to be discarded.
 const retiredName = systemMark + "retired"
 
-func (s *Store) capture(f found) error {
+func (s *Store) capture(f wantedTable) error {
 	t := f.table
 	f.def.Number = t.number()
 	intact, err := s.db.Capture(s.ctx, f.def)
@@ -220,8 +220,8 @@ func (s *Store) capture(f found) error {
 	}
 	if s.notePartitions(t, f.def) && t.state.Installed {
 		// A partition that is back lacks the writes from while it was away, as a rebuild's copy does.
-		s.suspect(t, Rebuilt)
-		s.saveTable(t, func(state *tableState) { state.Loss.Unread, state.Loss.Restoring = true, true })
+		s.openCaptureGap(t, Rebuilt)
+		s.saveTable(t, func(state *tableState) { state.Gap.LogPredatesGap, state.Gap.Restoring = true, true })
 	}
 	if !t.state.Captured || t.state.OID != f.def.OID {
 		s.saveTable(t, func(state *tableState) { state.Captured, state.OID = true, f.def.OID })
@@ -230,26 +230,26 @@ func (s *Store) capture(f found) error {
 	if t.def == nil || layout.ID != t.layout.ID {
 		t.layout, t.recount = layout, slices.ContainsFunc(f.def.Key, func(c int) bool { return !f.def.Columns[c].NotNull })
 	}
-	t.def, t.byCell, t.intakes = f.def, f.settings.ByCell, nil
+	t.def, t.byCell, t.columnMaps = f.def, f.settings.ByCell, nil
 	return nil
 }
 
-// complete does what a table needs between its capture and its first drain.
-func (s *Store) complete(wanted []found) error {
-	wanted = slices.DeleteFunc(wanted, func(f found) bool { return f.table.def == nil })
+// prepareForDrain does what a table needs between its capture and its first drain.
+func (s *Store) prepareForDrain(wanted []wantedTable) error {
+	wanted = slices.DeleteFunc(wanted, func(f wantedTable) bool { return f.table.def == nil })
 	err := s.read(func(w *work) error {
 		for _, f := range wanted {
 			if f.table.state.Installed {
 				continue
 			}
-			rows, err := w.reader.Count(f.def, dbadapter.AboutAll)
+			rows, err := w.Reader.Count(f.def, dbadapter.AboutAll)
 			if err != nil {
 				return err
 			}
 			d := w.draft(f.table)
 			if d.edit().Installed = true; rows > 0 {
 				d.advance.Add(s.drawOrigin().Baseline())
-				d.state.Seeds = d.state.Seeds.Join(d.advance)
+				d.state.Baselines = d.state.Baselines.Join(d.advance)
 			}
 			d.state.Partial = rows == 0 && f.settings.Cache
 		}
@@ -264,25 +264,25 @@ func (s *Store) complete(wanted []found) error {
 				return err
 			}
 		}
-		if t := f.table; t.state.Absorbed != t.state.Shape {
-			if err := s.absorbSpills(t); err != nil {
+		if t := f.table; t.state.FilledShape != t.state.Shape {
+			if err := s.fillAddedColumns(t); err != nil {
 				return err
 			}
-			s.saveTable(t, func(state *tableState) { state.Absorbed = state.Shape })
+			s.saveTable(t, func(state *tableState) { state.FilledShape = state.Shape })
 		}
 	}
 	for _, f := range wanted {
-		if t := f.table; t.byCell && (!t.state.Primed || len(t.state.Unprimed) > 0) {
-			err = cmp.Or(err, s.prime(t))
-		} else if !t.byCell && t.state.Primed {
-			s.saveTable(t, func(state *tableState) { state.Primed, state.Unprimed = false, nil })
+		if t := f.table; t.byCell && (!t.state.HasColumnVersions || len(t.state.UnversionedColumns) > 0) {
+			err = cmp.Or(err, s.initColumnVersions(t))
+		} else if !t.byCell && t.state.HasColumnVersions {
+			s.saveTable(t, func(state *tableState) { state.HasColumnVersions, state.UnversionedColumns = false, nil })
 		}
 	}
 	// Durable, so that the application's next write cannot outlive its row's cells.
 	return cmp.Or(err, s.Flush(dbadapter.Durable))
 }
 
-func layoutOf(f found) *cut.Layout {
+func layoutOf(f wantedTable) *cut.Layout {
 	columns := make([]cut.Column, len(f.def.Columns))
 	for i, name := range sharedNames(f) {
 		c := f.def.Columns[i]
@@ -297,7 +297,7 @@ func layoutOf(f found) *cut.Layout {
 
 // sharedNames gives the columns' names in the cluster. PostgreSQL allows two
 // that differ only in case, and those keep their own.
-func sharedNames(f found) []string {
+func sharedNames(f wantedTable) []string {
 	names, uses := make([]string, len(f.def.Columns)), map[string]int{}
 	for i, c := range f.def.Columns {
 		names[i] = f.settings.Column(c.Name)

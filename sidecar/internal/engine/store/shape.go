@@ -12,7 +12,7 @@ const shapesMax = 8
 
 // reshape records a table's present columns in its state. It gives the table a
 // fresh state if it had none, or if its keys have changed their meaning.
-func (s *Store) reshape(f *found) (fresh bool, err error) {
+func (s *Store) reshape(f *wantedTable) (fresh bool, err error) {
 	shape := make([]field, len(f.def.Columns))
 	for i, name := range sharedNames(*f) {
 		shape[i] = field{Name: name, Type: f.def.Columns[i].Type, ID: f.def.Columns[i].ID}
@@ -54,7 +54,7 @@ func (s *Store) reshape(f *found) (fresh bool, err error) {
 }
 
 // renames finds the columns that have only changed their name, old name to new.
-func (s *Store) renames(f *found, shape []field) (map[string]string, error) {
+func (s *Store) renames(f *wantedTable, shape []field) (map[string]string, error) {
 	before, renamed := f.table.state.Shapes[len(f.table.state.Shapes)-1], map[string]string{}
 	lacks := func(shape []field, name string) bool {
 		return !slices.ContainsFunc(shape, func(f field) bool { return f.Name == name })
@@ -101,7 +101,7 @@ func (s *Store) renames(f *found, shape []field) (map[string]string, error) {
 func (s *Store) looksAdded(def *dbadapter.Table, column int) (added bool, err error) {
 	err = s.read(func(w *work) error {
 		var first dbadapter.Row
-		_, err := w.reader.Scan(def, nil, 100, func(_ dbadapter.Key, row dbadapter.Row) bool {
+		_, err := w.Reader.Scan(def, nil, 100, func(_ dbadapter.Key, row dbadapter.Row) bool {
 			v := row.Values(nil)[column]
 			if first == nil {
 				first = dbadapter.NewRow(v)
@@ -130,11 +130,11 @@ func (state *tableState) addShape(shape []field, renamed map[string]string) {
 	}
 	for _, f := range shape {
 		unchanged := func(then field) bool { return then.Name == f.Name && then.Type == f.Type }
-		if state.Primed && !slices.ContainsFunc(shapes[len(shapes)-1], unchanged) {
-			state.Unprimed = append(slices.Clone(state.Unprimed), f.Name)
+		if state.HasColumnVersions && !slices.ContainsFunc(shapes[len(shapes)-1], unchanged) {
+			state.UnversionedColumns = append(slices.Clone(state.UnversionedColumns), f.Name)
 		}
 	}
-	state.Dropped = state.droppedAfter(shapes[len(shapes)-1], shape)
+	state.DroppedColumns = state.droppedAfter(shapes[len(shapes)-1], shape)
 	state.Shapes, state.Shape, state.Identity = append(shapes, shape), state.Shape+1, rename(state.Identity)
 	formerly := map[string][]string{}
 	for _, f := range shape {

@@ -5,16 +5,17 @@ import (
 
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/ledger"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
-// Sighting is what an audit needs to know of one key, without the row's values.
+// Observation is what an audit needs to know of one key, without the row's values.
 // It is sent as JSON.
-type Sighting struct {
+type Observation struct {
 	Version version.Version `json:"version,omitzero"`
 	Parked  bool            `json:"parked,omitempty"`
-	// Trace is Intact only if it vouches for all the table's columns.
-	Trace Trace `json:"trace,omitempty"`
+	// Integrity is Intact only if it vouches for all the table's columns.
+	Integrity Integrity `json:"trace,omitempty"`
 
 	// Bytes is the row's size, and zero if there is no row. Hash and Nulls are
 	// over the columns of a Probe, and Stored over the row as it is.
@@ -23,36 +24,36 @@ type Sighting struct {
 	Nulls  int    `json:"nulls,omitempty"`
 	Stored uint32 `json:"stored,omitempty"`
 
-	// Withheld is the time of a logged write that found no row: see Loss.Unread.
-	Withheld int64 `json:"withheld,omitempty"`
-	// Outdated says that a rebuild may have put an older state of the row in the version's place.
-	Outdated bool `json:"outdated,omitempty"`
-	// OverPeer says that the row was most likely written unlogged, over another node's version.
-	OverPeer bool `json:"over_peer,omitempty"`
-	// Dropped says that there is no row, and that the key lies in a partition which was dropped.
+	// PossibleDelete is the time of a logged write that found no row: see Loss.LogPredatesGap.
+	PossibleDelete int64 `json:"withheld,omitempty"`
+	// MayBeStale says that a rebuild may have put an older state of the row in the version's place.
+	MayBeStale bool `json:"outdated,omitempty"`
+	// WrittenOverPeer says that the row was most likely written unlogged, over another node's version.
+	WrittenOverPeer bool `json:"over_peer,omitempty"`
+	// DroppedColumns says that there is no row, and that the key lies in a partition which was dropped.
 	Dropped bool `json:"dropped,omitempty"`
 }
 
 // Exists reports whether the table has a row under the key.
-func (s Sighting) Exists() bool { return s.Bytes > 0 }
+func (s Observation) Exists() bool { return s.Bytes > 0 }
 
-func (s *Sighting) suspect(what suspicion) {
-	s.Outdated, s.OverPeer = what == mayBeStale, what == writtenOverPeer
+func (s *Observation) setSuspicion(what suspicion) {
+	s.MayBeStale, s.WrittenOverPeer = what == mayBeStale, what == writtenOverPeer
 }
 
-// Sight looks at keys of a user's table, each row at its version. It keeps no row in memory.
-func (s *Store) Sight(t *Table, keys []dbadapter.Key, probe cut.Probe) (seen []Sighting, err error) {
+// Observe looks at keys of a user's table, each row at its version. It keeps no row in memory.
+func (s *Store) Observe(t *Table, keys []dbadapter.Key, probe cut.Probe) (seen []Observation, err error) {
 	err = s.view(func(w *work) error {
 		entries, err := w.entries(t, keys)
 		if err != nil {
 			return err
 		}
-		cells, err := w.cells(t, keysWhere(entries, func(*entry) bool { return t.byCell }))
+		cells, err := w.columnVersions(t, keysWhere(entries, func(*entry) bool { return t.byCell }))
 		if err != nil {
 			return err
 		}
 		var purged purgedKeys
-		if t.state.Suspect {
+		if t.state.InCaptureGap {
 			if purged, err = w.purgedKeys(t); err != nil {
 				return err
 			}
@@ -61,33 +62,33 @@ func (s *Store) Sight(t *Table, keys []dbadapter.Key, probe cut.Probe) (seen []S
 		if err != nil {
 			return err
 		}
-		seen = make([]Sighting, len(keys))
+		seen = make([]Observation, len(keys))
 		for i, e := range entries {
-			seen[i] = t.sight(e, nil, nil)
-			seen[i].Dropped = dropped[i] && !e.parked && !e.Erased
-			seen[i].suspect(s.suspicionOf(t, e, purged))
+			seen[i] = t.observe(e, nil, nil)
+			seen[i].Dropped = dropped[i] && !e.Parked && !e.Erased
+			seen[i].setSuspicion(s.suspicionOf(t, e, purged))
 		}
 		err = w.fetch(t, keys, func(i int, row dbadapter.Row) bool {
 			e := entries[i]
 			e.row = row
-			seen[i] = t.sight(e, cells[e.key], probe)
-			seen[i].suspect(s.suspicionOf(t, e, purged))
+			seen[i] = t.observe(e, cells[e.key], probe)
+			seen[i].setSuspicion(s.suspicionOf(t, e, purged))
 			return true
 		})
-		if err != nil || !t.state.Suspect {
+		if err != nil || !t.state.InCaptureGap {
 			return err
 		}
-		return w.get(ledgerKeys(keyWithheld, t.number(), keys), func(i int, value []byte) error {
-			seen[i].Withheld, _ = binary.Varint(value)
+		return w.Get(ledger.Keys(ledger.PossibleDeletes, t.number(), keys), func(i int, value []byte) error {
+			seen[i].PossibleDelete, _ = binary.Varint(value)
 			return nil
 		})
 	})
 	return seen, err
 }
 
-func (t *Table) sight(e entry, cells rowCells, probe cut.Probe) Sighting {
-	s := Sighting{Version: e.Version, Parked: e.parked, Trace: t.trace(&e), Bytes: len(e.row)}
-	if e.row != nil && !e.parked {
+func (t *Table) observe(e entry, cells columnVersions, probe cut.Probe) Observation {
+	s := Observation{Version: e.Version, Parked: e.Parked, Integrity: t.integrity(&e), Bytes: len(e.row)}
+	if e.row != nil && !e.Parked {
 		var space [16]dbadapter.Value
 		values := e.row.Values(space[:0])
 		s.Hash, s.Stored = probe.Hash(e.row), rowHash(e.row)
@@ -97,50 +98,50 @@ func (t *Table) sight(e entry, cells rowCells, probe cut.Probe) Sighting {
 			}
 		}
 		switch {
-		case e.IsBaseline() && len(t.state.Seeds) == 0 && !t.state.Shedding, cells.contradict(values, t.layout):
-			s.Trace = Altered
-		case s.Trace == Intact && e.shape != t.state.Shape:
-			s.Trace = Unknown
+		case e.IsBaseline() && len(t.state.Baselines) == 0 && !t.state.Demoting, cells.contradict(values, t.layout):
+			s.Integrity = Altered
+		case s.Integrity == Intact && e.Shape != t.state.Shape:
+			s.Integrity = Unknown
 		}
 	}
 	return s
 }
 
 // contradict reports whether a column has changed since its cell was stamped.
-func (rc rowCells) contradict(values []dbadapter.Value, layout *cut.Layout) bool {
+func (rc columnVersions) contradict(values []dbadapter.Value, layout *cut.Layout) bool {
 	for i := range layout.Columns {
-		if cell, ok := rc[layout.Columns[i].Name]; ok && cell.Hash != cellHash(values[i], &layout.Columns[i]) {
+		if cell, ok := rc[layout.Columns[i].Name]; ok && cell.Hash != columnHash(values[i], &layout.Columns[i]) {
 			return true
 		}
 	}
 	return false
 }
 
-// Claim makes what this node has under a key the cluster's, in place of what a peer has.
-type Claim struct {
+// RepairRequest makes what this node has under a key the cluster's, in place of what a peer has.
+type RepairRequest struct {
 	Key dbadapter.Key
 	// Own is what was judged here. The claim lapses if the row has changed since.
-	Own, Other Sighting
+	Own, Peer Observation
 	// Replaced is the peer's row, if that goes to the conflict log.
-	Replaced *Side
+	Replaced *VersionedRow
 }
 
 // Repair sends rows again, or erases those that are not here, as the least version
 // that beats both that were judged. So it loses to any write of the application's.
-func (s *Store) Repair(t *Table, claims []Claim) error {
-	return s.claim(t, claims, Repaired, func(_ *draft, c *Claim) change {
-		replaced := max(c.Own.Version.Stamp, c.Other.Version.Stamp)
-		for _, side := range []Sighting{c.Own, c.Other} {
+func (s *Store) Repair(t *Table, claims []RepairRequest) error {
+	return s.recordRequests(t, claims, Repaired, func(_ *draft, c *RepairRequest) change {
+		replaced := max(c.Own.Version.Stamp, c.Peer.Version.Stamp)
+		for _, side := range []Observation{c.Own, c.Peer} {
 			// Only here can a tombstone that is purged on some nodes stand in the way.
 			if side.Version.IsBaseline() && !side.Exists() {
-				replaced = max(replaced, t.state.Floor)
+				replaced = max(replaced, t.state.PurgeFloor)
 			}
 		}
 		return change{stamp: replaced + 1}
 	})
 }
 
-func (s *Store) claim(t *Table, claims []Claim, kind ConflictKind, stamp func(*draft, *Claim) change) error {
+func (s *Store) recordRequests(t *Table, claims []RepairRequest, kind ConflictKind, stamp func(*draft, *RepairRequest) change) error {
 	keys := make([]dbadapter.Key, len(claims))
 	for i, c := range claims {
 		keys[i] = c.Key
@@ -154,18 +155,18 @@ func (s *Store) claim(t *Table, claims []Claim, kind ConflictKind, stamp func(*d
 		if err != nil {
 			return err
 		}
-		written := foundRows{table: t}
+		written := changedRows{table: t}
 		var replaced []Conflict
 		for i := range claims {
 			c, e := &claims[i], &entries[i]
-			if e.row = rows[i]; e.parked || e.Version != c.Own.Version || len(e.row) != c.Own.Bytes || e.row != nil && rowHash(e.row) != c.Own.Stored {
+			if e.row = rows[i]; e.Parked || e.Version != c.Own.Version || len(e.row) != c.Own.Bytes || e.row != nil && rowHash(e.row) != c.Own.Stored {
 				continue
 			}
 			next := stamp(w.draft(t), c)
 			next.Key = c.Key
 			written.changes, written.rows = append(written.changes, next), append(written.rows, e.row)
 			if c.Replaced != nil {
-				replaced = append(replaced, unloggedConflict(kind, *c.Replaced, e.side(t)))
+				replaced = append(replaced, unloggedConflict(kind, *c.Replaced, e.versionedRow(t)))
 			}
 		}
 		if err := w.record(written); err != nil {
@@ -176,38 +177,38 @@ func (s *Store) claim(t *Table, claims []Claim, kind ConflictKind, stamp func(*d
 }
 
 // unloggedConflict is for rows whose versions may not say whether they exist.
-func unloggedConflict(kind ConflictKind, loser, winner Side) Conflict {
+func unloggedConflict(kind ConflictKind, loser, winner VersionedRow) Conflict {
 	loser.Version.Erased, winner.Version.Erased = len(loser.Row) == 0, len(winner.Row) == 0
 	return Conflict{Kind: kind, Loser: loser, Winner: winner}
 }
 
-// wary reports whether the row that an arrival replaces may not be what its version says.
-func (m *merge) wary(a *arrival) bool {
-	return !m.retry && !a.local.parked && !a.Version.IsBaseline() && !m.table.IsSystem() && (m.table.state.Suspect || m.mayRepair(a))
+// mayReplaceUnloggedWrite reports whether the row that an arrival replaces may not be what its version says.
+func (m *applier) mayReplaceUnloggedWrite(a *arrival) bool {
+	return !m.retry && !a.local.Parked && !a.Version.IsBaseline() && !m.table.IsSystem() && (m.table.state.InCaptureGap || m.looksLikeRepair(a))
 }
 
-// mayRepair reports whether an arrival has the stamp of a repair.
-func (m *merge) mayRepair(a *arrival) bool {
+// looksLikeRepair reports whether an arrival has the stamp of a repair.
+func (m *applier) looksLikeRepair(a *arrival) bool {
 	step := a.Version.Stamp - a.local.Stamp
-	return 0 < step && step < version.WriteStep || a.Version.Stamp == m.table.state.Floor+1
+	return 0 < step && step < version.WriteStep || a.Version.Stamp == m.table.state.PurgeFloor+1
 }
 
 // noteUnlogged keeps a write that no trigger saw, before an arrival replaces it.
-func (m *merge) noteUnlogged(a *arrival, local Side, verdict version.Verdict) {
+func (m *applier) noteUnlogged(a *arrival, local VersionedRow, verdict version.Verdict) {
 	t := m.table
-	if a.old == nil || !verdict.Replace || verdict.Conflict && !a.local.Erased || !m.wary(a) {
+	if a.old == nil || !verdict.Replace || verdict.Conflict && !a.local.Erased || !m.mayReplaceUnloggedWrite(a) {
 		return
 	}
-	seen := t.sight(entry{slot: a.local, row: a.old}, nil, nil)
-	if seen.Trace == Intact || appendIfDifferent(nil, t, local, a.side()) == nil {
+	seen := t.observe(entry{Slot: a.local, row: a.old}, nil, nil)
+	if seen.Integrity == Intact || appendIfDifferent(nil, t, local, a.remoteRow()) == nil {
 		return
 	}
-	switch repair := m.mayRepair(a); {
-	case repair && (seen.Trace == Altered || a.local.IsBaseline() && !a.Version.Erased):
-		m.conflicts = append(m.conflicts, unloggedConflict(Repaired, local, a.side()))
-	case seen.Trace == Altered || t.state.Suspect && a.Version.Born:
-		m.conflicts = append(m.conflicts, unloggedConflict(Unlogged, local, a.side()))
-	case t.state.Suspect:
-		m.doubt(t, local, a.side())
+	switch repair := m.looksLikeRepair(a); {
+	case repair && (seen.Integrity == Altered || a.local.IsBaseline() && !a.Version.Erased):
+		m.conflicts = append(m.conflicts, unloggedConflict(Repaired, local, a.remoteRow()))
+	case seen.Integrity == Altered || t.state.InCaptureGap && a.Version.Born:
+		m.conflicts = append(m.conflicts, unloggedConflict(Unlogged, local, a.remoteRow()))
+	case t.state.InCaptureGap:
+		m.keepReplacedRow(t, local, a.remoteRow())
 	}
 }

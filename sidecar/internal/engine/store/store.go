@@ -6,7 +6,7 @@
 // One goroutine uses a Store. A method that fails with dbadapter.ErrBusy or
 // dbadapter.ErrSchemaChanged has lost nothing and may be called again, in the
 // second case after Refresh. So may one that fails with a TableError, unless that
-// is dbadapter.ErrUnavailable. After any other error the Store is dropped.
+// is dbadapter.ErrUnavailable. NotBefore any other error the Store is dropped.
 package store
 
 import (
@@ -21,6 +21,7 @@ import (
 
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/ledger"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/pack"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
@@ -38,9 +39,9 @@ type Options struct {
 	Logger *slog.Logger
 
 	// Validate may refuse a remote row, which is then parked.
-	Validate func(t *Table, row Side) error
+	Validate func(t *Table, row VersionedRow) error
 	// Applied is told of remote rows after their commit. They are only lent.
-	Applied func(t *Table, rows []Side)
+	Applied func(t *Table, rows []VersionedRow)
 }
 
 // TableSettings are the user's choices for one table.
@@ -83,9 +84,9 @@ func (l Limits) withDefaults() Limits {
 // Commit is a change of the Store's vectors.
 type Commit struct {
 	// Cut takes a node that had all that the Store had to where it is now,
-	// unless Incomplete says that it lacks rows which came earlier, in pieces.
-	Cut        *cut.Cut
-	Incomplete bool
+	// unless LacksRows says that it lacks rows which came earlier, in pieces.
+	Cut       *cut.Cut
+	LacksRows bool
 }
 
 // Store is the replicated state of one database.
@@ -94,7 +95,7 @@ type Store struct {
 	// the ledger has it: a crash only repeats the cut, under a new origin.
 	OnCommit func(Commit)
 
-	clock, refreshed uint64
+	changeCount, refreshedAt uint64
 
 	ctx  context.Context
 	db   dbadapter.Database
@@ -105,9 +106,9 @@ type Store struct {
 	tables  []*Table          // those that replicate, by name
 	byName  map[string]*Table
 	skipped []Skipped
-	// unsettled is what Unsettled returns, while unsettledKnown.
-	unsettled      []*Table
-	unsettledKnown bool
+	// notReady is what NotReady returns, while notReadyKnown.
+	notReady      []*Table
+	notReadyKnown bool
 	// userTables counts the database's tables, whether or not they replicate.
 	userTables int
 	// tableAges has them as of the last Refresh that succeeded, and copyWent
@@ -129,7 +130,7 @@ type Store struct {
 	// wrote. Flush commits the two together.
 	mark      dbadapter.Mark
 	unflushed bool // the log has entries that mark covers
-	pending   overlay
+	pending   ledger.Overlay
 	unsynced  bool // a lazy commit has not been followed by a durable one
 	backlog   *backlog
 	// inPieces has the tables whose vector ends in a piece of this node's.
@@ -178,7 +179,7 @@ func (s *Stats) add(t Stats) {
 // bounds all that the Store does.
 func Open(ctx context.Context, db dbadapter.Database, opts Options) (*Store, error) {
 	opts.Limits = opts.Limits.withDefaults()
-	s := &Store{ctx: ctx, db: tableErrors{db}, opts: opts, suspended: map[string]error{}, known: map[uint32]*Table{}, pending: overlay{}, delivered: map[*Table]bool{}, OnCommit: func(Commit) {}}
+	s := &Store{ctx: ctx, db: tableErrors{db}, opts: opts, suspended: map[string]error{}, known: map[uint32]*Table{}, pending: ledger.Overlay{}, delivered: map[*Table]bool{}, OnCommit: func(Commit) {}}
 	if err := s.read(s.load); err != nil {
 		return nil, fmt.Errorf("read rowcast's own tables: %w", err)
 	}
@@ -209,16 +210,16 @@ func (s *Store) upgradeStates() {
 func (s *Store) load(w *work) error {
 	s.systemTable(membersNumber).state.Name = Members
 	s.systemTable(settingsNumber).state.Name = Settings
-	err := w.get([]string{prefix(keyNode, 0)}, func(_ int, value []byte) error { return json.Unmarshal(value, &s.node) })
+	err := w.Get([]string{ledger.Prefix(ledger.Node, 0)}, func(_ int, value []byte) error { return json.Unmarshal(value, &s.node) })
 	if err != nil {
 		return err
 	}
-	err = w.get([]string{prefix(keyNames, 0)}, func(_ int, value []byte) error { return json.Unmarshal(value, &s.tableAges) })
+	err = w.Get([]string{ledger.Prefix(ledger.TableNames, 0)}, func(_ int, value []byte) error { return json.Unmarshal(value, &s.tableAges) })
 	if err != nil {
 		return err
 	}
 	// A conflict log's number is above its table's, so the table is there first.
-	err = w.each(string(rune(keyTable)), string(rune(keyTable+1)), func(e dbadapter.Entry) (bool, error) {
+	err = w.Each(string(rune(ledger.TableState)), string(rune(ledger.TableState+1)), func(e dbadapter.Entry) (bool, error) {
 		var state tableState
 		if err := json.Unmarshal(e.Value, &state); err != nil {
 			return false, err
@@ -233,7 +234,7 @@ func (s *Store) load(w *work) error {
 	if err != nil {
 		return err
 	}
-	err = w.each(string(rune(keyPartitions)), string(rune(keyPartitions+1)), func(e dbadapter.Entry) (bool, error) {
+	err = w.Each(string(rune(ledger.Partitions)), string(rune(ledger.Partitions+1)), func(e dbadapter.Entry) (bool, error) {
 		if t := s.known[pack.NewReader([]byte(e.Key[1:])).Uint32()]; t != nil {
 			return true, json.Unmarshal(e.Value, &t.partitions)
 		}
@@ -242,7 +243,7 @@ func (s *Store) load(w *work) error {
 	if err != nil {
 		return err
 	}
-	return w.each(string(rune(keyVector)), string(rune(keyVector+1)), func(e dbadapter.Entry) (bool, error) {
+	return w.Each(string(rune(ledger.Vector)), string(rune(ledger.Vector+1)), func(e dbadapter.Entry) (bool, error) {
 		r := pack.NewReader(append([]byte(e.Key[1:]), e.Value...))
 		if t, dot := s.known[r.Uint32()], version.ReadDot(r); t != nil {
 			t.vector.Add(dot)
@@ -266,7 +267,7 @@ func (s *Store) userTable(state tableState) *Table {
 
 func vectorEntry(t *Table, d version.Dot) (key string, value []byte) {
 	origin := binary.BigEndian.AppendUint64(nil, uint64(d.Origin))
-	return ledgerKey(keyVector, t.number(), string(origin)), binary.AppendUvarint(nil, uint64(d.Seq))
+	return ledger.Key(ledger.Vector, t.number(), string(origin)), binary.AppendUvarint(nil, uint64(d.Seq))
 }
 
 func encodeState[State nodeState | tableState](state State) []byte {
@@ -279,15 +280,15 @@ func encodeState[State nodeState | tableState](state State) []byte {
 
 func (s *Store) saveNode(node nodeState) {
 	if node != s.node {
-		s.node, s.pending[prefix(keyNode, 0)] = node, encodeState(node)
+		s.node, s.pending[ledger.Prefix(ledger.Node, 0)] = node, encodeState(node)
 	}
 }
 
 // saveTable changes a table's state outside any work, for the next flush.
 func (s *Store) saveTable(t *Table, edit func(*tableState)) {
 	edit(&t.state)
-	s.reviewUnsettled(t)
-	s.pending[prefix(keyTable, t.number())] = encodeState(t.state)
+	s.reviewNotReady(t)
+	s.pending[ledger.Prefix(ledger.TableState, t.number())] = encodeState(t.state)
 }
 
 // drawOrigin returns an origin that no vector here has.
@@ -355,57 +356,57 @@ func (s *Store) Frontier() version.Frontier {
 
 // Copying reports whether a first copy is incomplete.
 func (s *Store) Copying() bool {
-	return s.node.Joining || slices.ContainsFunc(s.Unsettled(), func(t *Table) bool { return len(t.state.Owed) > 0 })
+	return s.node.Joining || slices.ContainsFunc(s.NotReady(), func(t *Table) bool { return len(t.state.InitialCopyTarget) > 0 })
 }
 
-// Expect is told what a peer has or is owed of a table. If this node has never
+// SetInitialCopyTarget is told what a peer has or is owed of a table. If this node has never
 // had any of that table, its first copy is incomplete until it has all of it.
-func (s *Store) Expect(t *Table, theirs version.Vector) {
-	if !t.IsSystem() && len(t.vector)+len(t.state.Seeds)+len(t.state.Owed) == 0 && len(theirs) > 0 {
-		s.saveTable(t, func(state *tableState) { state.Owed = theirs.Join(nil) })
+func (s *Store) SetInitialCopyTarget(t *Table, theirs version.Vector) {
+	if !t.IsSystem() && len(t.vector)+len(t.state.Baselines)+len(t.state.InitialCopyTarget) == 0 && len(theirs) > 0 {
+		s.saveTable(t, func(state *tableState) { state.InitialCopyTarget = theirs.Join(nil) })
 	}
 }
 
-// Joined ends the time between the creation of tables and Expect.
+// Joined ends the time between the creation of tables and SetInitialCopyTarget.
 func (s *Store) Joined() {
 	node := s.node
 	node.Joining = false
 	s.saveNode(node)
 }
 
-// Settle ends a table's first copy if the node has all that a peer with a
+// EndInitialCopyAt ends a table's first copy if the node has all that a peer with a
 // complete copy has: whatever else it was owed is out of reach.
-func (s *Store) Settle(t *Table, complete version.Vector) {
-	if len(t.state.Owed) > 0 && len(complete) > 0 && t.vector.CoversAll(complete) && t.vector.CoversAll(t.state.Seeds) {
-		s.saveTable(t, func(state *tableState) { state.Owed = nil })
+func (s *Store) EndInitialCopyAt(t *Table, complete version.Vector) {
+	if len(t.state.InitialCopyTarget) > 0 && len(complete) > 0 && t.vector.CoversAll(complete) && t.vector.CoversAll(t.state.Baselines) {
+		s.saveTable(t, func(state *tableState) { state.InitialCopyTarget = nil })
 	}
 }
 
-// EndFirstCopy is told that the node has all that every member has of a table. Whatever
+// EndInitialCopy is told that the node has all that every member has of a table. Whatever
 // else it was owed has left the cluster with the node that had it.
-func (s *Store) EndFirstCopy(t *Table) {
-	if len(t.state.Owed) > 0 {
-		s.saveTable(t, func(state *tableState) { state.Owed = nil })
+func (s *Store) EndInitialCopy(t *Table) {
+	if len(t.state.InitialCopyTarget) > 0 {
+		s.saveTable(t, func(state *tableState) { state.InitialCopyTarget = nil })
 	}
 }
 
-// RaiseFloor makes later writes beat the tombstones that a peer has purged. It drains
+// RaisePurgeFloor makes later writes beat the tombstones that a peer has purged. It drains
 // first, because a write that is already in the log may be older than one of them.
-func (s *Store) RaiseFloor(t *Table, floor int64) error {
-	if floor <= t.state.Floor {
+func (s *Store) RaisePurgeFloor(t *Table, floor int64) error {
+	if floor <= t.state.PurgeFloor {
 		return nil
 	}
 	return s.view(func(w *work) error {
-		w.draft(t).edit().Floor = floor
+		w.draft(t).edit().PurgeFloor = floor
 		return nil
 	})
 }
 
-// ForgetCleared makes a broken transfer check the table for purged rows again.
-func (s *Store) ForgetCleared(t *Table) {
-	if at := t.state.Resume; at != nil && len(at.Cleared) > 0 {
+// ForgetPurgeCheck makes a broken transfer check the table for purged rows again.
+func (s *Store) ForgetPurgeCheck(t *Table) {
+	if at := t.state.Resume; at != nil && len(at.PurgeChecked) > 0 {
 		unchecked := *at
-		unchecked.Cleared = nil
+		unchecked.PurgeChecked = nil
 		s.saveTable(t, func(state *tableState) { state.Resume = &unchecked })
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 
 	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/ledger"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/pack"
 )
 
@@ -27,40 +28,40 @@ func (s *Store) reasonToSuspend(def *dbadapter.Table) string {
 }
 
 // suspend is capture for a suspended table.
-func (s *Store) suspend(f found, reason string) error {
+func (s *Store) suspend(f wantedTable, reason string) error {
 	t := f.table
 	// The adapter reads the log entries only of tables that it was asked to capture.
 	err := s.capture(f)
 	if errors.Is(err, dbadapter.ErrUnavailable) {
 		return err
 	}
-	if err != nil && t.state.Installed && !t.state.Suspect {
-		s.suspect(t, InPlace)
+	if err != nil && t.state.Installed && !t.state.InCaptureGap {
+		s.openCaptureGap(t, InPlace)
 	}
 	t.def, t.suspended = nil, true
 	s.skipped = append(s.skipped, Skipped{Table: f.def.Name, Reason: reason, Stalled: true})
 	return nil
 }
 
-// deferChanges keeps changes to a suspended table.
-func (w *work) deferChanges(t *Table, changes []change) {
+// keepSuspendedChanges keeps changes to a suspended table.
+func (w *work) keepSuspendedChanges(t *Table, changes []change) {
 	for _, c := range changes {
 		value := binary.AppendVarint(binary.AppendVarint(pack.Bytes(nil, c.Key), c.Time), c.repeats)
-		w.put(ledgerKey(keyDeferred, t.number(), c.Key), append(value, pack.Flags(c.Inserted, c.Deleted)))
+		w.Put(ledger.Key(ledger.SuspendedChanges, t.number(), c.Key), append(value, pack.Flags(c.Inserted, c.Deleted)))
 	}
-	w.draft(t).edit().DeferredChanges = true
+	w.draft(t).edit().HasSuspendedChanges = true
 }
 
-// hasDeferredChanges reports whether a table that replicates has yet to drain what was deferred.
-func (t *Table) hasDeferredChanges() bool { return t.state.DeferredChanges && t.def != nil }
+// hasSuspendedChanges reports whether a table that replicates has yet to drain what was deferred.
+func (t *Table) hasSuspendedChanges() bool { return t.state.HasSuspendedChanges && t.def != nil }
 
-// nextDeferredChanges reads a piece of the deferred changes of tables that have resumed.
-func (s *Store) nextDeferredChanges(snapshot dbadapter.Snapshot) (changes []change, err error) {
+// nextSuspendedChanges reads a piece of the deferred changes of tables that have resumed.
+func (s *Store) nextSuspendedChanges(snapshot dbadapter.Snapshot) (changes []change, err error) {
 	for len(s.resuming) > 0 && len(changes) == 0 {
 		t := s.resuming[0]
-		if t.hasDeferredChanges() {
+		if t.hasSuspendedChanges() {
 			err = s.stage(snapshot, func(w *work) (err error) {
-				changes, err = w.deferredChanges(t)
+				changes, err = w.suspendedChanges(t)
 				return err
 			})
 		}
@@ -74,30 +75,30 @@ func (s *Store) nextDeferredChanges(snapshot dbadapter.Snapshot) (changes []chan
 	return changes, nil
 }
 
-func (w *work) deferredChanges(t *Table) (changes []change, err error) {
-	start := prefix(keyDeferred, t.number())
-	err = w.each(start, prefixEnd(start), func(e dbadapter.Entry) (bool, error) {
+func (w *work) suspendedChanges(t *Table) (changes []change, err error) {
+	start := ledger.Prefix(ledger.SuspendedChanges, t.number())
+	err = w.Each(start, ledger.PrefixEnd(start), func(e dbadapter.Entry) (bool, error) {
 		r := pack.NewReader(e.Value)
-		c := change{Change: dbadapter.Change{Table: t.number(), Key: dbadapter.Key(r.Bytes()), Time: r.Varint()}, deferredAs: e.Key}
+		c := change{Change: dbadapter.Change{Table: t.number(), Key: dbadapter.Key(r.Bytes()), Time: r.Varint()}, suspendedAs: e.Key}
 		c.repeats = r.Varint()
 		r.Flags(&c.Inserted, &c.Deleted)
 		if t.state.Retyped {
-			c.Key = t.conform(c.Key)
+			c.Key = t.respellKey(c.Key)
 		}
 		changes = append(changes, c)
 		return len(changes) < w.store.opts.Limits.Piece.Rows, damaged(t, r.Close())
 	})
 	if err == nil && len(changes) == 0 {
-		w.draft(t).edit().DeferredChanges = false
+		w.draft(t).edit().HasSuspendedChanges = false
 	}
 	return changes, err
 }
 
-// forgetDeferred takes changes that are being recorded out of the ledger.
-func (w *work) forgetDeferred(changes []change) {
+// forgetSuspendedChanges takes changes that are being recorded out of the ledger.
+func (w *work) forgetSuspendedChanges(changes []change) {
 	for _, c := range changes {
-		if c.deferredAs != "" {
-			w.put(c.deferredAs, nil)
+		if c.suspendedAs != "" {
+			w.Put(c.suspendedAs, nil)
 		}
 	}
 }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/ledger"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
@@ -20,9 +21,9 @@ type Sweep struct {
 	rest []dbadapter.Key
 }
 
-// Start is the position of a sweep that begins now: of StageRows, with the
+// StartOfSweep is the position of a sweep that begins now: of StageRows, with the
 // parked ones before them, or of StageVersions.
-func (s *Store) Start(t *Table, stage cut.Stage) cut.Resume {
+func (s *Store) StartOfSweep(t *Table, stage cut.Stage) cut.Resume {
 	at := cut.Resume{Source: s.source(t), Stage: stage, Target: t.vector.Baselines()}
 	if stage == cut.StageVersions {
 		at.Target = t.vector.Join(nil)
@@ -64,15 +65,15 @@ func (sw *Sweep) Done() bool {
 // Next makes the next piece, which may have no rows.
 func (sw *Sweep) Next() (cut.Delta, error) {
 	t, next := sw.walk.table, *sw
-	delta := cut.Delta{Table: t.Name(), Terms: &cut.Terms{}}
+	delta := cut.Delta{Table: t.Name(), SyncState: &cut.SyncState{}}
 	step := next.versions
 	switch sw.at.Stage {
 	case cut.StageParked:
-		step, delta.Terms.Seeds = next.parked, t.state.Seeds
+		step, delta.SyncState.Baselines = next.parked, t.state.Baselines
 	case cut.StageRows:
-		step, delta.Terms.Seeds = next.rows, t.state.Seeds
+		step, delta.SyncState.Baselines = next.rows, t.state.Baselines
 	case cut.StageBaseline:
-		step, delta.Terms.Seeds = func(*work) ([]entry, error) { return nil, nil }, t.state.Seeds
+		step, delta.SyncState.Baselines = func(*work) ([]entry, error) { return nil, nil }, t.state.Baselines
 	}
 	err := sw.store.view(func(w *work) error {
 		entries, err := step(w)
@@ -86,8 +87,8 @@ func (sw *Sweep) Next() (cut.Delta, error) {
 	}
 	*sw = next
 	at := next.at
-	at.Had = t.vector.Join(t.state.Awaited)
-	delta.Terms.Resume = &at
+	at.Had = t.vector.Join(t.state.Missing)
+	delta.SyncState.Resume = &at
 	return delta, nil
 }
 
@@ -99,13 +100,13 @@ func (sw *Sweep) rows(w *work) (entries []entry, err error) {
 }
 
 func (sw *Sweep) parked(w *work) (entries []entry, err error) {
-	parked, next, err := w.heldFrom(keyParked, sw.walk.table, string(sw.at.Cursor))
+	parked, next, err := w.keptRowsFrom(ledger.Parked, sw.walk.table, string(sw.at.Cursor))
 	if sw.at.Cursor = []byte(next); next == "" {
 		sw.at.Stage, sw.at.Cursor = cut.StageRows, nil
 	}
 	for _, h := range parked {
 		if h.Version.IsBaseline() {
-			entries = append(entries, entry{key: h.Key, slot: slot{marks: marks{parked: true}}})
+			entries = append(entries, entry{key: h.Key, Slot: ledger.Slot{Marks: ledger.Marks{Parked: true}}})
 		}
 	}
 	return entries, err
@@ -123,7 +124,7 @@ func (sw *Sweep) versions(w *work) ([]entry, error) {
 	if err != nil {
 		return nil, err
 	}
-	filled, rest, err := w.fill(t, entries, &cut.Size{}, limit)
+	filled, rest, err := w.readRows(t, entries, &cut.Size{}, limit)
 	if sw.rest = keysWhere(rest, func(*entry) bool { return true }); sw.rest == nil {
 		sw.at.Cursor = []byte(sw.walk.cursor)
 	}

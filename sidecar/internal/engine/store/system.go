@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/ledger"
 )
 
 // Item is a row of a system table. A nil Value erases it.
@@ -66,14 +67,14 @@ func (w *work) putItems(t *Table, items []Item) error {
 		return nil
 	}
 	slices.SortStableFunc(items, func(a, b Item) int { return strings.Compare(a.Key, b.Key) })
-	written, now := foundRows{table: t}, w.store.opts.Now().UnixMicro()
+	written, now := changedRows{table: t}, w.store.opts.Now().UnixMicro()
 	for _, item := range slices.CompactFunc(items, func(a, b Item) bool { return a.Key == b.Key }) {
 		var row dbadapter.Row
 		if item.Value != nil {
 			row = dbadapter.NewRow(dbadapter.TextValue(item.Key), dbadapter.BlobValue(item.Value))
 		}
 		key := itemKey(item.Key)
-		w.put(ledgerKey(keyRow, t.number(), key), row)
+		w.Put(ledger.Key(ledger.SystemRows, t.number(), key), row)
 		written.changes, written.rows = append(written.changes, change{Change: dbadapter.Change{Key: key, Time: now}}), append(written.rows, row)
 	}
 	return w.record(written)
@@ -84,16 +85,16 @@ func (s *Store) Items(t *Table, cursor string) (items []Item, next string, err e
 	if t.state.Rows == 0 {
 		return nil, "", nil
 	}
-	start := prefix(keyRow, t.number())
+	start := ledger.Prefix(ledger.SystemRows, t.number())
 	err = s.read(func(w *work) (err error) {
 		var entries []dbadapter.Entry
-		entries, next, err = w.scan(max(start, cursor), prefixEnd(start), s.opts.Limits.Piece.Rows)
+		entries, next, err = w.Scan(max(start, cursor), ledger.PrefixEnd(start), s.opts.Limits.Piece.Rows)
 		for _, e := range entries {
 			items = append(items, itemOf(e.Value))
 		}
 		return err
 	})
-	if next == prefixEnd(start) {
+	if next == ledger.PrefixEnd(start) {
 		next = ""
 	}
 	return items, next, err

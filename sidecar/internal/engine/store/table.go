@@ -14,8 +14,8 @@ import (
 type Table struct {
 	state  tableState
 	vector version.Vector
-	// changed is the Store's clock at the last work on the table.
-	changed uint64
+	// changedAt is the Store's clock at the last work on the table.
+	changedAt uint64
 
 	def    *dbadapter.Table // nil while the table is gone or left out
 	layout *cut.Layout
@@ -23,22 +23,22 @@ type Table struct {
 
 	suspended  bool // see Store.Suspend; def is then nil
 	partitions partitions
-	// replacedBeforeLoss has what arrivals replaced shortly before the triggers were lost.
-	replacedBeforeLoss map[uint64][]replacedState
+	// replacedBeforeGap has what arrivals replaced shortly before the triggers were lost.
+	replacedBeforeGap map[uint64][]replacedState
 
 	conflicts *Table // of a user's table: its conflict log
 	parent    *Table // of a conflict log: its table
 
-	intakes map[uint64]*intake // by Layout.ID
+	columnMaps map[uint64]*columnMap // by Layout.ID
 	// lastOwn is this node's latest cut of the table since the Store was opened.
 	lastOwn version.Dot
 	// unsavedWeight is the journal's growth since state was last stored.
-	unsavedWeight   int
-	listedUnsettled bool // see Store.Unsettled
+	unsavedWeight  int
+	listedNotReady bool // see Store.NotReady
 	// unkeyed counts rows with NULL in the key; recount says that it is stale.
-	unkeyed int64
-	recount bool
-	aged    bool // see TakeAged
+	unkeyed       int64
+	recount       bool
+	purgeCheckDue bool // see TakePurgeCheckDue
 }
 
 // tableState is stored as JSON. Its maps and slices are replaced, never edited,
@@ -48,8 +48,8 @@ type tableState struct {
 	Name   string `json:"name"` // in the cluster
 
 	OID uint32 `json:"oid,omitempty"` // as of the last capture
-	// Aside is the last rename, which may prove to be the start of a rebuild.
-	Aside aside `json:"aside,omitzero"`
+	// LastRename is the last rename, which may prove to be the start of a rebuild.
+	LastRename lastRename `json:"aside,omitzero"`
 
 	// Identity is the key's columns and classes. If keys change their
 	// meaning with it, the table starts afresh under a new Number.
@@ -57,62 +57,62 @@ type tableState struct {
 	// Shapes are the table's last few lists of columns; the last is number Shape.
 	Shapes [][]field `json:"shapes,omitempty"`
 	Shape  uint8     `json:"shape,omitempty"`
-	// Absorbed is the last shape whose new columns were filled from the spills.
-	Absorbed uint8 `json:"absorbed,omitempty"`
+	// FilledShape is the last shape whose new columns were filled from the spills.
+	FilledShape uint8 `json:"absorbed,omitempty"`
 	// Retyped says that a key column has changed its type, so that the
 	// log may have keys in the other form. Rekeying says that the ledger may too.
 	Retyped  bool `json:"retyped,omitempty"`
 	Rekeying bool `json:"rekeying,omitempty"`
 	// Oversize has the keys of the rows that are over RowBytesMax.
 	Oversize [][]byte `json:"oversize,omitempty"`
-	// Dropped names the columns that are gone here, while a neighbour may have them.
-	Dropped []string `json:"dropped,omitempty"`
+	// DroppedColumns names the columns that are gone here, while a neighbour may have them.
+	DroppedColumns []string `json:"dropped,omitempty"`
 	// Formerly has the earlier names of renamed columns.
 	Formerly map[string][]string `json:"formerly,omitempty"`
 
 	Installed bool `json:"installed,omitempty"` // the baseline has been taken
 	Captured  bool `json:"captured,omitempty"`  // triggers are there, as far as is known
-	// Suspect says that writes may have gone unlogged, and no audit has looked yet.
-	Suspect bool `json:"suspect,omitempty"`
+	// InCaptureGap says that writes may have gone unlogged, and no audit has looked yet.
+	InCaptureGap bool `json:"suspect,omitempty"`
 	// Unsent says that no peer is known to hold this node's latest write.
-	Unsent bool `json:"unsent,omitempty"`
-	Loss   Loss `json:"loss,omitzero"`
-	// Partial says that the table is a cache, and Shedding that it has yet to forget its full copy.
+	Unsent bool       `json:"unsent,omitempty"`
+	Gap    CaptureGap `json:"loss,omitzero"`
+	// Partial says that the table is a cache, and Demoting that it has yet to forget its full copy.
 	Partial  bool `json:"partial,omitempty"`
-	Shedding bool `json:"shedding,omitempty"`
-	// Handed is covered by a whole copy that has the writes which were made here, and left to full copies.
-	Handed version.Vector `json:"handed,omitempty"`
-	// Primed says that every row has its cells.
-	Primed bool `json:"primed,omitempty"`
-	// Unprimed names the columns that were added or retyped since.
-	Unprimed []string `json:"unprimed,omitempty"`
-	// DeferredChanges says that the ledger has log entries from while the table was suspended.
-	DeferredChanges bool `json:"deferred_changes,omitempty"`
+	Demoting bool `json:"shedding,omitempty"`
+	// ForwardedWrites is covered by a whole copy that has the writes which were made here, and left to full copies.
+	ForwardedWrites version.Vector `json:"handed,omitempty"`
+	// HasColumnVersions says that every row has its cells.
+	HasColumnVersions bool `json:"primed,omitempty"`
+	// UnversionedColumns names the columns that were added or retyped since.
+	UnversionedColumns []string `json:"unprimed,omitempty"`
+	// HasSuspendedChanges says that the ledger has log entries from while the table was suspended.
+	HasSuspendedChanges bool `json:"deferred_changes,omitempty"`
 
-	// Seeds are the baselines that rows without a version may come from. The
+	// Baselines are the baselines that rows without a version may come from. The
 	// vector has those that have arrived in full.
-	Seeds version.Vector `json:"seeds,omitempty"`
-	// Purged covers every tombstone that is gone, and Floor their stamps.
-	Purged version.Vector `json:"purged,omitempty"`
-	Floor  int64          `json:"floor,omitempty"`
+	Baselines version.Vector `json:"seeds,omitempty"`
+	// Purged covers every tombstone that is gone, and PurgeFloor their stamps.
+	Purged     version.Vector `json:"purged,omitempty"`
+	PurgeFloor int64          `json:"floor,omitempty"`
 	// ListsPurgedKeys says that the ledger has a list of their keys: see purgedKeys.
 	// The list may lack those of tombstones stamped up to UnlistedUpTo.
 	ListsPurgedKeys bool  `json:"lists_purged_keys,omitempty"`
 	UnlistedUpTo    int64 `json:"unlisted_up_to,omitempty"`
-	// Owed is what the vector must cover before the first copy is complete.
-	Owed   version.Vector `json:"owed,omitempty"`
-	Resume *cut.Resume    `json:"resume,omitempty"`
-	// Awaited is what the vector must cover before what came in pieces is whole.
-	Awaited version.Vector `json:"awaited,omitempty"`
-	// Abandoned was awaited in vain, and is not awaited again on a peer's word.
-	Abandoned version.Vector `json:"abandoned,omitempty"`
+	// InitialCopyTarget is what the vector must cover before the first copy is complete.
+	InitialCopyTarget version.Vector `json:"owed,omitempty"`
+	Resume            *cut.Resume    `json:"resume,omitempty"`
+	// Missing is what the vector must cover before what came in pieces is whole.
+	Missing version.Vector `json:"awaited,omitempty"`
+	// GivenUp was awaited in vain, and is not awaited again on a peer's word.
+	GivenUp version.Vector `json:"abandoned,omitempty"`
 
 	Journal journalState `json:"journal,omitzero"`
 
-	Parked  int  `json:"parked,omitempty"`
-	Waiting bool `json:"waiting,omitempty"` // some are parked only until a cut is whole
-	Spilled int  `json:"spilled,omitempty"`
-	Rows    int  `json:"rows,omitempty"` // of a system table
+	Parked               int  `json:"parked,omitempty"`
+	HasDeferredRows      bool `json:"waiting,omitempty"` // some are parked only until a cut is whole
+	RowsWithExtraColumns int  `json:"spilled,omitempty"`
+	Rows                 int  `json:"rows,omitempty"` // of a system table
 }
 
 // field is what is remembered of a column.
@@ -169,25 +169,25 @@ func (t *Table) IsSystem() bool { return t.def == systemDef }
 // Conflicts is the conflict log of a user's table.
 func (t *Table) Conflicts() *Table { return t.conflicts }
 
-// Terms are the table's seeds and purges.
-func (t *Table) Terms() cut.Terms {
-	return cut.Terms{Seeds: t.state.Seeds, Purged: t.state.Purged, Floor: t.state.Floor}
+// SyncState are the table's seeds and purges.
+func (t *Table) SyncState() cut.SyncState {
+	return cut.SyncState{Baselines: t.state.Baselines, Purged: t.state.Purged, PurgeFloor: t.state.PurgeFloor}
 }
 
 // Resume is how far an unfinished transfer to this node came, or nil.
 func (t *Table) Resume() *cut.Resume { return t.state.Resume }
 
-// Owed is what a first copy has yet to cover; it is empty once that is complete.
-func (t *Table) Owed() version.Vector { return t.state.Owed }
+// InitialCopyTarget is what a first copy has yet to cover; it is empty once that is complete.
+func (t *Table) InitialCopyTarget() version.Vector { return t.state.InitialCopyTarget }
 
-// Suspect reports whether writes may have gone unlogged since the last audit.
-func (t *Table) Suspect() bool { return t.state.Suspect }
+// InCaptureGap reports whether writes may have gone unlogged since the last audit.
+func (t *Table) InCaptureGap() bool { return t.state.InCaptureGap }
 
 // Parked counts the rows that could not be stored.
 func (t *Table) Parked() int { return t.state.Parked }
 
-// Waiting reports whether some of those only wait for the rest of their cut.
-func (t *Table) Waiting() bool { return t.state.Waiting }
+// HasDeferredRows reports whether some of those only wait for the rest of their cut.
+func (t *Table) HasDeferredRows() bool { return t.state.HasDeferredRows }
 
 // Unkeyed counts the rows that have NULL in their key, and so stay local.
 func (t *Table) Unkeyed() int64 { return t.unkeyed }

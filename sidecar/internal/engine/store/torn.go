@@ -5,49 +5,51 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
-// Awaited is what the vector must yet cover before the table is whole: it has
+// Missing is what the vector must yet cover before the table is whole: it has
 // part of a cut, a transfer or a baseline that came in pieces.
-func (t *Table) Awaited() []version.Dot {
-	return append(t.state.Awaited.Beyond(t.vector), t.state.Seeds.Beyond(t.vector)...)
+func (t *Table) Missing() []version.Dot {
+	return append(t.state.Missing.Beyond(t.vector), t.state.Baselines.Beyond(t.vector)...)
 }
 
-// Torn reports whether anything is Awaited.
-func (t *Table) Torn() bool { return len(t.state.Awaited) > 0 || !t.vector.CoversAll(t.state.Seeds) }
+// Incomplete reports whether anything is Missing.
+func (t *Table) Incomplete() bool {
+	return len(t.state.Missing) > 0 || !t.vector.CoversAll(t.state.Baselines)
+}
 
 func (d *draft) covers(dot version.Dot) bool {
 	return d.table.vector.Covers(dot) || d.advance.Covers(dot)
 }
 
-func (d *draft) await(dots ...version.Dot) {
+func (d *draft) addMissing(dots ...version.Dot) {
 	for _, dot := range dots {
-		if !d.covers(dot) && !d.state.Awaited.Covers(dot) {
-			d.edit().Awaited = d.state.Awaited.Join(version.Vector{dot.Origin: dot.Seq})
+		if !d.covers(dot) && !d.state.Missing.Covers(dot) {
+			d.edit().Missing = d.state.Missing.Join(version.Vector{dot.Origin: dot.Seq})
 		}
 	}
 }
 
-// expect is await for what a peer says is missing.
-func (d *draft) expect(dots ...version.Dot) {
+// addMissingUnlessGivenUp is await for what a peer says is missing.
+func (d *draft) addMissingUnlessGivenUp(dots ...version.Dot) {
 	for _, dot := range dots {
-		if !d.state.Abandoned.Covers(dot) {
-			d.await(dot)
+		if !d.state.GivenUp.Covers(dot) {
+			d.addMissing(dot)
 		}
 	}
 }
 
-// sealAwaited keeps Awaited to what the vector lacks, and above every version in the table.
-func (d *draft) sealAwaited() {
-	for origin, l := range d.listed {
-		d.await(version.Dot{Origin: origin, Seq: l.seq})
+// sealMissing keeps Missing to what the vector lacks, and above every version in the table.
+func (d *draft) sealMissing() {
+	for origin, l := range d.journal {
+		d.addMissing(version.Dot{Origin: origin, Seq: l.seq})
 	}
 	var left version.Vector
-	for origin, seq := range d.state.Awaited {
+	for origin, seq := range d.state.Missing {
 		if dot := (version.Dot{Origin: origin, Seq: seq}); !d.covers(dot) {
 			left.Add(dot)
 		}
 	}
-	if len(left) < len(d.state.Awaited) {
-		d.edit().Awaited = left
+	if len(left) < len(d.state.Missing) {
+		d.edit().Missing = left
 	}
 }
 
@@ -69,23 +71,23 @@ func (s *Store) GiveUp(t *Table, cursor string) (next string, err error) {
 		if !walk.done {
 			next = walk.cursor
 		} else {
-			w.endWaiting(t)
+			w.stopExpecting(t)
 		}
 		return w.reissue(t, keysWhere(loose, func(*entry) bool { return true }))
 	})
 	return next, err
 }
 
-func (w *work) endWaiting(t *Table) {
+func (w *work) stopExpecting(t *Table) {
 	d := w.draft(t)
-	d.edit().Abandoned = d.state.Abandoned.Join(nil)
-	d.state.Abandoned.Add(t.Awaited()...)
-	d.state.Awaited, d.state.Resume = nil, nil
-	if t.vector.CoversAll(d.state.Seeds) {
+	d.edit().GivenUp = d.state.GivenUp.Join(nil)
+	d.state.GivenUp.Add(t.Missing()...)
+	d.state.Missing, d.state.Resume = nil, nil
+	if t.vector.CoversAll(d.state.Baselines) {
 		return
 	}
 	baseline := w.store.drawOrigin().Baseline()
 	d.advance.Add(baseline)
-	d.state.Seeds = d.state.Seeds.Meet(t.vector).Join(version.Vector{baseline.Origin: baseline.Seq})
-	w.incomplete, w.relay.Deltas = true, []cut.Delta{{Table: t.Name(), Advance: []version.Dot{baseline}}}
+	d.state.Baselines = d.state.Baselines.Meet(t.vector).Join(version.Vector{baseline.Origin: baseline.Seq})
+	w.lacksRows, w.relay.Deltas = true, []cut.Delta{{Table: t.Name(), Advance: []version.Dot{baseline}}}
 }

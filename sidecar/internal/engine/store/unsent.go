@@ -21,8 +21,8 @@ func (w *work) markUnsent(d *draft, dot version.Dot) {
 	delete(w.store.delivered, t)
 }
 
-// PeerHolds is told what a peer has of a table.
-func (s *Store) PeerHolds(t *Table, theirs version.Vector) {
+// NotePeerHas is told what a peer has of a table.
+func (s *Store) NotePeerHas(t *Table, theirs version.Vector) {
 	if t.state.Unsent && theirs.Covers(t.lastOwn) && (t.lastOwn.Seq > 0 || theirs.CoversAll(t.vector)) {
 		s.delivered[t] = true
 	}
@@ -31,7 +31,7 @@ func (s *Store) PeerHolds(t *Table, theirs version.Vector) {
 // HasDeliveries reports whether RecordDeliveries has anything to do.
 func (s *Store) HasDeliveries() bool { return len(s.delivered) > 0 }
 
-// RecordDeliveries leaves what PeerHolds has learned for the next flush.
+// RecordDeliveries leaves what NotePeerHas has learned for the next flush.
 func (s *Store) RecordDeliveries() {
 	for t := range s.delivered {
 		s.saveTable(t, func(state *tableState) { state.Unsent = false })

@@ -1,25 +1,25 @@
 package store
 
-// Unsettled lists, by name, the tables that are Torn, Owed something, Waiting or
-// Suspect. They are usually none, so what runs at every step looks at these and
+// NotReady lists, by name, the tables that are Incomplete, InitialCopyTarget something, HasDeferredRows or
+// InCaptureGap. They are usually none, so what runs at every step looks at these and
 // costs the same for any number of tables. The slice is replaced, never edited.
-func (s *Store) Unsettled() []*Table {
-	if !s.unsettledKnown {
-		s.unsettled, s.unsettledKnown = nil, true
+func (s *Store) NotReady() []*Table {
+	if !s.notReadyKnown {
+		s.notReady, s.notReadyKnown = nil, true
 		for _, t := range s.tables {
-			if t.listedUnsettled = t.isUnsettled(); t.listedUnsettled {
-				s.unsettled = append(s.unsettled, t)
+			if t.listedNotReady = t.needsAttention(); t.listedNotReady {
+				s.notReady = append(s.notReady, t)
 			}
 		}
 	}
-	return s.unsettled
+	return s.notReady
 }
 
-func (t *Table) isUnsettled() bool {
-	return t.Torn() || len(t.state.Owed) > 0 || t.state.Waiting || t.state.Suspect || t.state.Loss.Unread
+func (t *Table) needsAttention() bool {
+	return t.Incomplete() || len(t.state.InitialCopyTarget) > 0 || t.state.HasDeferredRows || t.state.InCaptureGap || t.state.Gap.LogPredatesGap
 }
 
-// reviewUnsettled must follow each change to a table's state or vector.
-func (s *Store) reviewUnsettled(t *Table) {
-	s.unsettledKnown = s.unsettledKnown && t.listedUnsettled == t.isUnsettled()
+// reviewNotReady must follow each change to a table's state or vector.
+func (s *Store) reviewNotReady(t *Table) {
+	s.notReadyKnown = s.notReadyKnown && t.listedNotReady == t.needsAttention()
 }

@@ -5,45 +5,46 @@ import (
 
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/ledger"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
-// A withheld write is most likely a delete: see Loss.Unread. It must not just lapse.
+// A withheld write is most likely a delete: see Loss.LogPredatesGap. It must not just lapse.
 
-// noteWithheld logs the withheld deletes that arrivals undo. The arrival stands even if
+// logUndonePossibleDeletes logs the withheld deletes that arrivals undo. The arrival stands even if
 // it is the earlier, since the row may only have gone with its table.
-func (m *merge) noteWithheld(arrivals []arrival) error {
+func (m *applier) logUndonePossibleDeletes(arrivals []arrival) error {
 	t := m.table
-	if !t.state.Suspect || t.state.Loss.Restoring {
+	if !t.state.InCaptureGap || t.state.Gap.Restoring {
 		return nil
 	}
 	var undoing []*arrival
 	var keys []dbadapter.Key
 	for i := range arrivals {
-		if a := &arrivals[i]; a.wins && !a.Version.Erased && a.old == nil && m.wary(a) {
+		if a := &arrivals[i]; a.wins && !a.Version.Erased && a.old == nil && m.mayReplaceUnloggedWrite(a) {
 			undoing, keys = append(undoing, a), append(keys, a.Key)
 		}
 	}
-	return m.get(ledgerKeys(keyWithheld, t.number(), keys), func(i int, value []byte) error {
+	return m.Get(ledger.Keys(ledger.PossibleDeletes, t.number(), keys), func(i int, value []byte) error {
 		own := m.store.last.Next(false)
 		deleted := cut.Record{Key: keys[i], Version: version.Version{Origin: own.Origin, Seq: own.Seq}}
 		deleted.Version.Stamp, _ = binary.Varint(value)
-		m.conflicts = append(m.conflicts, unloggedConflict(Unlogged, Side{t.layout, deleted}, undoing[i].side()))
+		m.conflicts = append(m.conflicts, unloggedConflict(Unlogged, VersionedRow{t.layout, deleted}, undoing[i].remoteRow()))
 		return nil
 	})
 }
 
-// RecordWithheld makes deletes of a piece of the withheld writes that still have neither
+// RecordPossibleDeletes makes deletes of a piece of the withheld writes that still have neither
 // row nor tombstone. No neighbour has those rows, but a node out of reach may have
 // written them. next is empty at the end.
-func (s *Store) RecordWithheld(t *Table, cursor string) (next string, err error) {
-	start := prefix(keyWithheld, t.number())
+func (s *Store) RecordPossibleDeletes(t *Table, cursor string) (next string, err error) {
+	start := ledger.Prefix(ledger.PossibleDeletes, t.number())
 	err = s.view(func(w *work) error {
-		withheld, after, err := w.scan(max(start, cursor), prefixEnd(start), s.opts.Limits.Piece.Rows)
+		withheld, after, err := w.Scan(max(start, cursor), ledger.PrefixEnd(start), s.opts.Limits.Piece.Rows)
 		if err != nil {
 			return err
 		}
-		if after != prefixEnd(start) {
+		if after != ledger.PrefixEnd(start) {
 			next = after
 		}
 		keys, times := make([]dbadapter.Key, len(withheld)), make([]int64, len(withheld))
@@ -59,9 +60,9 @@ func (s *Store) RecordWithheld(t *Table, cursor string) (next string, err error)
 		if err != nil {
 			return err
 		}
-		deleted := foundRows{table: t}
+		deleted := changedRows{table: t}
 		for i, e := range entries {
-			if at := times[i]; rows[i] == nil && !e.parked && e.Stamp < at {
+			if at := times[i]; rows[i] == nil && !e.Parked && e.Stamp < at {
 				deleted.changes, deleted.rows = append(deleted.changes, change{Change: dbadapter.Change{Key: e.key, Time: at}}), append(deleted.rows, nil)
 			}
 		}

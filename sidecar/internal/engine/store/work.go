@@ -9,13 +9,14 @@ import (
 
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/ledger"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
 // work is one atomic change to the Store. Nothing outside it changes until
 // finish, so dropping it is a rollback.
 type work struct {
-	ledger
+	ledger.View
 	store *Store
 	tx    dbadapter.Tx // nil on a snapshot
 
@@ -23,7 +24,7 @@ type work struct {
 	// own has this node's writes, which share one dot; relay has those of others.
 	own, relay cut.Cut
 	dot        version.Dot
-	incomplete bool
+	lacksRows  bool
 	applied    []appliedRows
 	stats      Stats
 }
@@ -33,18 +34,18 @@ type draft struct {
 	table *Table
 	state tableState
 	save  bool // state has a change that must not wait
-	pages map[string]*page
-	// listed has, for the journal, the pages that got a version from each origin.
-	listed  map[version.Origin]*listing
-	advance version.Vector
-	weight  int
-	aged    bool // see Table.TakeAged
+	pages map[string]*ledger.Page
+	// journal has, for the journal, the pages that got a version from each origin.
+	journal       map[version.Origin]*journalEntry
+	advance       version.Vector
+	weight        int
+	purgeCheckDue bool // see Table.TakePurgeCheckDue
 
 	purgedKeys purgedKeys // nil until it is read
 }
 
 func (s *Store) newWork(reader dbadapter.Reader) *work {
-	return &work{store: s, ledger: ledger{reader: reader, pending: s.pending, written: overlay{}}}
+	return &work{store: s, View: ledger.View{Reader: reader, Pending: s.pending, Written: ledger.Overlay{}}}
 }
 
 func (w *work) draft(t *Table) *draft {
@@ -53,7 +54,7 @@ func (w *work) draft(t *Table) *draft {
 			return d
 		}
 	}
-	d := &draft{table: t, state: t.state, pages: map[string]*page{}}
+	d := &draft{table: t, state: t.state, pages: map[string]*ledger.Page{}}
 	w.drafts = append(w.drafts, d)
 	return d
 }
@@ -65,24 +66,24 @@ func (d *draft) edit() *tableState {
 }
 
 // locate finds the slots of keys, reading the pages that it has not read yet.
-func (w *work) locate(t *Table, keys []dbadapter.Key) ([]place, error) {
-	d, places := w.draft(t), make([]place, len(keys))
-	var unread []*page
+func (w *work) locate(t *Table, keys []dbadapter.Key) ([]ledger.Place, error) {
+	d, places := w.draft(t), make([]ledger.Place, len(keys))
+	var unread []*ledger.Page
 	var ledgerKeys []string
 	var name []byte
-	var p *page
+	var p *ledger.Page
 	for i, key := range keys {
-		name, places[i].index = locate(name[:0], key)
-		if p == nil || p.name != string(name) {
+		name, places[i].Index = ledger.Locate(name[:0], key)
+		if p == nil || p.Name != string(name) {
 			if p = d.pages[string(name)]; p == nil {
-				p = &page{name: string(name)}
-				d.pages[p.name] = p
-				unread, ledgerKeys = append(unread, p), append(ledgerKeys, ledgerKey(keyPage, t.number(), p.name))
+				p = &ledger.Page{Name: string(name)}
+				d.pages[p.Name] = p
+				unread, ledgerKeys = append(unread, p), append(ledgerKeys, ledger.Key(ledger.Pages, t.number(), p.Name))
 			}
 		}
-		places[i].page = p
+		places[i].Page = p
 	}
-	return places, w.get(ledgerKeys, func(i int, value []byte) error { return damaged(t, unread[i].decode(value)) })
+	return places, w.Get(ledgerKeys, func(i int, value []byte) error { return damaged(t, unread[i].Decode(value)) })
 }
 
 func damaged(t *Table, err error) error {
@@ -93,17 +94,17 @@ func damaged(t *Table, err error) error {
 }
 
 // set stores a slot, and keeps the counts and the journal in step.
-func (d *draft) set(at place, s slot) {
-	old, existed := at.get()
-	at.page.set(at.index, s)
+func (d *draft) set(at ledger.Place, s ledger.Slot) {
+	old, existed := at.Get()
+	at.Page.Set(at.Index, s)
 	if !s.IsBaseline() && s.Dot() != old.Dot() {
-		d.list(at.page, s.Dot())
+		d.addToJournal(at.Page, s.Dot())
 	}
-	if s.parked != old.parked {
-		d.edit().Parked += step(s.parked)
+	if s.Parked != old.Parked {
+		d.edit().Parked += step(s.Parked)
 	}
-	if s.spilled != old.spilled {
-		d.edit().Spilled += step(s.spilled)
+	if s.HasExtraColumns != old.HasExtraColumns {
+		d.edit().RowsWithExtraColumns += step(s.HasExtraColumns)
 	}
 	if live := !s.IsBaseline() && !s.Erased; d.table.IsSystem() && live != (existed && !old.Erased) {
 		d.edit().Rows += step(live)
@@ -123,10 +124,10 @@ func (w *work) fetch(t *Table, keys []dbadapter.Key, visit func(i int, row dbada
 		return nil
 	}
 	if !t.IsSystem() {
-		return w.reader.Fetch(t.def, keys, visit)
+		return w.Reader.Fetch(t.def, keys, visit)
 	}
 	more := true
-	return w.get(ledgerKeys(keyRow, t.number(), keys), func(i int, value []byte) error {
+	return w.Get(ledger.Keys(ledger.SystemRows, t.number(), keys), func(i int, value []byte) error {
 		more = more && visit(i, value)
 		return nil
 	})
@@ -151,10 +152,10 @@ func (w *work) write(t *Table, e dbadapter.Edit) ([]dbadapter.Refusal, error) {
 		return w.tx.Write(t.def, e)
 	}
 	for _, key := range e.Erase {
-		w.put(ledgerKey(keyRow, t.number(), key), nil)
+		w.Put(ledger.Key(ledger.SystemRows, t.number(), key), nil)
 	}
 	for i, key := range e.Keys {
-		w.put(ledgerKey(keyRow, t.number(), key), slices.Clone(e.Rows[i]))
+		w.Put(ledger.Key(ledger.SystemRows, t.number(), key), slices.Clone(e.Rows[i]))
 	}
 	return nil, nil
 }
@@ -175,28 +176,28 @@ func (w *work) ownDot(t *Table, piece bool) version.Dot {
 func (w *work) seal() error {
 	for _, d := range w.drafts {
 		for name, p := range d.pages {
-			if !p.dirty {
+			if !p.Dirty {
 				continue
 			}
-			w.put(ledgerKey(keyPage, d.table.number(), name), p.encode())
+			w.Put(ledger.Key(ledger.Pages, d.table.number(), name), p.Encode())
 			w.stats.Pages++
-			if exists := p.present != 0; exists != p.stored {
+			if exists := p.Present != 0; exists != p.Stored {
 				d.state.Journal.Pages += step(exists)
 			}
 		}
 		if err := w.sealJournal(d); err != nil {
 			return err
 		}
-		d.sealAwaited()
+		d.sealMissing()
 		for origin, seq := range d.advance {
-			w.put(vectorEntry(d.table, version.Dot{Origin: origin, Seq: seq}))
+			w.Put(vectorEntry(d.table, version.Dot{Origin: origin, Seq: seq}))
 		}
-		if len(d.state.Owed) > 0 && d.table.vector.Join(d.advance).CoversAll(d.state.Owed) {
-			d.edit().Owed = nil
+		if len(d.state.InitialCopyTarget) > 0 && d.table.vector.Join(d.advance).CoversAll(d.state.InitialCopyTarget) {
+			d.edit().InitialCopyTarget = nil
 		}
 		// The journal's counts only pace its trimming, so a crash may lose a little of them.
 		if d.save = d.save || d.table.unsavedWeight+d.weight > w.store.opts.Limits.JournalWeight/64; d.save {
-			w.put(prefix(keyTable, d.table.number()), encodeState(d.state))
+			w.Put(ledger.Prefix(ledger.TableState, d.table.number()), encodeState(d.state))
 		}
 	}
 	return nil
@@ -205,14 +206,14 @@ func (w *work) seal() error {
 // finish makes a sealed work the Store's state, and announces it.
 func (w *work) finish() {
 	s := w.store
-	s.clock++
+	s.changeCount++
 	for _, d := range w.drafts {
 		t := d.table
-		t.state, t.changed, t.aged = d.state, s.clock, t.aged || d.aged
+		t.state, t.changedAt, t.purgeCheckDue = d.state, s.changeCount, t.purgeCheckDue || d.purgeCheckDue
 		for origin, seq := range d.advance {
 			t.vector.Add(version.Dot{Origin: origin, Seq: seq})
 		}
-		s.reviewUnsettled(t)
+		s.reviewNotReady(t)
 		if t.unsavedWeight += d.weight; d.save {
 			t.unsavedWeight = 0
 		}
@@ -229,12 +230,12 @@ func (w *work) finish() {
 	// Copies, so that what is announced does not keep the work's pages alive.
 	relay, own := w.relay, w.own
 	switch {
-	case w.tx == nil && own.Deltas != nil && !w.incomplete:
+	case w.tx == nil && own.Deltas != nil && !w.lacksRows:
 		s.OnCommit(Commit{Cut: &own})
 	case own.Deltas != nil:
-		s.OnCommit(Commit{Cut: cut.Fold([]*cut.Cut{&relay, &own}), Incomplete: w.incomplete})
+		s.OnCommit(Commit{Cut: cut.Fold([]*cut.Cut{&relay, &own}), LacksRows: w.lacksRows})
 	case relay.Deltas != nil:
-		s.OnCommit(Commit{Cut: &relay, Incomplete: w.incomplete})
+		s.OnCommit(Commit{Cut: &relay, LacksRows: w.lacksRows})
 	}
 	for _, a := range w.applied {
 		s.opts.Applied(a.table, a.rows)
@@ -250,7 +251,7 @@ func (s *Store) stage(reader dbadapter.Reader, do func(*work) error) error {
 	if err := w.seal(); err != nil {
 		return err
 	}
-	maps.Copy(s.pending, w.written)
+	maps.Copy(s.pending, w.Written)
 	w.finish()
 	return nil
 }
@@ -306,13 +307,13 @@ func (s *Store) Flush(d dbadapter.Durability) error {
 	w := s.newWork(tx)
 	if d == dbadapter.Durable {
 		// A transaction that changes nothing would not wait for the disk.
-		w.put(prefix(keySync, 0), version.AppendDot(nil, version.Dot{Origin: version.Origin(s.opts.Random())}))
+		w.Put(ledger.Prefix(ledger.Sync, 0), version.AppendDot(nil, version.Dot{Origin: version.Origin(s.opts.Random())}))
 	}
 	return s.commit(tx, w, d)
 }
 
 func (s *Store) commit(tx dbadapter.Tx, w *work, d dbadapter.Durability) error {
-	if entries := w.unflushed(); len(entries) > 0 {
+	if entries := w.Unflushed(); len(entries) > 0 {
 		if err := tx.Put(entries); err != nil {
 			return err
 		}
@@ -325,7 +326,7 @@ func (s *Store) commit(tx dbadapter.Tx, w *work, d dbadapter.Durability) error {
 	if err := tx.Commit(); err != nil {
 		return err
 	}
-	s.pending, s.unflushed, s.unsynced = overlay{}, false, d == dbadapter.Lazy
+	s.pending, s.unflushed, s.unsynced = ledger.Overlay{}, false, d == dbadapter.Lazy
 	return nil
 }
 
@@ -418,8 +419,8 @@ func (w *work) raced() (contention, error) {
 			d = w.draft(t)
 		}
 		var index uint
-		name, index = locate(name[:0], c.Key)
-		if p := d.pages[string(name)]; p != nil && p.touched&(1<<index) != 0 {
+		name, index = ledger.Locate(name[:0], c.Key)
+		if p := d.pages[string(name)]; p != nil && p.Touched&(1<<index) != 0 {
 			raced[t] = append(raced[t], c.Key)
 		}
 	}

@@ -22,13 +22,13 @@ const layoutsMax = 4096
 type encoder struct{ layouts map[uint64]int }
 
 func (e *encoder) append(dst []byte, m Envelope) []byte {
-	dst = binary.AppendUvarint(append(dst, byte(m.Body.kind())), m.Epoch)
+	dst = binary.AppendUvarint(append(dst, byte(m.Body.kind())), m.CatalogVersion)
 	switch body := m.Body.(type) {
 	case *Progress:
 		return appendFrontier(binary.AppendUvarint(dst, body.Batches), body.Have)
 	case *Batch:
 		dst = appendFrontier(append(dst, pack.Flags(body.Transfer, body.Piece)), body.Have)
-		return e.appendCut(appendFrontier(dst, body.Awaited), body.Cut)
+		return e.appendCut(appendFrontier(dst, body.Missing), body.Cut)
 	case *Note:
 		return append(dst, body.Data...)
 	}
@@ -52,8 +52,8 @@ func (e *encoder) appendCut(dst []byte, c *cut.Cut) []byte {
 	dst = pack.Count(slices.Grow(dst, size.Bytes-size.Rows*56), len(c.Deltas))
 	for _, d := range c.Deltas {
 		var terms []byte
-		if d.Terms != nil {
-			terms, _ = json.Marshal(d.Terms) // holds nothing that can fail
+		if d.SyncState != nil {
+			terms, _ = json.Marshal(d.SyncState) // holds nothing that can fail
 		}
 		dst = pack.Count(version.AppendDots(pack.Bytes(dst, d.Table), d.Advance), d.Writes)
 		dst = pack.Count(pack.Bytes(dst, terms), len(d.Sections))
@@ -124,7 +124,7 @@ type decoder struct{ layouts []*cut.Layout }
 // decode returns no body for a kind of message that this release does not know.
 func (d *decoder) decode(message []byte) (Envelope, error) {
 	r := pack.NewReader(message)
-	k, m := kind(r.Byte()), Envelope{Epoch: r.Uvarint()}
+	k, m := kind(r.Byte()), Envelope{CatalogVersion: r.Uvarint()}
 	var err error
 	switch k {
 	case kindProgress:
@@ -132,7 +132,7 @@ func (d *decoder) decode(message []byte) (Envelope, error) {
 	case kindBatch:
 		batch := new(Batch)
 		r.Flags(&batch.Transfer, &batch.Piece)
-		batch.Have, batch.Awaited = readFrontier(r), readFrontier(r)
+		batch.Have, batch.Missing = readFrontier(r), readFrontier(r)
 		m.Body, batch.Cut = batch, d.readCut(r)
 	case kindNote:
 		m.Body = &Note{Data: r.Rest()}
@@ -169,7 +169,7 @@ func (d *decoder) readCut(r *pack.Reader) *cut.Cut {
 	c := new(cut.Cut)
 	for n := r.Count(4); n > 0 && r.OK(); n-- {
 		delta := cut.Delta{Table: string(r.Bytes()), Advance: version.ReadDots(r), Writes: int(min(r.Uvarint(), math.MaxInt32))}
-		if terms := r.Bytes(); len(terms) > 0 && json.Unmarshal(terms, &delta.Terms) != nil {
+		if terms := r.Bytes(); len(terms) > 0 && json.Unmarshal(terms, &delta.SyncState) != nil {
 			r.Fail()
 		}
 		for n := r.Count(2); n > 0 && r.OK(); n-- {

@@ -22,7 +22,9 @@ var (
 	}}}}
 )
 
-func encode(body Body) []byte { return new(encoder).append(nil, Envelope{Epoch: 1, Body: body}) }
+func encode(body Body) []byte {
+	return new(encoder).append(nil, Envelope{CatalogVersion: 1, Body: body})
+}
 
 func TestMessageBytes(t *testing.T) {
 	const dot, text = "000000000000000902", "0174"
@@ -55,7 +57,7 @@ func TestBatchesSurviveTheCodec(t *testing.T) {
 		var e encoder
 		var d decoder
 		for range 2 { // the second time, the layout goes by its number
-			sent := &Batch{Have: oneBatch.Have, Awaited: version.Frontier{"u": {3: 4}}, Piece: rapid.Bool().Draw(t, "piece"), Cut: new(cut.Cut)}
+			sent := &Batch{Have: oneBatch.Have, Missing: version.Frontier{"u": {3: 4}}, Piece: rapid.Bool().Draw(t, "piece"), Cut: new(cut.Cut)}
 			for _, r := range rapid.SliceOf(records).Draw(t, "records") {
 				sent.Cut.Delta("t").Add(layout, r)
 			}

@@ -97,7 +97,7 @@ func (l *Link) Counters() scsp.Counters {
 
 // Send queues a message.
 func (l *Link) Send(m Envelope) {
-	if aside, ok := m.Body.(*Aside); ok {
+	if aside, ok := m.Body.(*ComparisonPacket); ok {
 		t := &l.asideTraffic[aside.Packet[1]]
 		t.SentPackets, t.SentBytes = t.SentPackets+1, t.SentBytes+uint64(len(aside.Packet))
 		l.asides = append(l.asides, aside.Packet)
@@ -153,7 +153,7 @@ func (l *Link) Receive(now time.Duration, packet []byte) {
 		t := &l.asideTraffic[packet[1]]
 		t.ReceivedPackets, t.ReceivedBytes = t.ReceivedPackets+1, t.ReceivedBytes+uint64(len(packet))
 		l.mirror = l.mirror || group == MirrorGroup
-		l.inbox = append(l.inbox, Envelope{Body: &Aside{Packet: packet}})
+		l.inbox = append(l.inbox, Envelope{Body: &ComparisonPacket{Packet: packet}})
 		return
 	}
 	l.looped = errors.Is(l.session.Receive(now, packet), scsp.ErrOwnID) || l.looped

@@ -24,7 +24,7 @@ func TestCountersIncludeComparisons(t *testing.T) {
 		from, to := turn%2, 1-turn%2
 		work := sessions[from].Drain(0)
 		for _, packet := range work.Packets {
-			links[from].Send(Envelope{Body: &Aside{Packet: packet}})
+			links[from].Send(Envelope{Body: &ComparisonPacket{Packet: packet}})
 			links[to].Receive(0, packet)
 			_ = sessions[to].Receive(0, packet) // one that is dropped counts too
 		}

@@ -17,12 +17,12 @@ const (
 	FormatOldest = 1
 )
 
-// Envelope is one message. On a link they arrive once and in order, but for Aside.
+// Envelope is one message. On a link they arrive once and in order, but for ComparisonPacket.
 type Envelope struct {
-	// Epoch is that of the receiver's Catalog which the sender went by. What was
+	// CatalogVersion is that of the receiver's Catalog which the sender went by. What was
 	// meant for an earlier one is dropped, and the sender starts over.
-	Epoch uint64
-	Body  Body
+	CatalogVersion uint64
+	Body           Body
 }
 
 // Body is one of the types below. Once sent it is never changed.
@@ -68,8 +68,8 @@ type Greeting struct {
 // Catalog answers a Greeting with the tables of the groups that both are in, and
 // is sent again whenever they change.
 type Catalog struct {
-	Epoch  uint64      `json:"epoch"`
-	Tables []TableInfo `json:"tables"`
+	Version uint64      `json:"epoch"`
+	Tables  []TableInfo `json:"tables"`
 	// Unfinished says that more tables will follow, so these must not be adopted yet.
 	Unfinished bool `json:"unfinished,omitempty"`
 	// Paused says that the sender keeps these tables off the link for now.
@@ -77,8 +77,8 @@ type Catalog struct {
 	// Hidden counts the sender's other tables.
 	Hidden int              `json:"hidden,omitempty"`
 	Have   version.Frontier `json:"have"`
-	// Owed is what the sender's first copy has yet to bring.
-	Owed version.Frontier `json:"owed,omitempty"`
+	// InitialCopyTargets is what the sender's first copy has yet to bring.
+	InitialCopyTargets version.Frontier `json:"owed,omitempty"`
 }
 
 // TableInfo describes one table of a Catalog.
@@ -104,9 +104,9 @@ type Progress struct {
 type Batch struct {
 	// Have is as in Progress. Conflicts are told by it.
 	Have version.Frontier
-	// Awaited is what the sender lacked of things that it had in part. The cut may
+	// Missing is what the sender lacked of things that it had in part. The cut may
 	// rest on that part, so the receiver is not whole until it has them.
-	Awaited version.Frontier
+	Missing version.Frontier
 	Cut     *cut.Cut
 	// Transfer marks the batches of a transfer, and Piece all but its last.
 	Transfer, Piece bool
@@ -138,8 +138,8 @@ type Offer struct {
 	Tables []string `json:"tables"`
 	// Rows is about how many there are to send, if that is known.
 	Rows int64 `json:"rows,omitempty"`
-	// Floors has the greatest stamp of the purged tombstones that the receiver missed.
-	Floors map[string]int64 `json:"floors,omitempty"`
+	// PurgeFloors has the greatest stamp of the purged tombstones that the receiver missed.
+	PurgeFloors map[string]int64 `json:"floors,omitempty"`
 }
 
 // Grant gives leave, and says how each offered table stands.
@@ -156,10 +156,10 @@ type Compare struct {
 	Table string `json:"table"`
 	// Depth is that of the tree of digests. At zero every row is summarized.
 	Depth int `json:"depth"`
-	// Floor, if set, says that the receiver missed tombstones up to this stamp,
+	// PurgeFloor, if set, says that the receiver missed tombstones up to this stamp,
 	// which the sender has purged: so the receiver offers. Otherwise the sender
 	// offers its baseline rows.
-	Floor int64 `json:"floor,omitempty"`
+	PurgeFloor int64 `json:"floor,omitempty"`
 }
 
 // Digests are the offerer's sums for nodes at one level of the tree.
@@ -167,8 +167,8 @@ type Digests struct {
 	Group uint16 `json:"group"`
 	// Sums has eight bytes for each child of each node that was last said to differ.
 	Sums []byte `json:"sums"`
-	// Seeds are the baselines that the offerer's rows without a version come from.
-	Seeds version.Vector `json:"seeds,omitempty"`
+	// Baselines are the baselines that the offerer's rows without a version come from.
+	Baselines version.Vector `json:"seeds,omitempty"`
 }
 
 // Differ answers Digests with a bit for each sum that is not the taker's.
@@ -185,29 +185,29 @@ type Compared struct {
 // Note carries bytes for the node's services, which replication does not read.
 type Note struct{ Data []byte }
 
-// Aside is a packet of a comparison's SCSP instance, which shares the link.
-type Aside struct{ Packet []byte }
+// ComparisonPacket is a packet of a comparison's SCSP instance, which shares the link.
+type ComparisonPacket struct{ Packet []byte }
 
 // Clock says that the sender's clock was set, and what it now reads, as Greeting.Time does.
 type Clock struct {
 	Time int64 `json:"time"`
 }
 
-func (*Clock) kind() kind    { return kindClock }
-func (*Greeting) kind() kind { return kindGreeting }
-func (*Catalog) kind() kind  { return kindCatalog }
-func (*Progress) kind() kind { return kindProgress }
-func (*Batch) kind() kind    { return kindBatch }
-func (*Route) kind() kind    { return kindRoute }
-func (*Pull) kind() kind     { return kindPull }
-func (*Offer) kind() kind    { return kindOffer }
-func (*Grant) kind() kind    { return kindGrant }
-func (*Compare) kind() kind  { return kindCompare }
-func (*Digests) kind() kind  { return kindDigests }
-func (*Differ) kind() kind   { return kindDiffer }
-func (*Compared) kind() kind { return kindCompared }
-func (*Note) kind() kind     { return kindNote }
-func (*Aside) kind() kind    { return kindAside }
+func (*Clock) kind() kind            { return kindClock }
+func (*Greeting) kind() kind         { return kindGreeting }
+func (*Catalog) kind() kind          { return kindCatalog }
+func (*Progress) kind() kind         { return kindProgress }
+func (*Batch) kind() kind            { return kindBatch }
+func (*Route) kind() kind            { return kindRoute }
+func (*Pull) kind() kind             { return kindPull }
+func (*Offer) kind() kind            { return kindOffer }
+func (*Grant) kind() kind            { return kindGrant }
+func (*Compare) kind() kind          { return kindCompare }
+func (*Digests) kind() kind          { return kindDigests }
+func (*Differ) kind() kind           { return kindDiffer }
+func (*Compared) kind() kind         { return kindCompared }
+func (*Note) kind() kind             { return kindNote }
+func (*ComparisonPacket) kind() kind { return kindAside }
 
 // emptyBody returns a body to decode JSON into, or nil for a kind that a later
 // release has added.

@@ -24,8 +24,8 @@ type Options struct {
 	Config config.Config
 	Logger *slog.Logger
 	// Validate and Applied are the store's.
-	Validate func(*store.Table, store.Side) error
-	Applied  func(*store.Table, []store.Side)
+	Validate func(*store.Table, store.VersionedRow) error
+	Applied  func(*store.Table, []store.VersionedRow)
 	// Open, if not nil, stands in for the database that the options name.
 	Open func() (database.Database, error)
 	// Opening, if not nil, sees each store before any table's settings are read.

@@ -78,7 +78,7 @@ func mirroredTables(s *Session) []*store.Table {
 func (f *feed) step(s *Session) (more bool, err error) {
 	tables := mirroredTables(s)
 	// A row that is missing for now must not pass for erased.
-	if s.Readiness() != replica.Ready || slices.ContainsFunc(tables, (*store.Table).Suspect) {
+	if s.Readiness() != replica.Ready || slices.ContainsFunc(tables, (*store.Table).InCaptureGap) {
 		return false, nil
 	}
 	if f.originator == "" {
@@ -109,7 +109,7 @@ func (f *feed) begin(st *store.Store, tables []*store.Table) error {
 	f.originator, f.offered = scsp.ID(binary.BigEndian.AppendUint64(nil, st.ID())), int32(f.sequence)
 	for _, t := range tables {
 		f.tables = append(f.tables, &fedTable{t, t.Layout().ID, t.Vector().Join(nil)})
-		f.listing = append(f.listing, st.Sweep(t, nil, st.Start(t, cut.StageRows)), st.Sweep(t, nil, st.Start(t, cut.StageVersions)))
+		f.listing = append(f.listing, st.Sweep(t, nil, st.StartOfSweep(t, cut.StageRows)), st.Sweep(t, nil, st.StartOfSweep(t, cut.StageVersions)))
 	}
 	return nil
 }
@@ -208,7 +208,7 @@ func (f *feed) follow(st *store.Store) (worked bool, err error) {
 	for i := 0; i < len(f.tables) && f.changes == nil; i++ {
 		f.turn = (f.turn + 1) % len(f.tables)
 		if t := f.tables[f.turn]; !t.have.CoversAll(t.Vector()) {
-			f.changes = st.Sweep(t.Table, t.have, st.Start(t.Table, cut.StageVersions))
+			f.changes = st.Sweep(t.Table, t.have, st.StartOfSweep(t.Table, cut.StageVersions))
 		}
 	}
 	if f.changes == nil || !f.hasRoom() {
@@ -229,19 +229,19 @@ func (f *feed) follow(st *store.Store) (worked bool, err error) {
 	}
 	if f.changes.Done() {
 		// A sweep of versions sees neither baseline rows nor purged tombstones.
-		f.incomplete = f.incomplete || !t.have.CoversAll(t.Vector().Baselines()) || !t.have.CoversAll(t.Terms().Purged)
+		f.incomplete = f.incomplete || !t.have.CoversAll(t.Vector().Baselines()) || !t.have.CoversAll(t.SyncState().Purged)
 		t.have, f.changes = f.changes.Target(), nil
 	}
 	return true, nil
 }
 
-func sidesOf(delta cut.Delta) (sides []store.Side) {
+func sidesOf(delta cut.Delta) (sides []store.VersionedRow) {
 	for _, section := range delta.Sections {
 		for _, r := range section.Records {
 			if r.Version.Erased {
 				r.Row = nil
 			}
-			sides = append(sides, store.Side{Layout: section.Layout, Record: r})
+			sides = append(sides, store.VersionedRow{Layout: section.Layout, Record: r})
 		}
 	}
 	return sides
@@ -251,7 +251,7 @@ func sidesOf(delta cut.Delta) (sides []store.Side) {
 type entry struct {
 	scsp.Summary
 	table *store.Table
-	row   store.Side
+	row   store.VersionedRow
 }
 
 func (f *feed) cacheKey(t *store.Table, key dbadapter.Key) (cacheKey string, ok bool) {
@@ -278,7 +278,7 @@ func (f *feed) lookUp(st *store.Store, summaries []scsp.Summary) (found []entry,
 	var keys []dbadapter.Key
 	for _, s := range summaries {
 		if t, key := f.locate(s.Key); found == nil || t == found[0].table {
-			found, keys = append(found, entry{s, t, store.Side{Record: cut.Record{Key: key}}}), append(keys, key)
+			found, keys = append(found, entry{s, t, store.VersionedRow{Record: cut.Record{Key: key}}}), append(keys, key)
 		} else {
 			rest = append(rest, s)
 		}
@@ -288,7 +288,7 @@ func (f *feed) lookUp(st *store.Store, summaries []scsp.Summary) (found []entry,
 	}
 	slices.Sort(keys)
 	delta, unread, err := st.Export(found[0].table, slices.Compact(keys))
-	rows, later := map[dbadapter.Key]store.Side{}, map[dbadapter.Key]bool{}
+	rows, later := map[dbadapter.Key]store.VersionedRow{}, map[dbadapter.Key]bool{}
 	for _, row := range sidesOf(delta) {
 		rows[row.Key] = row
 	}

@@ -43,7 +43,7 @@ func (s *Session) FindTable(name string) (*store.Table, error) {
 }
 
 // NamedRow gives a row's values the names that its columns have here.
-func NamedRow(t *store.Table, side store.Side) (row api.Row) {
+func NamedRow(t *store.Table, side store.VersionedRow) (row api.Row) {
 	match := t.Layout().Match(side.Layout)
 	for j, v := range side.Values() {
 		field := api.Field{Name: side.Layout.Columns[j].Name, Value: v}

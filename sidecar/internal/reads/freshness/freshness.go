@@ -202,4 +202,6 @@ func (v *Service) Cover(ctx context.Context, table string, target version.Vector
 }
 
 // whole reports whether a table's vector describes its rows.
-func whole(t *store.Table) bool { return !t.Torn() && !t.Waiting() && len(t.Owed()) == 0 }
+func whole(t *store.Table) bool {
+	return !t.Incomplete() && !t.HasDeferredRows() && len(t.InitialCopyTarget()) == 0
+}

@@ -52,7 +52,7 @@ func (v *Service) Token(ctx context.Context, pick func(*core.Session) ([]*store.
 
 func sign(s *store.Store, tables []*store.Table) (string, error) {
 	full := slices.DeleteFunc(slices.Clone(tables), (*store.Table).Partial)
-	origin, seqs, err := s.Sign(full)
+	origin, seqs, err := s.MarkOwnWrites(full)
 	if err != nil {
 		return "", err
 	}
@@ -63,7 +63,7 @@ func sign(s *store.Store, tables []*store.Table) (string, error) {
 	}
 	for _, t := range tables {
 		// A copy that was once a cache may have signed before its old writes came back.
-		if dots := t.Handed().Dots(); len(dots) > 0 {
+		if dots := t.ForwardedWrites().Dots(); len(dots) > 0 {
 			raw = version.AppendDots(pack.Bytes(raw, t.Name()), dots)
 		}
 	}

@@ -45,7 +45,7 @@ func (q request) find(s *core.Session) (*store.Table, error) {
 	switch {
 	case err == nil:
 		return t, nil
-	case s.Store().Bare() || s.Store().Copying():
+	case s.Store().HasNoTables() || s.Store().Copying():
 		return nil, fmt.Errorf("this node does not have the cluster's tables yet: %w", err)
 	}
 	return nil, web.Refuse(http.StatusNotFound, err)
@@ -203,5 +203,5 @@ func localRow(s *core.Session, t *store.Table, q request, pin *replica.Pin) (api
 	if row == nil {
 		return nil, nil
 	}
-	return core.NamedRow(t, store.Side{Layout: t.Layout(), Record: cut.Record{Key: key, Row: row}}), nil
+	return core.NamedRow(t, store.VersionedRow{Layout: t.Layout(), Record: cut.Record{Key: key, Row: row}}), nil
 }

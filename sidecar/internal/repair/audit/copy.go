@@ -90,18 +90,18 @@ type keyPage struct {
 
 // look is some keys of a copy, and how the copy stood at that moment.
 type look struct {
-	Seen    []store.Sighting `json:"seen"`
-	Have    version.Vector   `json:"have"`
-	Terms   cut.Terms        `json:"terms"`
-	Suspect bool             `json:"suspect,omitempty"`
+	Seen    []store.Observation `json:"seen"`
+	Have    version.Vector      `json:"have"`
+	Terms   cut.SyncState       `json:"terms"`
+	Suspect bool                `json:"suspect,omitempty"`
 }
 
 // claim is a store.Claim on its way. Replaced is in the other end's layout.
 type claim struct {
-	Key      []byte         `json:"key"`
-	Own      store.Sighting `json:"own"`
-	Other    store.Sighting `json:"other"`
-	Replaced dbadapter.Row  `json:"replaced,omitempty"`
+	Key      []byte            `json:"key"`
+	Own      store.Observation `json:"own"`
+	Other    store.Observation `json:"other"`
+	Replaced dbadapter.Row     `json:"replaced,omitempty"`
 }
 
 type exported struct {
@@ -179,7 +179,7 @@ func (a *Auditor) open(ctx context.Context, from rpc.Node, o opening) (answer op
 		if t == nil || p == nil || from.ID != s.ID && from.ID != o.With {
 			return errChanged
 		}
-		if len(t.Owed()) > 0 {
+		if len(t.InitialCopyTarget()) > 0 {
 			return errors.New("its first copy of the table is incomplete")
 		}
 		c.layout, c.other = t.Layout(), p.Link.Info(o.Table).Layout
@@ -305,8 +305,8 @@ func (c *openCopy) keys(ctx context.Context, cursor []byte) (keyPage, error) {
 
 func (c *openCopy) look(ctx context.Context, keys keyList) (l look, err error) {
 	err = c.do(ctx, keys, func(st *store.Store, t *store.Table) (err error) {
-		l.Seen, err = st.Sight(t, keys.keys(), c.probe)
-		l.Have, l.Terms, l.Suspect = t.Vector().Join(nil), t.Terms(), t.Suspect()
+		l.Seen, err = st.Observe(t, keys.keys(), c.probe)
+		l.Have, l.Terms, l.Suspect = t.Vector().Join(nil), t.SyncState(), t.InCaptureGap()
 		return err
 	})
 	return l, err
@@ -359,7 +359,7 @@ func (c *openCopy) export(ctx context.Context, keys keyList) (out exported, err 
 	return out, err
 }
 
-func (e exported) sides() (sides []store.Side, err error) {
+func (e exported) sides() (sides []store.VersionedRow, err error) {
 	layouts := make([]*cut.Layout, len(e.Layouts))
 	for i, encoded := range e.Layouts {
 		if layouts[i], err = cut.DecodeLayout(encoded); err != nil {
@@ -370,7 +370,7 @@ func (e exported) sides() (sides []store.Side, err error) {
 		if r.Layout < 0 || r.Layout >= len(layouts) || !r.Version.Erased && len(r.Row.Values(nil)) < len(layouts[r.Layout].Columns) {
 			return nil, errMalformed
 		}
-		sides = append(sides, store.Side{Layout: layouts[r.Layout], Record: cut.Record{Key: dbadapter.Key(r.Key), Version: r.Version, Row: r.Row}})
+		sides = append(sides, store.VersionedRow{Layout: layouts[r.Layout], Record: cut.Record{Key: dbadapter.Key(r.Key), Version: r.Version, Row: r.Row}})
 	}
 	return sides, nil
 }
@@ -379,16 +379,16 @@ var errMalformed = errors.New("a peer's message is malformed")
 
 // repair answers with a vector that covers what it wrote.
 func (c *openCopy) repair(ctx context.Context, sent []claim) (have version.Vector, err error) {
-	claims, keys := make([]store.Claim, len(sent)), make(keyList, len(sent))
+	claims, keys := make([]store.RepairRequest, len(sent)), make(keyList, len(sent))
 	for i, s := range sent {
-		claims[i], keys[i] = store.Claim{Key: dbadapter.Key(s.Key), Own: s.Own, Other: s.Other}, s.Key
+		claims[i], keys[i] = store.RepairRequest{Key: dbadapter.Key(s.Key), Own: s.Own, Peer: s.Other}, s.Key
 		if len(s.Replaced) == 0 {
 			continue
 		}
 		if !s.Replaced.Holds(len(c.other.Columns)) {
 			return nil, fmt.Errorf("repair: %w", errMalformed)
 		}
-		claims[i].Replaced = &store.Side{Layout: c.other, Record: cut.Record{Key: claims[i].Key, Version: s.Other.Version, Row: s.Replaced}}
+		claims[i].Replaced = &store.VersionedRow{Layout: c.other, Record: cut.Record{Key: claims[i].Key, Version: s.Other.Version, Row: s.Replaced}}
 	}
 	err = c.do(ctx, keys, func(st *store.Store, t *store.Table) error {
 		err := st.Repair(t, claims)

@@ -208,7 +208,7 @@ func (p *pair) sameColumns() bool { return sameColumns(p.ends[here].layout, p.en
 // difference is a key under which the ends do not hold the same.
 type difference struct {
 	key  []byte
-	seen [2]store.Sighting
+	seen [2]store.Observation
 	// floor and suspect are each end's, as of the sighting.
 	floor   [2]int64
 	suspect [2]bool
@@ -274,7 +274,7 @@ func (p *pair) confirm(ctx context.Context, keys keyList, wanted func(*differenc
 		for i, key := range keys {
 			d := difference{key: key}
 			for at, l := range looks {
-				d.seen[at], d.floor[at], d.suspect[at] = l.Seen[i], l.Terms.Floor, l.Suspect
+				d.seen[at], d.floor[at], d.suspect[at] = l.Seen[i], l.Terms.PurgeFloor, l.Suspect
 			}
 			switch {
 			case alike(d.seen) || !wanted(&d):
@@ -319,7 +319,7 @@ func (p *pair) catchUp(ctx context.Context, at side, target version.Vector) erro
 	return err
 }
 
-func alike(seen [2]store.Sighting) bool {
+func alike(seen [2]store.Observation) bool {
 	a, b := seen[here], seen[there]
 	return a.Dropped || b.Dropped || a.Parked == b.Parked && (a.Parked || a.Exists() == b.Exists() && a.Hash == b.Hash)
 }
@@ -329,7 +329,7 @@ func knows(one, other *look, i int) bool {
 	v := other.Seen[i].Version
 	if v.IsBaseline() {
 		// It may stand for a row from before rowcast, or for a tombstone that is purged.
-		return one.Have.CoversAll(other.Terms.Seeds) && one.Have.CoversAll(other.Terms.Purged)
+		return one.Have.CoversAll(other.Terms.Baselines) && one.Have.CoversAll(other.Terms.Purged)
 	}
 	return v == one.Seen[i].Version || one.Have.Covers(v.Dot())
 }

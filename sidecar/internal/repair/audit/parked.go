@@ -25,7 +25,7 @@ func parkedSituation(s *core.Session, t *store.Table) uint64 {
 // The caller holds a.mu.
 func (a *Auditor) refetchDue(s *core.Session) *store.Table {
 	for _, t := range s.Store().Tables() {
-		if t.Parked() > 0 && !t.Torn() && len(t.Owed()) == 0 && !t.Partial() && a.refetched[t.Name()] != parkedSituation(s, t) {
+		if t.Parked() > 0 && !t.Incomplete() && len(t.InitialCopyTarget()) == 0 && !t.Partial() && a.refetched[t.Name()] != parkedSituation(s, t) {
 			return t
 		}
 	}
@@ -115,11 +115,11 @@ func (p *pair) refillParked(ctx context.Context, keys keyList) error {
 	}
 	var sound keyList
 	for i, seen := range theirs.Seen {
-		if !seen.Outdated && !seen.OverPeer && seen.Trace != store.Altered {
+		if !seen.MayBeStale && !seen.WrittenOverPeer && seen.Integrity != store.Altered {
 			sound = append(sound, keys[i])
 		}
 	}
-	return p.fetch(ctx, sound, func(rows []store.Side) error {
+	return p.fetch(ctx, sound, func(rows []store.VersionedRow) error {
 		return withTable(ctx, p.core, p.table, p.ends[here].layout, func(st *store.Store, t *store.Table) error {
 			return st.RefillParked(t, rows)
 		})
@@ -127,7 +127,7 @@ func (p *pair) refillParked(ctx context.Context, keys keyList) error {
 }
 
 // fetch visits the neighbour's rows and tombstones under keys, a piece at a time.
-func (p *pair) fetch(ctx context.Context, keys keyList, visit func([]store.Side) error) error {
+func (p *pair) fetch(ctx context.Context, keys keyList, visit func([]store.VersionedRow) error) error {
 	for len(keys) > 0 {
 		page, err := ask(ctx, p, there, askExport, keys)
 		if err != nil {

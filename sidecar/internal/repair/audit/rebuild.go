@@ -32,7 +32,7 @@ func (r *recovery) undoRebuild(ctx context.Context, pairs []*pair) error {
 			var undone []difference
 			for _, d := range batch {
 				switch {
-				case !d.seen[here].Outdated && !d.seen[here].OverPeer || d.parked():
+				case !d.seen[here].MayBeStale && !d.seen[here].WrittenOverPeer || d.parked():
 				case d.peerHasLoggedVersion():
 					undone = append(undone, d)
 				case d.suspect[there] && p.ends[there].neighbours > 1:
@@ -79,13 +79,13 @@ func (d *difference) peerHasLoggedVersion() bool {
 	case own.Exists() && (own.Version.Erased || own.Version.IsBaseline()):
 		// The row was deleted. Either end may have purged its tombstone by now.
 		return !theirs.Exists() && (theirs.Version.Erased || theirs.Version.IsBaseline())
-	case own.Version != theirs.Version || theirs.Trace == store.Altered:
+	case own.Version != theirs.Version || theirs.Integrity == store.Altered:
 		return false
 	case own.Version.IsBaseline():
 		// A row with no version on a peer that lost its triggers too may be new there.
 		return !d.suspect[there]
 	}
-	return !theirs.Outdated && !theirs.OverPeer || !own.Exists()
+	return !theirs.MayBeStale && !theirs.WrittenOverPeer || !own.Exists()
 }
 
 func (r *recovery) settleUndone(ctx context.Context, p *pair, undone []difference) error {
@@ -93,18 +93,18 @@ func (r *recovery) settleUndone(ctx context.Context, p *pair, undone []differenc
 	otherTable := hasMoreColumns(mine, theirs) && hasMoreColumns(theirs, mine)
 	var written []difference
 	var putBack keyList
-	var erases []store.Side
+	var erases []store.VersionedRow
 	for _, d := range undone {
 		goneWithMany := vanished(d) && r.loss.Restoring
 		switch {
 		case goneWithMany && otherTable:
 			// The table was made again with other columns, so the peer's rows would be of no use.
-		case d.seen[here].OverPeer && !goneWithMany:
+		case d.seen[here].WrittenOverPeer && !goneWithMany:
 			written = append(written, d)
 		case !d.seen[there].Exists():
 			erase := cut.Record{Key: dbadapter.Key(d.key), Version: d.seen[here].Version}
 			erase.Version.Erased = true
-			erases = append(erases, store.Side{Layout: mine, Record: erase})
+			erases = append(erases, store.VersionedRow{Layout: mine, Record: erase})
 		default:
 			putBack = append(putBack, d.key)
 			if goneWithMany {
@@ -112,7 +112,7 @@ func (r *recovery) settleUndone(ctx context.Context, p *pair, undone []differenc
 			}
 		}
 	}
-	refill := func(rows []store.Side) error {
+	refill := func(rows []store.VersionedRow) error {
 		return r.do(ctx, func(st *store.Store, t *store.Table) error { return st.Refill(t, rows) })
 	}
 	if len(erases) > 0 {
@@ -135,13 +135,13 @@ func (r *recovery) recordOverPeer(ctx context.Context, p *pair, written []differ
 	if err != nil {
 		return err
 	}
-	claims := make([]store.Claim, len(written))
+	claims := make([]store.RepairRequest, len(written))
 	for i, d := range written {
 		key := dbadapter.Key(d.key)
-		claims[i] = store.Claim{Key: key, Own: d.seen[here], Other: d.seen[there]}
+		claims[i] = store.RepairRequest{Key: key, Own: d.seen[here], Peer: d.seen[there]}
 		if row := rows[there][i]; row != nil {
-			claims[i].Replaced = &store.Side{Layout: p.ends[there].layout, Record: cut.Record{Key: key, Version: d.seen[there].Version, Row: row}}
+			claims[i].Replaced = &store.VersionedRow{Layout: p.ends[there].layout, Record: cut.Record{Key: key, Version: d.seen[there].Version, Row: row}}
 		}
 	}
-	return r.do(ctx, func(st *store.Store, t *store.Table) error { return st.RecordClaims(t, claims) })
+	return r.do(ctx, func(st *store.Store, t *store.Table) error { return st.RecordUnlogged(t, claims) })
 }

@@ -48,7 +48,7 @@ type attempt struct {
 
 // situation changes with whatever could change the result of a recovery.
 func situation(s *core.Session, t *store.Table) uint64 {
-	sum := uint64(s.ID) + uint64(t.Loss().Count) + t.Layout().ID
+	sum := uint64(s.ID) + uint64(t.CaptureGap().Count) + t.Layout().ID
 	for _, p := range sharers(s, t.Name()) {
 		sum += uint64(p.ID) ^ p.Link.Info(t.Name()).Layout.ID
 	}
@@ -62,9 +62,9 @@ func (at attempt) stuck(s *core.Session, t *store.Table) bool {
 func (at attempt) problem(s *core.Session, t *store.Table) string {
 	const lost = "the triggers of table %s were lost, so some of its writes may not have replicated; "
 	switch name := t.Def().Name; {
-	case t.Suspect() && at.err != nil && at.situation == situation(s, t):
+	case t.InCaptureGap() && at.err != nil && at.situation == situation(s, t):
 		return fmt.Sprintf(lost+"it cannot be recovered yet: %v", name, at.err)
-	case t.Suspect():
+	case t.InCaptureGap():
 		return fmt.Sprintf(lost+"it is being recovered", name)
 	case at.restored > 0 && time.Since(at.restoredAt) < noticeTime:
 		return fmt.Sprintf("%d rows of table %s vanished while its triggers were lost, and were restored from the peers; if they were meant to go, delete them again", at.restored, name)
@@ -81,7 +81,7 @@ func (a *Auditor) Recovering(s *core.Session) string {
 		// A wait passes over the members that are out of reach.
 		at := a.recoveries[t.Name()]
 		outOfReach := errors.Is(at.err, errNoPeer) || errors.Is(at.err, errAbsentMember)
-		if t.Suspect() && !(outOfReach && at.situation == situation(s, t)) {
+		if t.InCaptureGap() && !(outOfReach && at.situation == situation(s, t)) {
 			return t.Def().Name
 		}
 	}
@@ -112,8 +112,8 @@ func (a *Auditor) Run(ctx context.Context) {
 // nextRecovery waits for a table to need one. It returns nil while all that do are backing off.
 func (a *Auditor) nextRecovery(ctx context.Context) (r *recovery, err error) {
 	err = a.core.Await(ctx, func(s *core.Session) (needed bool, _ error) {
-		for _, t := range s.Store().Unsettled() {
-			if !t.Suspect() {
+		for _, t := range s.Store().NotReady() {
+			if !t.InCaptureGap() {
 				continue
 			}
 			a.mu.Lock()
@@ -163,7 +163,7 @@ type recovery struct {
 	core       *core.Core
 	table      string
 	layout     *cut.Layout
-	loss       store.Loss
+	loss       store.CaptureGap
 	session    uint64
 	cache      bool
 	widened    bool
@@ -174,7 +174,7 @@ type recovery struct {
 }
 
 func (a *Auditor) newRecovery(s *core.Session, t *store.Table, last attempt) *recovery {
-	r := &recovery{attempt: last, core: a.core, table: t.Name(), layout: t.Layout(), loss: t.Loss(), session: uint64(s.ID), cache: a.isCache(t), widened: t.Widened()}
+	r := &recovery{attempt: last, core: a.core, table: t.Name(), layout: t.Layout(), loss: t.CaptureGap(), session: uint64(s.ID), cache: a.isCache(t), widened: t.GainedColumn()}
 	r.situation, r.awaitLinks = situation(s, t), a.awaitLinks
 	r.peers = sharerNodes(s, r.table)
 	return r
@@ -183,11 +183,11 @@ func (a *Auditor) newRecovery(s *core.Session, t *store.Table, last attempt) *re
 // do runs f on the table, unless its triggers have been lost once more.
 func (r *recovery) do(ctx context.Context, f func(*store.Store, *store.Table) error) error {
 	return withTable(ctx, r.core, r.table, r.layout, func(st *store.Store, t *store.Table) error {
-		if r.loss.Count != t.Loss().Count || r.session != uint64(r.core.Mesh.Self().ID) {
+		if r.loss.Count != t.CaptureGap().Count || r.session != uint64(r.core.Mesh.Self().ID) {
 			return errChanged
 		}
-		if t.Suspect() {
-			r.loss = t.Loss()
+		if t.InCaptureGap() {
+			r.loss = t.CaptureGap()
 		}
 		return f(st, t)
 	})
@@ -204,7 +204,7 @@ func (r *recovery) run(ctx context.Context) error {
 	}
 	for done := false; !done; {
 		err := r.do(ctx, func(st *store.Store, t *store.Table) (err error) {
-			r.written = t.Loss().Written
+			r.written = t.CaptureGap().UnloggedWrites
 			done, err = st.EndRecovery(t)
 			return err
 		})
@@ -224,7 +224,7 @@ func (r *recovery) recordAltered(ctx context.Context) error {
 	for cursor, more := "", true; more; more = cursor != "" {
 		from := cursor
 		err := r.do(ctx, func(st *store.Store, t *store.Table) (err error) {
-			cursor, err = st.DateLoss(t, from)
+			cursor, err = st.DateGap(t, from)
 			return err
 		})
 		if err != nil {
@@ -290,7 +290,7 @@ func (r *recovery) compare(ctx context.Context) error {
 	for cursor, more := "", !r.loss.Restoring; more; more = cursor != "" {
 		from := cursor
 		err := r.do(ctx, func(st *store.Store, t *store.Table) (err error) {
-			cursor, err = st.RecordWithheld(t, from)
+			cursor, err = st.RecordPossibleDeletes(t, from)
 			return err
 		})
 		if err != nil {
@@ -313,7 +313,7 @@ func (r *recovery) weigh(ctx context.Context, p *pair) error {
 	err := p.each(ctx, func(batch []difference) error {
 		for _, d := range batch {
 			if vanished(d) {
-				if gone++; d.seen[here].Withheld == 0 {
+				if gone++; d.seen[here].PossibleDelete == 0 {
 					unlogged++
 				}
 			}
@@ -326,7 +326,7 @@ func (r *recovery) weigh(ctx context.Context, p *pair) error {
 		return errLagging
 	}
 	return r.do(ctx, func(st *store.Store, t *store.Table) error {
-		if had := p.ends[there].before + int64(r.loss.Rewritten); gone == 0 || gone < had && 10*unlogged <= had {
+		if had := p.ends[there].before + int64(r.loss.UnloggedUpdates); gone == 0 || gone < had && 10*unlogged <= had {
 			return nil
 		}
 		r.loss.Restoring = true
@@ -349,31 +349,31 @@ func (r *recovery) remedy(d difference, sameColumns bool) remedy {
 	switch {
 	case d.parked():
 		return leave
-	case (own.Outdated || own.OverPeer) && own.Exists():
+	case (own.MayBeStale || own.WrittenOverPeer) && own.Exists():
 		// No neighbour has the logged version, or undoRebuild would have dealt with the row.
-		if !theirs.Exists() && theirs.Trace == store.Altered {
+		if !theirs.Exists() && theirs.Integrity == store.Altered {
 			return write
 		}
 		return choose
 	case vanished(d):
 		// A row with no version on a peer that lost its triggers too may be new there.
-		mayBeNew := theirs.Trace == store.Altered || d.suspect[there] && theirs.Version.IsBaseline() && own.Withheld == 0
-		if !r.loss.Restoring && !mayBeNew && !own.Outdated && !own.OverPeer {
+		mayBeNew := theirs.Integrity == store.Altered || d.suspect[there] && theirs.Version.IsBaseline() && own.PossibleDelete == 0
+		if !r.loss.Restoring && !mayBeNew && !own.MayBeStale && !own.WrittenOverPeer {
 			return write
 		} else if sameColumns {
 			return restore
 		}
 		return leave
-	case !own.Exists() || own.Trace == store.Intact:
+	case !own.Exists() || own.Integrity == store.Intact:
 		return leave
 	case !theirs.Exists():
-		if own.Version.IsBaseline() && theirs.Withheld == 0 {
+		if own.Version.IsBaseline() && theirs.PossibleDelete == 0 {
 			return write
 		}
 		return leave
-	case theirs.Trace == store.Altered:
+	case theirs.Integrity == store.Altered:
 		return leave
-	case d.suspect[there] && theirs.Trace != store.Intact, r.widened && own.Nulls > theirs.Nulls:
+	case d.suspect[there] && theirs.Integrity != store.Intact, r.widened && own.Nulls > theirs.Nulls:
 		// In the second case the peer may have filled a new column that is empty here.
 		return choose
 	}
@@ -386,11 +386,11 @@ func (r *recovery) settle(ctx context.Context, p *pair, batch []difference) erro
 		what := r.remedy(d, sameColumns)
 		todo[what] = append(todo[what], d)
 	}
-	claims := make([]store.Claim, len(todo[write]))
+	claims := make([]store.RepairRequest, len(todo[write]))
 	for i, d := range todo[write] {
-		claims[i] = store.Claim{Key: dbadapter.Key(d.key), Own: d.seen[here], Other: d.seen[there]}
+		claims[i] = store.RepairRequest{Key: dbadapter.Key(d.key), Own: d.seen[here], Peer: d.seen[there]}
 	}
-	if err := r.do(ctx, func(st *store.Store, t *store.Table) error { return st.RecordClaims(t, claims) }); err != nil {
+	if err := r.do(ctx, func(st *store.Store, t *store.Table) error { return st.RecordUnlogged(t, claims) }); err != nil {
 		return err
 	}
 	if err := p.repair(ctx, todo[restore], func(*difference) side { return there }); err != nil {

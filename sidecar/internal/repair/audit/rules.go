@@ -17,8 +17,8 @@ func (d *difference) winner() side {
 		return holder
 	}
 	a, b := d.seen[here], d.seen[there]
-	altered := func(s store.Sighting) int {
-		if s.Trace == store.Altered {
+	altered := func(s store.Observation) int {
+		if s.Integrity == store.Altered {
 			return 1
 		}
 		return 0
@@ -43,7 +43,7 @@ func (d *difference) wasDeleted() bool {
 	holder := d.holder()
 	row, gone := d.seen[holder], d.seen[holder.other()]
 	switch {
-	case row.Trace == store.Altered || row.Version.IsBaseline():
+	case row.Integrity == store.Altered || row.Version.IsBaseline():
 		return false
 	case gone.Version.IsBaseline():
 		// It has had the version, and has no trace of it: the tombstone is purged.
@@ -61,10 +61,10 @@ func (d *difference) unmendable(sameColumns bool) string {
 	a, b := d.seen[here], d.seen[there]
 	switch {
 	case a.Exists() != b.Exists():
-		if !sameColumns && !d.wasDeleted() && d.seen[d.holder()].Trace != store.Altered {
+		if !sameColumns && !d.wasDeleted() && d.seen[d.holder()].Integrity != store.Altered {
 			return "a row is restored only between tables with the same columns"
 		}
-	case a.Version == b.Version && a.Trace == store.Intact && b.Trace == store.Intact:
+	case a.Version == b.Version && a.Integrity == store.Intact && b.Integrity == store.Intact:
 		return storedOtherwise
 	}
 	return ""

@@ -97,7 +97,7 @@ func readPage(s *store.Store, registry []members.Member, tables []*store.Table, 
 }
 
 func readSome(s *store.Store, registry []members.Member, t *store.Table, at position, page *api.Conflicts) (next string, err error) {
-	describe := func(side store.Side) api.Write {
+	describe := func(side store.VersionedRow) api.Write {
 		w := api.Write{Key: core.NamedKey(t, side.Key), Row: core.NamedRow(t, side), Deleted: len(side.Row) == 0}
 		if !side.Version.IsBaseline() {
 			w.Node, w.Time = members.Author(registry, side.Version.Origin), time.UnixMicro(side.Version.Stamp).UTC()
@@ -107,7 +107,7 @@ func readSome(s *store.Store, registry []members.Member, t *store.Table, at posi
 	if at.Parked {
 		rows, next, err := s.Parked(t, string(at.Cursor))
 		for _, h := range rows {
-			page.Parked = append(page.Parked, api.Parked{Table: t.Def().Name, Reason: h.Reason, Write: describe(h.Side)})
+			page.Parked = append(page.Parked, api.Parked{Table: t.Def().Name, Reason: h.Reason, Write: describe(h.VersionedRow)})
 		}
 		return next, err
 	}
@@ -122,7 +122,7 @@ func readSome(s *store.Store, registry []members.Member, t *store.Table, at posi
 }
 
 // differing names the columns in which a loser means something else than its winner.
-func differing(t *store.Table, loser, winner store.Side) (names []string) {
+func differing(t *store.Table, loser, winner store.VersionedRow) (names []string) {
 	won, match := winner.Values(), winner.Layout.Match(loser.Layout)
 	for j, field := range core.NamedRow(t, loser) {
 		if i := match[j]; i >= 0 && i < len(won) {
@@ -184,7 +184,7 @@ func restore(ctx context.Context, c *core.Core, id string, newKey []string, choo
 			}
 		}
 		if !written {
-			if err := s.Store().Overwrite(t, []store.Side{row}, store.Restored); errors.Is(err, store.ErrRefused) {
+			if err := s.Store().Overwrite(t, []store.VersionedRow{row}, store.Restored); errors.Is(err, store.ErrRefused) {
 				return web.Refuse(http.StatusConflict, fmt.Errorf("%w; change what is in its way, and try again", err))
 			} else if err != nil {
 				return err
@@ -197,7 +197,7 @@ func restore(ctx context.Context, c *core.Core, id string, newKey []string, choo
 }
 
 // rekey moves a row to a key that is free.
-func rekey(s *core.Session, t *store.Table, row store.Side, texts []string) (store.Side, error) {
+func rekey(s *core.Session, t *store.Table, row store.VersionedRow, texts []string) (store.VersionedRow, error) {
 	if t.Partial() {
 		return row, web.Refuse(http.StatusConflict, fmt.Errorf(
 			"this node only caches table %q, so it cannot tell which keys are free; restore the row on a node with a full copy", t.Def().Name))

@@ -120,7 +120,7 @@ func findStable(ctx context.Context, c *core.Core) (stable version.Frontier, ses
 		for _, t := range s.Store().Tables() {
 			if t.Vector().CoversAll(all[t.Name()]) {
 				stable[t.Name()] = common(replies, t.Name())
-				s.Store().EndFirstCopy(t)
+				s.Store().EndInitialCopy(t)
 			}
 		}
 		return nil
@@ -164,7 +164,7 @@ func inPages(ctx context.Context, c *core.Core, table string, page func(s *core.
 func (done *tally) purge(ctx context.Context, c *core.Core, table string, stable version.Vector) error {
 	horizon := time.Now().Add(-c.Config().TombstoneHorizon).UnixMicro()
 	return inPages(ctx, c, table, func(s *core.Session, t *store.Table, cursor string) (string, error) {
-		if t.Suspect() || t.Partial() {
+		if t.InCaptureGap() || t.Partial() {
 			return "", nil // a recovery needs the tombstones, and a cache has only unsent ones
 		}
 		before := s.Store().Stats().Purged

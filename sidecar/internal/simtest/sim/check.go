@@ -143,7 +143,7 @@ func (h *history) held(n *node, t table) []*write {
 	}
 	st := n.replica.Store()
 	for cursor, more := "", true; more; more = cursor != "" {
-		var rows []store.Held
+		var rows []store.KeptRow
 		var err error
 		rows, cursor, err = st.Parked(st.Table(string(t)), cursor)
 		h.sim.must(err)

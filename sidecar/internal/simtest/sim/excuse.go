@@ -65,7 +65,7 @@ func (h *history) travelTogether(a, b table) bool {
 }
 
 func (h *history) notePurge(name table, t *store.Table) {
-	h.floors[name] = max(h.floors[name], t.Terms().Floor)
+	h.floors[name] = max(h.floors[name], t.SyncState().PurgeFloor)
 	h.unlisted[name] = h.sim.plan.store.PurgedKeys > 0
 }
 
@@ -177,8 +177,8 @@ func describeCut(c *cut.Cut) string {
 	var text strings.Builder
 	for _, d := range c.Deltas {
 		fmt.Fprintf(&text, "%q%v", d.Table, d.Advance)
-		if d.Terms != nil {
-			fmt.Fprintf(&text, " seeds %v purged %v", d.Terms.Seeds, d.Terms.Purged)
+		if d.SyncState != nil {
+			fmt.Fprintf(&text, " seeds %v purged %v", d.SyncState.Baselines, d.SyncState.Purged)
 		}
 		for _, section := range d.Sections {
 			for _, r := range section.Records {

@@ -205,7 +205,7 @@ func (s *sim) purge(n *node) {
 			cursor, err = r.Store().Purge(t, stable, n.clock().Add(-horizon).UnixMicro(), cursor)
 		}
 		if r.Purged(t); r.Store().Stats().Purged > before {
-			s.tracef("%v FAULT purges %s: %+v", n, name, t.Terms())
+			s.tracef("%v FAULT purges %s: %+v", n, name, t.SyncState())
 			s.history.notePurge(name, t)
 		}
 		if err != nil && !r.Recover(err) && n.crashed(err) {
@@ -221,7 +221,7 @@ func (s *sim) endFirstCopies(n *node) {
 	}
 	for _, name := range s.plan.tables {
 		if _, ok := s.stable(n, name); ok && n.replica.Store().Table(string(name)) != nil {
-			n.replica.Store().EndFirstCopy(n.replica.Store().Table(string(name)))
+			n.replica.Store().EndInitialCopy(n.replica.Store().Table(string(name)))
 			n.wake(s.now)
 		}
 	}

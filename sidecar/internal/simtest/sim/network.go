@@ -150,7 +150,7 @@ func (e *end) drain() (told bool) {
 // dropped is told why a replica gave up a link. Between sound nodes there is one good reason.
 func (e *end) dropped(reason error) {
 	s := e.edge.sim
-	if s.tracef("%v drops %v: %v", e.node(), e.peer.node(), reason); reason != replica.ErrSpoiled && s.plan.lossyLinks == 0 {
+	if s.tracef("%v drops %v: %v", e.node(), e.peer.node(), reason); reason != replica.ErrPurgeCheckVoid && s.plan.lossyLinks == 0 {
 		s.failf("%v dropped %v: %w", e.node(), e.peer.node(), reason)
 	}
 	e.close()
@@ -179,10 +179,10 @@ func describeMessage(body wire.Body) string {
 	case *wire.Batch:
 		return fmt.Sprintf("Batch transfer=%t piece=%t %s", body.Transfer, body.Piece, describeCut(body.Cut))
 	case *wire.Catalog:
-		return fmt.Sprintf("Catalog %d have %v", body.Epoch, body.Have)
+		return fmt.Sprintf("Catalog %d have %v", body.Version, body.Have)
 	case *wire.Progress:
 		return fmt.Sprintf("Progress %v", *body)
-	case *wire.Aside:
+	case *wire.ComparisonPacket:
 		return "Aside"
 	}
 	text, _ := json.Marshal(body) // the link does the same

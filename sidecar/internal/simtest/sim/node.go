@@ -82,8 +82,8 @@ func (n *node) shortfall() string {
 	}
 	text := string(n.replica.Readiness())
 	for _, t := range n.replica.Store().Tables() {
-		if len(t.Owed()) > 0 || t.Torn() {
-			text += fmt.Sprintf("; %q has %v, is owed %v and awaits %v", t.Name(), t.Vector(), t.Owed(), t.Awaited())
+		if len(t.InitialCopyTarget()) > 0 || t.Incomplete() {
+			text += fmt.Sprintf("; %q has %v, is owed %v and awaits %v", t.Name(), t.Vector(), t.InitialCopyTarget(), t.Missing())
 		}
 	}
 	return text
@@ -188,7 +188,7 @@ func (n *node) step() {
 	if n.crashed(err) {
 		return
 	}
-	n.captured = n.captured || n.replica.Usable() && !n.replica.Store().Bare() && len(n.replica.Store().Skipped()) == 0
+	n.captured = n.captured || n.replica.Usable() && !n.replica.Store().HasNoTables() && len(n.replica.Store().Skipped()) == 0
 	n.wake(deadline)
 	if n.pump() {
 		n.wake(n.sim.now)
@@ -224,7 +224,7 @@ func (n *node) tally() {
 	for name, count := range map[string]int64{
 		"flood": r.Floods, "catch-up": r.CatchUps, "transfer": r.Transfers, "resume": r.Resumes, "comparison": r.Comparisons,
 		"pull": r.Pulls, "summary": r.Summaries, "solicited row": r.Solicited, "tombstone made again": r.Reissued,
-		"tail overflow": r.Overflows, "transfer spoiled": r.Spoiled, "torn copy given up": st.GivenUp,
+		"tail overflow": r.Overflows, "transfer spoiled": r.PurgeChecksVoided, "torn copy given up": st.GivenUp,
 		"conflict": st.Conflicts, "parked row": st.Parked, "purged tombstone": st.Purged, "retry": st.Retries, "journal trimmed": st.Trims,
 	} {
 		n.sim.counts[name] += count
