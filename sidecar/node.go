@@ -197,7 +197,7 @@ func (n *Node) announce(ctx context.Context) {
 	log.Info("listening", "peers", n.PeerAddress(), "http", n.HTTPAddress())
 	_ = n.core.Peek(ctx, func(s *core.Session) { // a failure is logged where it happens
 		log.Info("replicating", "node", s.Store().Name(), "db", n.opts.Config.RedactedDB(), "tables", len(s.UserTables()))
-		for _, skipped := range s.Store().Skipped() {
+		for _, skipped := range s.Store().Schema().Skipped() {
 			log.Warn("a table does not replicate: "+skipped.Reason, "table", skipped.Table)
 		}
 	})

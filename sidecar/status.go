@@ -115,7 +115,7 @@ func describe(s *core.Session, status *api.Status) {
 			problem(fmt.Sprintf("table %s cannot hold some rows from other nodes (%d parked); rowcast conflicts shows them and why", def.Name, table.Parked))
 		}
 	}
-	for _, skipped := range st.Skipped() {
+	for _, skipped := range st.Schema().Skipped() {
 		status.Skipped = append(status.Skipped, api.Skip{Table: skipped.Table, Reason: skipped.Reason})
 	}
 }

@@ -58,7 +58,7 @@ func findUnsent(ctx context.Context, db database.Database) (string, error) {
 	if logged > 0 {
 		parts = append(parts, fmt.Sprintf("%d made since rowcast last ran", logged))
 	}
-	if tables := s.Unsent(); tables != nil {
+	if tables := s.Deliveries().Unsent(); tables != nil {
 		parts = append(parts, "some to "+strings.Join(tables, ", ")+" that no peer is known to hold")
 	}
 	if parts == nil {

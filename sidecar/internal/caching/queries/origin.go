@@ -175,7 +175,7 @@ func (s *Service) run(ctx context.Context, _ rpc.Node, r request) (a answer, err
 // incompleteTables has the local names of the caches, and of the copies that are still being made.
 func incompleteTables(s *core.Session) (names []string) {
 	for _, t := range s.Store().Tables() {
-		if t.Def() != nil && (t.Partial() || t.Incomplete() || len(t.InitialCopyTarget()) > 0) {
+		if t.Def() != nil && !t.FitToRead() {
 			names = append(names, t.Def().Name)
 		}
 	}

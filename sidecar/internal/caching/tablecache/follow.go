@@ -269,7 +269,7 @@ func (c *table) handOver(ctx context.Context) (handed version.Vector, err error)
 		var writes []store.Write
 		more := false
 		err := c.do(ctx, func(st *store.Store) (err error) {
-			if writes, err = st.Outbox(c.stored); len(writes) > 0 && c.paused() {
+			if writes, err = st.Caches().Outbox(c.stored); len(writes) > 0 && c.paused() {
 				return errPaused
 			}
 			var size cut.Size
@@ -310,7 +310,7 @@ func (c *table) send(ctx context.Context, writes []store.Write) (handed version.
 		}
 		var gone []dbadapter.Key
 		err = c.do(ctx, func(st *store.Store) error {
-			latest, err := st.Delivered(c.stored, writes, answer)
+			latest, err := st.Caches().Delivered(c.stored, writes, answer)
 			if err != nil {
 				return err
 			}

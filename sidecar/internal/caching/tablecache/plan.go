@@ -84,7 +84,7 @@ func (sv *Service) situation(ctx context.Context, name string) (in planner.Situa
 			}
 		}
 		feeder, in.Model.RoundTrip = nearestFeeder(s, name)
-		rows, err = s.Store().Estimate(t)
+		rows, err = s.Store().Rows().Estimate(t)
 		return err
 	})
 	if err != nil {

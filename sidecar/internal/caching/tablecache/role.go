@@ -163,7 +163,7 @@ func (c *table) narrow(ctx context.Context, v survey) error {
 		if !c.custody.MayDrop(needed) {
 			return fmt.Errorf("%d of the %d other nodes that it takes have confirmed that they hold all of it", len(confirmed), needed)
 		}
-		if err := st.Demote(c.stored, kept); err != nil {
+		if err := st.Caches().Demote(c.stored, kept); err != nil {
 			return err
 		}
 		c.loaded = false
@@ -178,7 +178,7 @@ func (c *table) widen(ctx context.Context, v survey) error {
 		return err
 	}
 	return c.do(ctx, func(st *store.Store) error {
-		if err := st.Promote(c.stored, v.have); err != nil {
+		if err := st.Caches().Promote(c.stored, v.have); err != nil {
 			return err
 		}
 		c.session.Notice(dbadapter.News{Schema: true})
@@ -196,7 +196,7 @@ func (c *table) shed(ctx context.Context) (err error) {
 			}
 			// That the table is partial must be on disk before a row goes.
 			if err = st.Flush(dbadapter.Durable); err == nil {
-				at, err = st.EvictAll(c.stored, at)
+				at, err = st.Caches().EvictAll(c.stored, at)
 			}
 			return err
 		})
@@ -212,7 +212,7 @@ func (c *table) load(ctx context.Context) error {
 			if c.outdated = c.outdated || c.stored.Demoting(); c.outdated {
 				return nil
 			}
-			rows, next, err := st.Scan(c.stored, cursor)
+			rows, next, err := st.Rows().Scan(c.stored, cursor)
 			if err != nil {
 				return err
 			}

@@ -209,7 +209,7 @@ func (sv *Service) Sync(ctx context.Context) (stranded string, err error) {
 		}
 		if err = c.sync(ctx); errors.Is(err, errNoCopy) {
 			err = c.do(ctx, func(st *store.Store) error {
-				writes, err := st.Outbox(c.stored)
+				writes, err := st.Caches().Outbox(c.stored)
 				if len(writes) > 0 {
 					stranded = c.local
 				}

@@ -169,7 +169,7 @@ func (sv *Service) shared(s *core.Session, a about) *store.Table {
 
 // serves reports whether a table is a complete copy that is not about to be dropped.
 func (sv *Service) serves(s *core.Session, t *store.Table) bool {
-	if t == nil || t.Partial() || t.Incomplete() || t.HasDeferredRows() || len(t.InitialCopyTarget()) > 0 {
+	if t == nil || !t.FitToRead() {
 		return false
 	}
 	// A recovery that waits for another full copy may wait for ever, and the caches have no other.
@@ -202,7 +202,7 @@ func (sv *Service) keep(ctx context.Context, _ rpc.Node, k keeping) (have versio
 		if !sv.serves(s, t) || t.InCaptureGap() || t.Parked() > 0 {
 			return false, errUnfit
 		}
-		if !s.Want(t, k.Have) {
+		if !s.Laziness().Want(t, k.Have) {
 			return false, nil
 		}
 		have = t.Vector().Join(nil)
@@ -225,7 +225,7 @@ func (sv *Service) subscribe(ctx context.Context, from rpc.Node, r subscribing) 
 			return errors.New("it finds that the cache " + how)
 		}
 		id := rand.Uint64()
-		if answer.Rows, err = s.Store().Estimate(t); err != nil {
+		if answer.Rows, err = s.Store().Rows().Estimate(t); err != nil {
 			return err
 		}
 		answer.ID, answer.Layout = id, t.Layout().Encoded
@@ -284,16 +284,14 @@ func (sub *subscription) watch(key dbadapter.Key) {
 
 // observe has a session's commits traced, and told to the subscribers.
 func (sv *Service) observe(s *core.Session) {
-	replicate := s.Store().OnCommit
-	s.Store().OnCommit = func(c store.Commit) {
-		replicate(c)
+	s.Store().Subscribe(func(c store.Commit) {
 		for i := range c.Cut.Deltas {
 			if d := &c.Cut.Deltas[i]; s.Store().Table(d.Table) != nil && !s.Store().Table(d.Table).IsSystem() {
 				sv.noteWrites(s.Store().Name(), d)
 				sv.invalidate(d, c.LacksRows)
 			}
 		}
-	}
+	})
 	sv.mu.Lock()
 	defer sv.mu.Unlock()
 	for id := range sv.subscriptions {
@@ -373,7 +371,7 @@ func (sv *Service) fetch(ctx context.Context, from rpc.Node, r fetching) (answer
 			}
 			keys[i], index[dbadapter.Key(key)] = dbadapter.Key(key), i
 		}
-		delta, rest, err := s.Store().Export(sub.table, keys)
+		delta, rest, err := s.Store().Rows().Export(sub.table, keys)
 		if err != nil {
 			return err
 		}
@@ -427,7 +425,7 @@ func (sv *Service) write(ctx context.Context, from rpc.Node, r writing) (answer 
 	}
 	err = sv.serve(ctx, sub, func(s *core.Session) (err error) {
 		if answer.Became == nil {
-			receipt, err := s.Store().Accept(sub.table, writes)
+			receipt, err := s.Store().Caches().Accept(sub.table, writes)
 			if err != nil {
 				return err
 			}

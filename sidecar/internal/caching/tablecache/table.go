@@ -162,7 +162,7 @@ func (c *table) evict(st *store.Store, keys []dbadapter.Key) error {
 			e.source = nil
 		}
 	}
-	if err := st.Fill(c.stored, nil, keys); err != nil {
+	if err := st.Caches().Fill(c.stored, nil, keys); err != nil {
 		return err
 	}
 	for _, key := range keys {
@@ -217,7 +217,7 @@ func (c *table) read(ctx context.Context, key dbadapter.Key, urgent bool) (got r
 			if !c.stored.Partial() {
 				return ErrChanged
 			}
-			row, unsent, err := st.Read(c.stored, key)
+			row, unsent, err := st.Caches().Read(c.stored, key)
 			if err != nil {
 				return err
 			}
@@ -276,7 +276,7 @@ func (c *table) fetchOne(ctx context.Context, key dbadapter.Key, urgent bool) (g
 		}
 		var foreign uint64 // the tag of a row that came with other columns than this node's
 		answer, err := c.fetch(ctx, from, []dbadapter.Key{key}, urgent, func(st *store.Store, rows []store.VersionedRow, same bool) error {
-			local, unsent, err := st.Read(c.stored, key)
+			local, unsent, err := st.Caches().Read(c.stored, key)
 			switch got.row = nil; {
 			case err != nil:
 			case unsent && !urgent, same && local != nil:
@@ -286,7 +286,7 @@ func (c *table) fetchOne(ctx context.Context, key dbadapter.Key, urgent bool) (g
 				return errAgain
 			case len(rows) > 0:
 				var row store.VersionedRow
-				if row, err = st.Admit(c.stored, rows[0]); row.Layout.ID != c.layout.ID {
+				if row, err = st.Caches().Admit(c.stored, rows[0]); row.Layout.ID != c.layout.ID {
 					foreign = tagOf(row.Version, row.Row)
 				}
 				got.row = core.NamedRow(c.stored, row)
@@ -305,7 +305,7 @@ func (c *table) fetchOne(ctx context.Context, key dbadapter.Key, urgent bool) (g
 // asStored gives a row that was just fetched as the next read will show it, if the table kept it.
 func (c *table) asStored(ctx context.Context, key dbadapter.Key, tag uint64, row api.Row) (api.Row, error) {
 	err := c.do(ctx, func(st *store.Store) error {
-		local, unsent, err := st.Read(c.stored, key)
+		local, unsent, err := st.Caches().Read(c.stored, key)
 		if e := c.entries[key]; local != nil && !unsent && e != nil && e.tag == tag {
 			row = c.named(key, local)
 		}
@@ -401,7 +401,7 @@ func (c *table) land(st *store.Store, fl *flight, request fetching, answer fetch
 	for _, r := range rows {
 		e := c.entries[r.Key]
 		isNew, noRoom := e == nil || e.tag == 0, c.strategy == config.StrategyNone || coming > 0 && coming == c.settings.MaxRows
-		if _, err := st.Admit(c.stored, r); err != nil || fl.stale[r.Key] || noRoom {
+		if _, err := st.Caches().Admit(c.stored, r); err != nil || fl.stale[r.Key] || noRoom {
 			fl.stale[r.Key] = true
 			continue
 		}
@@ -421,7 +421,7 @@ func (c *table) land(st *store.Store, fl *flight, request fetching, answer fetch
 		delete(tags, key)
 	}
 	fill = slices.DeleteFunc(fill, func(r store.VersionedRow) bool { return tags[r.Key] == 0 })
-	if err := st.Fill(c.stored, fill, gone); err != nil {
+	if err := st.Caches().Fill(c.stored, fill, gone); err != nil {
 		return err
 	}
 	for _, key := range gone {

@@ -34,7 +34,7 @@ func readClaims(s *store.Store) (mine claim, others []claim, err error) {
 	if err != nil {
 		return mine, nil, err
 	}
-	claims, err := s.SettingsUnder(keyPrefix)
+	claims, err := s.System().SettingsUnder(keyPrefix)
 	for _, member := range slices.Sorted(maps.Keys(claims)) {
 		c := claim{Member: member}
 		switch {

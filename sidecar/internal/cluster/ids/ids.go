@@ -153,7 +153,7 @@ func (st *Strider) claim(s *store.Store) (mine claim, others []claim, moved bool
 	}
 	value, err := json.Marshal(mine)
 	if err == nil {
-		err = s.PutItems(s.Table(store.Settings), []store.Item{{Key: keyPrefix + mine.Member, Value: value}})
+		err = s.System().PutItems(s.Table(store.Settings), []store.Item{{Key: keyPrefix + mine.Member, Value: value}})
 	}
 	if err == nil {
 		st.core.Logger.Info("generating ids in a slot of this node's own", "slot", mine.Slot, "stride", mine.Stride)

@@ -91,11 +91,11 @@ func (r *Ranges) jump(s *core.Session, db *postgres.DB) {
 
 // shareStarts does nothing unless the schema has been read again, or the settings have changed.
 func (r *Ranges) shareStarts(s *core.Session, db *postgres.DB) error {
-	tables, settings := s.Store().Tables(), s.Store().SettingsTable().Vector()
+	tables, settings := s.Store().Tables(), s.Store().System().SettingsTable().Vector()
 	if r.tables != nil && &tables[0] == &r.tables[0] && maps.Equal(settings, r.settings) {
 		return nil
 	}
-	stored, err := s.Store().SettingsUnder(startsPrefix)
+	stored, err := s.Store().System().SettingsUnder(startsPrefix)
 	if err != nil {
 		return err
 	}
@@ -137,5 +137,5 @@ func publish(s *store.Store, member string, mine starts, before string) error {
 	if err != nil || string(value) == before || before == "" && len(mine) == 0 {
 		return err
 	}
-	return s.PutItems(s.SettingsTable(), []store.Item{{Key: startsPrefix + member, Value: value}})
+	return s.System().PutItems(s.System().SettingsTable(), []store.Item{{Key: startsPrefix + member, Value: value}})
 }

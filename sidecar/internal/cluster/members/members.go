@@ -57,7 +57,7 @@ func Self(s *store.Store) Member {
 
 // All reads the registry, in order of name.
 func All(s *store.Store) (all []Member, err error) {
-	items, err := s.AllItems(s.MembersTable())
+	items, err := s.System().AllItems(s.System().MembersTable())
 	for _, item := range items {
 		if m := (Member{Key: item.Key}); json.Unmarshal(item.Value, &m) == nil {
 			all = append(all, m)
@@ -82,7 +82,7 @@ func put(s *store.Store, entries ...Member) error {
 		}
 		items[i] = store.Item{Key: m.Key, Value: value}
 	}
-	return s.PutItems(s.MembersTable(), items)
+	return s.System().PutItems(s.System().MembersTable(), items)
 }
 
 // Author names the node that wrote under an origin, as far as the registry can tell.

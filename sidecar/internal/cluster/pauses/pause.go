@@ -23,7 +23,7 @@ func pausePrefix(st *store.Store) string { return "pause/" + members.Self(st).Ke
 
 // Read puts the pauses that a store has, and the options' windows, in force.
 func (w *Windows) Read(st *store.Store) error {
-	pauses, err := st.SettingsUnder(pausePrefix(st))
+	pauses, err := st.System().SettingsUnder(pausePrefix(st))
 	if err != nil {
 		return err
 	}
@@ -79,7 +79,7 @@ func (w *Windows) write(ctx context.Context, peers []string, value []byte) (api.
 		for _, peer := range peers {
 			items = append(items, store.Item{Key: pausePrefix(s.Store()) + peer, Value: value})
 		}
-		if err := s.Store().PutItems(s.Store().SettingsTable(), items); err != nil {
+		if err := s.Store().System().PutItems(s.Store().System().SettingsTable(), items); err != nil {
 			return err
 		}
 		return w.Read(s.Store())

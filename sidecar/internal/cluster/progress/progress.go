@@ -131,7 +131,7 @@ func (b *Barrier) cover(ctx context.Context, _ rpc.Node, target version.Frontier
 	lacks = "is busy"
 	err = b.core.Await(ctx, func(s *core.Session) (bool, error) {
 		for _, t := range s.UserTables() {
-			s.Want(t, target[t.Name()])
+			s.Laziness().Want(t, target[t.Name()])
 		}
 		if lacks = b.lacks(s, target); lacks != "" {
 			return false, nil

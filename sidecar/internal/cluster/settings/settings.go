@@ -42,7 +42,7 @@ func (s *Settings) Run(ctx context.Context) {
 
 // Read puts the settings that a store has in force.
 func (s *Settings) Read(st *store.Store) error {
-	shared, err := st.SettingsUnder(prefix)
+	shared, err := st.System().SettingsUnder(prefix)
 	if err == nil {
 		s.mu.Lock()
 		defer s.mu.Unlock()
@@ -138,7 +138,7 @@ func (s *Settings) write(ctx context.Context, typed string, value []byte) (api.S
 	}
 	err = s.core.Do(ctx, func(session *core.Session) error {
 		st := session.Store()
-		shared, err := st.SettingsUnder(prefix)
+		shared, err := st.System().SettingsUnder(prefix)
 		if err != nil {
 			return err
 		}
@@ -150,7 +150,7 @@ func (s *Settings) write(ctx context.Context, typed string, value []byte) (api.S
 				return web.Refuse(http.StatusBadRequest, err)
 			}
 		}
-		if err := st.PutItems(st.SettingsTable(), []store.Item{{Key: prefix + key, Value: value}}); err != nil {
+		if err := st.System().PutItems(st.System().SettingsTable(), []store.Item{{Key: prefix + key, Value: value}}); err != nil {
 			return err
 		}
 		return s.Read(st)

@@ -18,19 +18,19 @@ func (r *Replica) watchClock() {
 		r.clockZero = zero
 		for _, l := range r.links {
 			if l.send(&wire.Clock{Time: wall}); l.greeting != nil {
-				r.noteSkew(l, l.skew-jump)
+				l.noteSkew(l.skew - jump)
 			}
 		}
 	}
 }
 
-func (r *Replica) hearClock(l *Link, micros int64) {
-	r.noteSkew(l, time.UnixMicro(micros).Sub(r.opts.Now()))
+func (l *Link) hearClock(micros int64) {
+	l.noteSkew(time.UnixMicro(micros).Sub(l.replica.opts.Now()))
 }
 
-func (r *Replica) noteSkew(l *Link, skew time.Duration) {
+func (l *Link) noteSkew(skew time.Duration) {
 	if skew.Abs() > SkewMax && l.skew.Abs() <= SkewMax {
-		r.opts.Logger.Warn("a peer's clock differs from this node's, so the wrong write may win a conflict; set both clocks", "peer", l.greeting.Name, "ahead_by", skew.Round(time.Second))
+		l.replica.opts.Logger.Warn("a peer's clock differs from this node's, so the wrong write may win a conflict; set both clocks", "peer", l.greeting.Name, "ahead_by", skew.Round(time.Second))
 	}
 	l.skew = skew
 }

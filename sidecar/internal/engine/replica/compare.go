@@ -14,12 +14,23 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
 )
 
+// comparer runs a link's comparisons, of which each end may start one at a time.
+type comparer struct {
+	replica *Replica
+	link    *Link
+
+	// mine is the comparison that this node's transfer started, and theirs the peer's.
+	mine, theirs *comparison
+	started      uint16 // how many this node has started
+}
+
 // comparison finds the rows of one table that vectors cannot account for: those
 // of a baseline, or those whose tombstones are purged. Both sides sum the table,
 // and descend to the ranges that differ. Within those the offerer's rows go
 // through an SCSP instance of their own: summarized in Cache Alignment, and
 // solicited by the taker.
 type comparison struct {
+	replica  *Replica
 	group    uint16
 	table    *store.Table
 	offering bool
@@ -35,7 +46,7 @@ type comparison struct {
 
 	tree   *digest.Tree
 	cursor []byte
-	// inParked says that a pass is through the table, and at parkedCursor.
+	// inParked says that a pass is through the table, and at parkedRetrier.
 	inParked     bool
 	parkedCursor string
 	summed       bool
@@ -47,33 +58,33 @@ type comparison struct {
 	exchange
 }
 
-// compare starts a comparison for this node's transfer.
-func (r *Replica) compare(l *Link, t *store.Table, forPurge bool) error {
-	rows, err := r.store.Estimate(t)
+// start starts a comparison for this node's transfer.
+func (cm *comparer) start(t *store.Table, forPurge bool) error {
+	rows, err := cm.replica.store.Rows().Estimate(t)
 	if err != nil {
 		return err
 	}
 	// Each end numbers its own, and the low bit keeps the two apart.
-	l.comparisons++
-	start := &wire.Compare{Group: 2 + 2*(l.comparisons%0x7FFE), Table: t.Name(), Depth: digest.DepthFor(rows)}
-	if r.opts.ID > l.peer {
+	cm.started++
+	start := &wire.Compare{Group: 2 + 2*(cm.started%0x7FFE), Table: t.Name(), Depth: digest.DepthFor(rows)}
+	if cm.replica.opts.ID > cm.link.peer {
 		start.Group++
 	}
 	if forPurge {
 		start.PurgeFloor = max(t.SyncState().PurgeFloor, 1)
 	}
-	r.stats.Comparisons++
-	l.mine = l.newComparison(start, !forPurge)
-	l.mine.purged = t.SyncState().Purged
-	l.send(start)
+	cm.replica.stats.Comparisons++
+	cm.mine = cm.newComparison(start, !forPurge)
+	cm.mine.purged = t.SyncState().Purged
+	cm.link.send(start)
 	return nil
 }
 
-func (l *Link) newComparison(start *wire.Compare, offering bool) *comparison {
-	t := l.byName[start.Table]
-	c := &comparison{group: start.Group, table: t, offering: offering, forPurge: start.PurgeFloor != 0, purgeFloor: start.PurgeFloor, tree: digest.New(start.Depth)}
+func (cm *comparer) newComparison(start *wire.Compare, offering bool) *comparison {
+	t := cm.link.byName[start.Table]
+	c := &comparison{replica: cm.replica, group: start.Group, table: t, offering: offering, forPurge: start.PurgeFloor != 0, purgeFloor: start.PurgeFloor, tree: digest.New(start.Depth)}
 	theirs := t.Layout()
-	if info := l.infos[start.Table]; info != nil {
+	if info := cm.link.infos[start.Table]; info != nil {
 		theirs = info.Layout
 	}
 	c.probe, _ = t.Layout().Probes(theirs, t.Def().Key)
@@ -83,8 +94,8 @@ func (l *Link) newComparison(start *wire.Compare, offering bool) *comparison {
 	return c
 }
 
-func (l *Link) comparison(group uint16) *comparison {
-	for _, c := range []*comparison{l.mine, l.theirs} {
+func (cm *comparer) byGroup(group uint16) *comparison {
+	for _, c := range []*comparison{cm.mine, cm.theirs} {
 		if c != nil && c.group == group {
 			return c
 		}
@@ -92,42 +103,42 @@ func (l *Link) comparison(group uint16) *comparison {
 	return nil
 }
 
-func (r *Replica) receiveComparing(l *Link, body wire.Body) error {
-	l.grantedAt = r.now
+func (cm *comparer) receive(body wire.Body) error {
+	cm.link.receiver.grantedAt = cm.replica.now
 	switch body := body.(type) {
 	case *wire.Compare:
-		t := l.byName[body.Table]
+		t := cm.link.byName[body.Table]
 		if t == nil {
 			return fmt.Errorf("the peer compares table %q, which is not shared", body.Table)
 		}
-		l.theirs = l.newComparison(body, body.PurgeFloor != 0)
+		cm.theirs = cm.newComparison(body, body.PurgeFloor != 0)
 	case *wire.Digests:
-		if c := l.comparison(body.Group); c != nil && !c.offering {
+		if c := cm.byGroup(body.Group); c != nil && !c.offering {
 			c.digests = body
 		}
 	case *wire.Differ:
-		if c := l.comparison(body.Group); c != nil && c.asked {
+		if c := cm.byGroup(body.Group); c != nil && c.asked {
 			c.asked = false
 			if err := c.tree.Narrow(body.Bits); err != nil {
 				return err
 			}
-			return r.startExchange(l, c)
+			return cm.startExchange(c)
 		}
 	case *wire.Compared:
-		if c := l.comparison(body.Group); c != nil {
-			l.endComparison(c)
+		if c := cm.byGroup(body.Group); c != nil {
+			cm.end(c)
 		}
 	}
 	return nil
 }
 
-func (l *Link) endComparison(c *comparison) {
-	if c == l.theirs {
-		l.theirs = nil
+func (cm *comparer) end(c *comparison) {
+	if c == cm.theirs {
+		cm.theirs = nil
 		return
 	}
-	if l.mine = nil; c.forPurge {
-		l.transfer.purgeChecked.Add(c.table.Name(), c.purged.Dots()...)
+	if cm.mine = nil; c.forPurge {
+		cm.link.sender.transfer.purgeChecked.Add(c.table.Name(), c.purged.Dots()...)
 	}
 }
 
@@ -137,44 +148,44 @@ func (c *comparison) receivePacket(now time.Duration, packet []byte) {
 	}
 }
 
-func (r *Replica) stepComparison(l *Link, c *comparison) error {
+func (cm *comparer) step(c *comparison) error {
 	switch {
 	case c == nil:
-	case !c.summed && c == l.theirs && len(l.queue) > 0:
+	case !c.summed && c == cm.theirs && len(cm.link.receiver.queue) > 0:
 		// What the peer sent before must be in the sums. Applying it wakes the link again.
 	case !c.summed:
-		l.serve.schedule(r.now)
-		return r.sum(c)
+		cm.link.serve.schedule(cm.replica.now)
+		return c.sum()
 	case c.session != nil:
-		return r.stepExchange(l, c)
+		return cm.stepExchange(c)
 	case c.offering:
 		if !c.asked && !c.tree.Done() {
 			c.asked, c.baselines = true, c.table.SyncState().Baselines
-			l.send(&wire.Digests{Group: c.group, Sums: c.tree.Sums(), Baselines: c.baselines})
+			cm.link.send(&wire.Digests{Group: c.group, Sums: c.tree.Sums(), Baselines: c.baselines})
 		}
 	case c.digests != nil:
 		bits, err := c.tree.Compare(c.digests.Sums)
 		c.baselines, c.digests = c.digests.Baselines, nil
 		if err == nil {
-			l.send(&wire.Differ{Group: c.group, Bits: bits})
-			err = r.startExchange(l, c)
+			cm.link.send(&wire.Differ{Group: c.group, Bits: bits})
+			err = cm.startExchange(c)
 		}
 		if err != nil {
-			r.drop(l, err)
+			cm.link.drop(err)
 		} else if c.tree.Done() && c.session == nil {
-			r.finishComparison(l, c)
+			cm.finish(c)
 		}
 	}
 	return nil
 }
 
-func (r *Replica) sum(c *comparison) error {
+func (c *comparison) sum() error {
 	if c.offering {
-		if err := r.store.RaisePurgeFloor(c.table, c.purgeFloor); err != nil {
+		if err := c.replica.store.Purges().RaiseFloor(c.table, c.purgeFloor); err != nil {
 			return err
 		}
 	}
-	rows, more, err := r.nextRows(c)
+	rows, more, err := c.nextRows()
 	if err != nil {
 		return err
 	}
@@ -187,9 +198,9 @@ func (r *Replica) sum(c *comparison) error {
 
 // nextRows reads a page of what is compared: the table's rows, and then the
 // offerer's parked ones if a purged tombstone may have replaced them.
-func (r *Replica) nextRows(c *comparison) (page []offered, more bool, err error) {
+func (c *comparison) nextRows() (page []offered, more bool, err error) {
 	if c.inParked {
-		parked, next, err := r.store.Parked(c.table, c.parkedCursor)
+		parked, next, err := c.replica.store.Rows().Parked(c.table, c.parkedCursor)
 		if err != nil {
 			return nil, false, err
 		}
@@ -199,7 +210,7 @@ func (r *Replica) nextRows(c *comparison) (page []offered, more bool, err error)
 		c.parkedCursor, c.inParked = next, next != ""
 		return page, c.inParked, nil
 	}
-	rows, next, err := r.store.Scan(c.table, c.cursor)
+	rows, next, err := c.replica.store.Rows().Scan(c.table, c.cursor)
 	if err != nil {
 		return nil, false, err
 	}
@@ -212,10 +223,10 @@ func (r *Replica) nextRows(c *comparison) (page []offered, more bool, err error)
 	return page, next != nil || c.inParked, nil
 }
 
-func (r *Replica) finishComparison(l *Link, c *comparison) {
-	l.send(&wire.Compared{Group: c.group})
-	l.endComparison(c)
-	l.serve.schedule(r.now)
+func (cm *comparer) finish(c *comparison) {
+	cm.link.send(&wire.Compared{Group: c.group})
+	cm.end(c)
+	cm.link.serve.schedule(cm.replica.now)
 }
 
 // differs reports whether a row lies in a range that differs.

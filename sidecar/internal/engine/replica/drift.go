@@ -114,12 +114,14 @@ func (p *peerValues) forget(d *cut.Delta) {
 
 // loadPeerValues reads the first rows of a table while the peer has just what this
 // node has, so that not even their first changes need be sent.
-func (r *Replica) loadPeerValues(l *Link, t *store.Table, h *hold) error {
-	level := func() bool { return !l.lacks(t) && t.Vector().CoversAll(l.heard[t.Name()]) && !t.Incomplete() }
-	if len(h.Drift) == 0 || h.values.loaded || !r.eager(l) || !level() {
+func (hs *holds) loadPeerValues(t *store.Table, h *hold) error {
+	level := func() bool {
+		return !hs.link.sender.lacks(t) && t.Vector().CoversAll(hs.link.heard[t.Name()]) && !t.Incomplete()
+	}
+	if len(h.Drift) == 0 || h.values.loaded || !hs.link.eager() || !level() {
 		return nil
 	}
-	rows, _, err := r.store.Scan(t, nil)
+	rows, _, err := hs.replica.store.Rows().Scan(t, nil)
 	if err != nil || !level() {
 		return err
 	}

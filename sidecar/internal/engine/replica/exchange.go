@@ -37,63 +37,63 @@ const (
 	hashedKeyMark    = "\xff"
 )
 
-func (r *Replica) startExchange(l *Link, c *comparison) (err error) {
+func (cm *comparer) startExchange(c *comparison) (err error) {
 	if c.tree.Done() && len(c.tree.Differing()) > 0 {
-		cfg := wire.SessionConfig(l.transport.SCSP, r.opts.ID, c.group, uint32(r.opts.Random()))
+		cfg := wire.SessionConfig(cm.link.transport.SCSP, cm.replica.opts.ID, c.group, uint32(cm.replica.opts.Random()))
 		// The link's own Hellos tell whether the peer lives. This instance waits
 		// on a database, and must not give up first.
 		cfg.Timers.HelloInterval, cfg.Timers.DeadFactor, cfg.Timers.CSUResendMax = time.Minute, 1000, 1000
 		c.session, err = scsp.NewSession(cfg)
-		l.serve.schedule(r.now)
+		cm.link.serve.schedule(cm.replica.now)
 	}
 	return err
 }
 
 // stepExchange runs the session, and does one thing that it asks of the database.
-func (r *Replica) stepExchange(l *Link, c *comparison) (err error) {
-	deadline, err := r.drainSession(l, c)
+func (cm *comparer) stepExchange(c *comparison) (err error) {
+	deadline, err := cm.drainSession(c)
 	if err != nil {
-		r.drop(l, fmt.Errorf("compare table %q: %w", c.table.Name(), err))
+		cm.link.drop(fmt.Errorf("compare table %q: %w", c.table.Name(), err))
 		return nil
 	}
 	switch {
-	case c.offering && slices.ContainsFunc(c.table.SyncState().Baselines.Beyond(c.baselines), func(d version.Dot) bool { return !l.heard[c.table.Name()].Covers(d) }):
+	case c.offering && slices.ContainsFunc(c.table.SyncState().Baselines.Beyond(c.baselines), func(d version.Dot) bool { return !cm.link.heard[c.table.Name()].Covers(d) }):
 		// The taker would take a third node's baseline rows for ones that it has erased.
-		r.voidPurgeCheck(l)
+		cm.link.receiver.voidPurgeCheck()
 		return nil
-	case len(c.solicited) > 0 && c.session.Backlog() < r.opts.Limits.WindowBytes:
-		err = r.answer(c)
+	case len(c.solicited) > 0 && c.session.Backlog() < cm.replica.opts.Limits.WindowBytes:
+		err = c.answer()
 	case c.needSummaries:
-		err = r.summarize(c)
+		err = c.summarize()
 	case len(c.unjudged) > 0:
-		err = r.judgeLongKeys(l, c)
-	case len(l.queue) > 1 || len(l.queue) > 0 && c.aligned:
+		err = cm.judgeLongKeys(c)
+	case len(cm.link.receiver.queue) > 1 || len(cm.link.receiver.queue) > 0 && c.aligned:
 		// Applying them wakes the link again.
-		l.serve.schedule(deadline)
+		cm.link.serve.schedule(deadline)
 		return nil
 	case len(c.summaries) > 0:
-		err = r.solicit(c)
+		err = c.solicit()
 	case c.aligned && !c.offering:
-		r.finishComparison(l, c)
+		cm.finish(c)
 	default:
-		l.serve.schedule(deadline)
+		cm.link.serve.schedule(deadline)
 		return nil
 	}
-	l.serve.schedule(r.now)
+	cm.link.serve.schedule(cm.replica.now)
 	return err
 }
 
-func (r *Replica) drainSession(l *Link, c *comparison) (deadline time.Duration, err error) {
-	work := c.session.Drain(r.now)
+func (cm *comparer) drainSession(c *comparison) (deadline time.Duration, err error) {
+	work := c.session.Drain(cm.replica.now)
 	if work.Down {
 		return 0, cmp.Or(work.Err, errors.New("the exchange of summaries broke off"))
 	}
 	for _, packet := range work.Packets {
-		l.send(&wire.ComparisonPacket{Packet: packet})
+		cm.link.send(&wire.ComparisonPacket{Packet: packet})
 	}
 	c.needSummaries, c.aligned = c.needSummaries || work.NeedSummaries, c.aligned || work.Aligned
 	if c.solicited = append(c.solicited, work.Solicited...); len(work.Summaries) > 0 {
-		l.grantedAt, c.summaries = r.now, append(c.summaries, work.Summaries)
+		cm.link.receiver.grantedAt, c.summaries = cm.replica.now, append(c.summaries, work.Summaries)
 	}
 	var rows []store.VersionedRow
 	for _, record := range work.Records {
@@ -110,11 +110,11 @@ func (r *Replica) drainSession(l *Link, c *comparison) (deadline time.Duration, 
 			rows = append(rows, row)
 		}
 	}
-	r.enqueueSolicited(l, c, rows)
+	cm.enqueueSolicited(c, rows)
 	return work.Deadline, nil
 }
 
-func (r *Replica) enqueueSolicited(l *Link, c *comparison, rows []store.VersionedRow) {
+func (cm *comparer) enqueueSolicited(c *comparison, rows []store.VersionedRow) {
 	if len(rows) == 0 {
 		return
 	}
@@ -125,19 +125,19 @@ func (r *Replica) enqueueSolicited(l *Link, c *comparison, rows []store.Versione
 		}
 	}
 	batch := &wire.Batch{Cut: &cut.Cut{Deltas: []cut.Delta{delta}}, Transfer: true, Piece: true}
-	l.queue = append(l.queue, queued{Batch: batch, size: batch.Cut.Size(), solicited: true})
-	l.apply.schedule(r.now)
+	cm.link.receiver.queue = append(cm.link.receiver.queue, queued{Batch: batch, size: batch.Cut.Size(), solicited: true})
+	cm.link.apply.schedule(cm.replica.now)
 }
 
 // summarize offers the next page of rows. A summary's originator is the row's
 // origin and then a hash of its values.
-func (r *Replica) summarize(c *comparison) error {
+func (c *comparison) summarize() error {
 	var page []scsp.Summary
 	var more bool
 	if c.offering {
 		var rows []offered
 		var err error
-		if rows, more, err = r.nextRows(c); err != nil {
+		if rows, more, err = c.nextRows(); err != nil {
 			return err
 		}
 		for _, row := range rows {
@@ -147,7 +147,7 @@ func (r *Replica) summarize(c *comparison) error {
 			}
 		}
 	}
-	r.stats.Summaries += int64(len(page))
+	c.replica.stats.Summaries += int64(len(page))
 	c.needSummaries = false
 	c.session.Summarize(page, more)
 	return nil
@@ -174,12 +174,12 @@ type offered struct {
 
 // neededRows says which offered rows this node needs. For those that it has erased
 // and forgotten, it makes the tombstones again.
-func (r *Replica) neededRows(c *comparison, rows []offered) (needed []bool, err error) {
+func (c *comparison) neededRows(rows []offered) (needed []bool, err error) {
 	keys := make([]dbadapter.Key, len(rows))
 	for i, row := range rows {
 		keys[i] = row.key
 	}
-	local, err := r.store.Lookup(c.table, keys)
+	local, err := c.replica.store.Rows().Lookup(c.table, keys)
 	if err != nil {
 		return nil, err
 	}
@@ -202,15 +202,15 @@ func (r *Replica) neededRows(c *comparison, rows []offered) (needed []bool, err 
 		}
 	}
 	if forgotten != nil {
-		if err := r.store.Reissue(c.table, forgotten); err != nil {
+		if err := c.replica.store.Reissue(c.table, forgotten); err != nil {
 			return nil, err
 		}
-		r.stats.Reissued += int64(len(forgotten))
+		c.replica.stats.Reissued += int64(len(forgotten))
 	}
 	return needed, nil
 }
 
-func (r *Replica) solicit(c *comparison) error {
+func (c *comparison) solicit() error {
 	var wanted, shown []scsp.Summary
 	var rows []offered
 	for _, s := range c.summaries[0] {
@@ -221,7 +221,7 @@ func (r *Replica) solicit(c *comparison) error {
 			wanted = append(wanted, s)
 		}
 	}
-	needed, err := r.neededRows(c, rows)
+	needed, err := c.neededRows(rows)
 	if err != nil {
 		return err
 	}
@@ -230,18 +230,18 @@ func (r *Replica) solicit(c *comparison) error {
 			wanted = append(wanted, s)
 		}
 	}
-	r.stats.Solicited += int64(len(wanted))
+	c.replica.stats.Solicited += int64(len(wanted))
 	c.summaries = c.summaries[1:]
 	c.session.Solicit(wanted)
 	return nil
 }
 
-func (r *Replica) judgeLongKeys(l *Link, c *comparison) error {
+func (cm *comparer) judgeLongKeys(c *comparison) error {
 	rows := make([]offered, len(c.unjudged))
 	for i, row := range c.unjudged {
 		rows[i] = offered{key: row.Key, dot: row.Version.Dot()}
 	}
-	needed, err := r.neededRows(c, rows)
+	needed, err := c.neededRows(rows)
 	if err != nil {
 		return err
 	}
@@ -252,13 +252,13 @@ func (r *Replica) judgeLongKeys(l *Link, c *comparison) error {
 		}
 	}
 	c.unjudged = nil
-	r.enqueueSolicited(l, c, taken)
+	cm.enqueueSolicited(c, taken)
 	return nil
 }
 
 // answer sends solicited rows, or a null record for one that is gone. A baseline
 // row that has been written since goes later, by its dot.
-func (r *Replica) answer(c *comparison) error {
+func (c *comparison) answer() error {
 	asked := map[dbadapter.Key]scsp.Summary{}
 	var keys []dbadapter.Key
 	var answers []scsp.Record
@@ -270,7 +270,7 @@ func (r *Replica) answer(c *comparison) error {
 			asked[key], keys = s, append(keys, key)
 		}
 	}
-	delta, rest, err := r.store.Export(c.table, keys)
+	delta, rest, err := c.replica.store.Rows().Export(c.table, keys)
 	if err != nil {
 		return err
 	}

@@ -11,9 +11,12 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
 )
 
-// holding is a link's state as the sender to a lazy node.
-type holding struct {
-	holds map[string]*hold
+// holds is a link's state as the sender to a lazy node.
+type holds struct {
+	replica *Replica
+	link    *Link
+
+	byTable map[string]*hold
 	// changedTold is what the peer believes to be held back.
 	changedTold []string
 }
@@ -33,67 +36,67 @@ type hold struct {
 }
 
 // holdsBack reports whether a table is left out of catching up.
-func (l *Link) holdsBack(table string) bool {
-	h := l.holds[table]
+func (hs *holds) holdsBack(table string) bool {
+	h := hs.byTable[table]
 	return h != nil && !h.due
 }
 
 // carried lists the shared tables that are not held back.
-func (l *Link) carried() []*store.Table {
-	if len(l.holds) == 0 {
-		return l.shared
+func (hs *holds) carried() []*store.Table {
+	if len(hs.byTable) == 0 {
+		return hs.link.shared
 	}
-	return slices.DeleteFunc(slices.Clone(l.shared), func(t *store.Table) bool { return l.holdsBack(t.Name()) })
+	return slices.DeleteFunc(slices.Clone(hs.link.shared), func(t *store.Table) bool { return hs.holdsBack(t.Name()) })
 }
 
 // pushes reports whether the peer should have all that this node has of a table.
-func (l *Link) pushes(table string) bool { return l.Shares(table) && l.holds[table] == nil }
+func (hs *holds) pushes(table string) bool { return hs.link.Shares(table) && hs.byTable[table] == nil }
 
-func (l *Link) lacks(t *store.Table) bool { return !l.sent[t.Name()].CoversAll(t.Vector()) }
+func (sd *sender) lacks(t *store.Table) bool { return !sd.sent[t.Name()].CoversAll(t.Vector()) }
 
-// takeHold replaces what the peer asks to be held.
-func (l *Link) takeHold(tables map[string]wire.Tolerance) {
+// take replaces what the peer asks to be held.
+func (hs *holds) take(tables map[string]wire.Tolerance) {
 	holds := make(map[string]*hold, len(tables))
 	for name, tolerance := range tables {
-		h := l.holds[name]
+		h := hs.byTable[name]
 		if h == nil {
 			// A transfer may have sent a part of the table already.
-			h = &hold{due: l.transfer != nil}
+			h = &hold{due: hs.link.sender.inTransfer()}
 		} else if !slices.Equal(h.Drift, tolerance.Drift) {
 			h.values, h.due = peerValues{}, h.due || h.versions > 0
 		}
-		if t := l.byName[name]; l.holds[name] == nil && t != nil && l.lacks(t) {
-			h.due = h.due || tolerance.Bounded() || l.flooding
+		if t := hs.link.byName[name]; hs.byTable[name] == nil && t != nil && hs.link.sender.lacks(t) {
+			h.due = h.due || tolerance.Bounded() || hs.link.sender.state == flooding
 		}
 		h.Tolerance, holds[name] = tolerance, h
 	}
-	for name, h := range l.holds {
+	for name, h := range hs.byTable {
 		if holds[name] == nil {
-			l.untold.Add(name, h.untold.Dots()...)
-			l.flooding = false
+			hs.link.untold.Add(name, h.untold.Dots()...)
+			hs.link.sender.stopFlooding()
 		}
 	}
-	l.holds = holds
+	hs.byTable = holds
 }
 
-// restartHolds follows a change of either catalog, after which what is held is not known.
-func (l *Link) restartHolds() {
-	for _, h := range l.holds {
+// restart follows a change of either catalog, after which what is held is not known.
+func (hs *holds) restart() {
+	for _, h := range hs.byTable {
 		h.due, h.values = h.due || h.Bounded(), peerValues{}
 	}
 }
 
 // noteCommitted takes note of a delta that this node has committed.
-func (r *Replica) noteCommitted(l *Link, d *cut.Delta, incomplete bool) {
-	h := l.holds[d.Table]
+func (hs *holds) noteCommitted(d *cut.Delta, incomplete bool) {
+	h := hs.byTable[d.Table]
 	if h == nil {
-		l.untold.Add(d.Table, d.Advance...)
+		hs.link.untold.Add(d.Table, d.Advance...)
 		return
 	}
 	news := false
 	for _, dot := range d.Advance {
-		if l.sent[d.Table].Covers(dot) {
-			l.untold.Add(d.Table, dot)
+		if hs.link.sender.sent[d.Table].Covers(dot) {
+			hs.link.untold.Add(d.Table, dot)
 		} else {
 			h.untold.Add(dot)
 			news = true
@@ -103,7 +106,7 @@ func (r *Replica) noteCommitted(l *Link, d *cut.Delta, incomplete bool) {
 		return
 	}
 	if h.versions == 0 {
-		h.since = r.now
+		h.since = hs.replica.now
 	}
 	h.versions += max(d.Writes, 1)
 	uncounted := incomplete || d.Writes == 0
@@ -112,39 +115,39 @@ func (r *Replica) noteCommitted(l *Link, d *cut.Delta, incomplete bool) {
 
 // confirm tells the peer that this node has what the peer says that it has too.
 // It answers only news, or two lazy nodes would answer each other for ever.
-func (l *Link) confirm(have version.Frontier) {
-	for name, h := range l.holds {
-		for _, dot := range have[name].Beyond(l.heard[name]) {
-			l.untold.Add(name, version.Dot{Origin: dot.Origin, Seq: min(dot.Seq, h.untold[dot.Origin])})
+func (hs *holds) confirm(have version.Frontier) {
+	for name, h := range hs.byTable {
+		for _, dot := range have[name].Beyond(hs.link.heard[name]) {
+			hs.link.untold.Add(name, version.Dot{Origin: dot.Origin, Seq: min(dot.Seq, h.untold[dot.Origin])})
 		}
 	}
 }
 
 // noteSending takes note of a cut that is about to be sent.
-func (l *Link) noteSending(c *cut.Cut) {
+func (hs *holds) noteSending(c *cut.Cut) {
 	for i := range c.Deltas {
 		d := &c.Deltas[i]
-		l.changedTold = without(l.changedTold, d.Table)
-		if h := l.holds[d.Table]; h != nil {
-			l.tellHeld(d.Table, h)
-			if h.values.learn(h.Drift, d); !l.lacks(l.byName[d.Table]) {
-				h.versions, h.due = 0, h.due && l.transfer != nil
+		hs.changedTold = without(hs.changedTold, d.Table)
+		if h := hs.byTable[d.Table]; h != nil {
+			hs.tellHeld(d.Table, h)
+			if h.values.learn(h.Drift, d); !hs.link.sender.lacks(hs.link.byName[d.Table]) {
+				h.versions, h.due = 0, h.due && hs.link.sender.inTransfer()
 			}
 		}
 	}
 }
 
-func (l *Link) tellHeld(table string, h *hold) {
-	l.untold.Add(table, h.untold.Dots()...)
+func (hs *holds) tellHeld(table string, h *hold) {
+	hs.link.untold.Add(table, h.untold.Dots()...)
 	h.untold = nil
 }
 
 // noteArriving takes note of a cut from the peer, which changes what it has.
-func (l *Link) noteArriving(c *cut.Cut) {
+func (hs *holds) noteArriving(c *cut.Cut) {
 	for i := range c.Deltas {
 		d := &c.Deltas[i]
-		l.changed = without(l.changed, d.Table)
-		if h := l.holds[d.Table]; h != nil && len(h.Drift) > 0 {
+		hs.link.changed = without(hs.link.changed, d.Table)
+		if h := hs.byTable[d.Table]; h != nil && len(h.Drift) > 0 {
 			h.values.forget(d)
 			h.due = h.due || h.versions > 0
 		}
@@ -157,7 +160,7 @@ func (r *Replica) releaseHolds(from *Link, table string) {
 		return
 	}
 	for _, l := range r.links {
-		if h := l.holds[table]; l != from && h != nil && h.Bounded() {
+		if h := l.holds.byTable[table]; l != from && h != nil && h.Bounded() {
 			h.due = true
 		}
 	}
@@ -170,73 +173,73 @@ func without(names []string, name string) []string {
 	return slices.DeleteFunc(slices.Clone(names), func(other string) bool { return other == name })
 }
 
-// reviewHolds ends flooding on a link if one of its holds has come due, and tells
+// review ends flooding on a link if one of its holds has come due, and tells
 // the peer of those that have begun to hold something.
-func (r *Replica) reviewHolds(l *Link) error {
+func (hs *holds) review() error {
 	var changed []string
-	for _, name := range slices.Sorted(maps.Keys(l.holds)) {
-		h, t := l.holds[name], l.byName[name]
+	for _, name := range slices.Sorted(maps.Keys(hs.byTable)) {
+		h, t := hs.byTable[name], hs.link.byName[name]
 		if t == nil {
 			continue
 		}
-		if err := r.reviewHold(l, t, h); err != nil {
+		if err := hs.reviewHold(t, h); err != nil {
 			return err
 		}
-		upstream := func(other *Link) bool { return other != l && other.Met() && slices.Contains(other.changed, name) }
-		if !h.due && r.eager(l) && (l.lacks(t) || slices.ContainsFunc(r.links, upstream)) {
+		upstream := func(other *Link) bool { return other != hs.link && other.Met() && slices.Contains(other.changed, name) }
+		if !h.due && hs.link.eager() && (hs.link.sender.lacks(t) || slices.ContainsFunc(hs.replica.links, upstream)) {
 			changed = append(changed, name)
-		} else if h.due && slices.Contains(l.changedTold, name) && r.eager(l) {
+		} else if h.due && slices.Contains(hs.changedTold, name) && hs.link.eager() {
 			changed = append(changed, name) // the batch will take it off
 		}
 	}
-	if !slices.Equal(changed, l.changedTold) {
-		l.changedTold = changed
-		l.send(&wire.Changed{Tables: changed})
+	if !slices.Equal(changed, hs.changedTold) {
+		hs.changedTold = changed
+		hs.link.send(&wire.Changed{Tables: changed})
 	}
 	return nil
 }
 
-func (r *Replica) reviewHold(l *Link, t *store.Table, h *hold) error {
-	if !l.lacks(t) && l.transfer == nil {
+func (hs *holds) reviewHold(t *store.Table, h *hold) error {
+	if !hs.link.sender.lacks(t) && !hs.link.sender.inTransfer() {
 		if h.versions > 0 {
 			h.values = peerValues{} // it got them by another way
 		}
 		h.versions, h.due = 0, false
-		if err := r.loadPeerValues(l, t, h); err != nil {
+		if err := hs.loadPeerValues(t, h); err != nil {
 			return err
 		}
 	}
-	if !l.lacks(t) {
+	if !hs.link.sender.lacks(t) {
 		return nil
 	}
-	if h.due = h.due || r.exceedsTolerance(l, t.Name(), h); h.due && r.eager(l) {
-		l.tellHeld(t.Name(), h)
-		l.flooding = false
+	if h.due = h.due || hs.exceedsTolerance(t.Name(), h); h.due && hs.link.eager() {
+		hs.tellHeld(t.Name(), h)
+		hs.link.sender.stopFlooding()
 	}
 	return nil
 }
 
 // exceedsTolerance reports whether the peer must be sent a table of which it lacks something.
-func (r *Replica) exceedsTolerance(l *Link, table string, h *hold) bool {
+func (hs *holds) exceedsTolerance(table string, h *hold) bool {
 	if !h.Bounded() {
 		return false
 	}
 	// What this node holds is not all that the peer lacks if it is lazy itself.
-	holders, feeders := 1, r.feeders(table)
-	if slices.ContainsFunc(feeders, func(other *Link) bool { return other != l && other.isAskedToHold(table) }) {
+	holders, feeders := 1, hs.replica.laziness.feeders(table)
+	if slices.ContainsFunc(feeders, func(other *Link) bool { return other != hs.link && other.isAskedToHold(table) }) {
 		holders = len(feeders)
 	}
 	// The count and the values are not to be trusted where others feed the peer or it holds back writes.
-	unsure := h.versions == 0 || !r.eager(l) || len(h.Drift) > 0 && slices.Contains(l.changed, table)
+	unsure := h.versions == 0 || !hs.link.eager() || len(h.Drift) > 0 && slices.Contains(hs.link.changed, table)
 	if unsure || h.Versions > 0 && h.versions > h.Versions/holders {
 		return true
 	}
 	if h.Delay > 0 {
 		at := h.since + h.HoldTime()
-		if r.now >= at {
+		if hs.replica.now >= at {
 			return true
 		}
-		l.serve.schedule(at)
+		hs.link.serve.schedule(at)
 	}
 	return false
 }

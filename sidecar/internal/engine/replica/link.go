@@ -5,14 +5,13 @@ import (
 	"slices"
 	"time"
 
-	"github.com/rowcast/rowcast/dbadapter"
-	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
 )
 
 // Link is the replica's state for one adjacency.
 type Link struct {
+	replica   *Replica
 	peer      wire.NodeID
 	transport Transport
 	closed    bool
@@ -30,20 +29,22 @@ type Link struct {
 	heard, untold version.Frontier
 	tellAt        time.Duration
 
-	sending
-	receiving
-	holding
+	sender   sender
+	receiver receiver
+	holds    holds
+	comparer comparer
 	asking
-	// mine is the comparison that this node's transfer started, and theirs the peer's.
-	mine, theirs *comparison
-	comparisons  uint16
 
 	serve, apply task
 }
 
 // Up reports a new adjacency.
 func (r *Replica) Up(peer wire.NodeID, t Transport) *Link {
-	l := &Link{peer: peer, transport: t, heard: version.Frontier{}, untold: version.Frontier{}}
+	l := &Link{replica: r, peer: peer, transport: t, heard: version.Frontier{}, untold: version.Frontier{}}
+	l.sender = sender{replica: r, link: l}
+	l.receiver = receiver{replica: r, link: l}
+	l.holds = holds{replica: r, link: l}
+	l.comparer = comparer{replica: r, link: l}
 	r.links = append(r.links, l)
 	l.send(&wire.Greeting{
 		Format: wire.Format, FormatOldest: wire.FormatOldest, Release: r.opts.Release,
@@ -55,8 +56,9 @@ func (r *Replica) Up(peer wire.NodeID, t Transport) *Link {
 
 // Down reports the end of an adjacency.
 func (r *Replica) Down(l *Link) {
-	l.closed, l.flooding, l.granted, l.transfer = true, false, false, nil
-	l.inbox, l.queue, l.mine, l.theirs = nil, nil, nil, nil
+	l.closed, l.receiver.granted = true, false
+	l.sender.enter(behind)
+	l.inbox, l.receiver.queue, l.comparer.mine, l.comparer.theirs = nil, nil, nil, nil
 	l.apply.wanted, l.serve.wanted = false, false
 	r.serveSoon()
 }
@@ -87,9 +89,9 @@ func (l *Link) send(body wire.Body) {
 }
 
 // drop ends a link whose peer cannot be worked with.
-func (r *Replica) drop(l *Link, reason error) {
+func (l *Link) drop(reason error) {
 	if !l.closed {
-		r.Down(l)
+		l.replica.Down(l)
 		l.transport.Close(reason)
 	}
 }
@@ -97,71 +99,71 @@ func (r *Replica) drop(l *Link, reason error) {
 // Met reports whether the two ends know each other's tables.
 func (l *Link) Met() bool { return l.catalog != nil && !l.closed }
 
-func (r *Replica) receiveAll(l *Link) {
-	for len(l.inbox) > 0 && !r.needsRefresh && r.err == nil {
+func (l *Link) receiveAll() {
+	for len(l.inbox) > 0 && !l.replica.needsRefresh && l.replica.err == nil {
 		m := l.inbox[0]
 		l.inbox[0], l.inbox = wire.Envelope{}, l.inbox[1:]
-		if err := r.receive(l, m); err != nil {
-			r.drop(l, err)
+		if err := l.receive(m); err != nil {
+			l.drop(err)
 		} else {
-			l.serve.schedule(r.now)
+			l.serve.schedule(l.replica.now)
 		}
 	}
 }
 
-func (r *Replica) receive(l *Link, m wire.Envelope) error {
+func (l *Link) receive(m wire.Envelope) error {
 	switch body := m.Body.(type) {
 	case *wire.Greeting:
-		return r.takeGreeting(l, body)
+		return l.takeGreeting(body)
 	case *wire.Clock:
 		if l.greeting != nil {
-			r.hearClock(l, body.Time)
+			l.hearClock(body.Time)
 		}
 		return nil
 	case *wire.ComparisonPacket:
-		for _, c := range []*comparison{l.mine, l.theirs} {
-			c.receivePacket(r.now, body.Packet)
+		for _, c := range []*comparison{l.comparer.mine, l.comparer.theirs} {
+			c.receivePacket(l.replica.now, body.Packet)
 		}
 		return nil
 	case *wire.Hold:
-		l.takeHold(body.Tables)
-		r.serveSoon()
+		l.holds.take(body.Tables)
+		l.replica.serveSoon()
 		return nil
 	case *wire.Catalog:
 		if l.greeting != nil {
-			r.takeCatalog(l, body)
+			l.takeCatalog(body)
 			return nil
 		}
 	}
 	if !l.Met() {
 		return fmt.Errorf("the peer sent %T before its catalog", m.Body)
 	}
-	current := m.CatalogVersion == r.catalog.version
+	current := m.CatalogVersion == l.replica.catalog.version
 	switch body := m.Body.(type) {
 	case *wire.Route:
 		l.route = body
 	case *wire.Progress:
-		r.hear(l, body.Have)
-		l.acknowledge(body.Batches)
+		l.hear(body.Have)
+		l.sender.acknowledge(body.Batches)
 	case *wire.Batch:
-		r.hear(l, body.Have)
-		r.enqueue(l, body, current)
+		l.hear(body.Have)
+		l.receiver.enqueue(body, current)
 	case *wire.Changed:
 		l.changed = body.Tables
-		r.serveSoon()
+		l.replica.serveSoon()
 	case *wire.Pull:
-		l.pulled = true
+		l.sender.pulled = true
 	case *wire.Offer:
 		if current {
-			l.offer, l.granted, l.theirs = body, false, nil
+			l.receiver.offer, l.receiver.granted, l.comparer.theirs = body, false, nil
 		}
 	case *wire.Grant:
-		if current && l.transfer != nil {
-			r.takeGrant(l, body)
+		if current && l.sender.inTransfer() {
+			l.sender.takeGrant(body)
 		}
 	default:
 		if current {
-			return r.receiveComparing(l, body)
+			return l.comparer.receive(body)
 		}
 	}
 	return nil
@@ -171,20 +173,20 @@ func (r *Replica) receive(l *Link, m wire.Envelope) error {
 // more than a greeting's time on the way, and enough to decide conflicts wrongly.
 const SkewMax = time.Minute
 
-func (r *Replica) takeGreeting(l *Link, g *wire.Greeting) error {
+func (l *Link) takeGreeting(g *wire.Greeting) error {
 	if l.greeting != nil {
 		return fmt.Errorf("the peer greeted twice")
 	}
 	if g.FormatOldest > wire.Format || g.Format < wire.FormatOldest {
-		return fmt.Errorf("node %q runs rowcast %s and this node %s, which are too far apart; upgrade the older", g.Name, g.Release, r.opts.Release)
+		return fmt.Errorf("node %q runs rowcast %s and this node %s, which are too far apart; upgrade the older", g.Name, g.Release, l.replica.opts.Release)
 	}
-	if l.groups = common(r.opts.Groups, g.Groups); l.groups == nil {
-		return fmt.Errorf("node %q is in the groups %q and this node in %q; neighbours must share one", g.Name, g.Groups, r.opts.Groups)
+	if l.groups = common(l.replica.opts.Groups, g.Groups); l.groups == nil {
+		return fmt.Errorf("node %q is in the groups %q and this node in %q; neighbours must share one", g.Name, g.Groups, l.replica.opts.Groups)
 	}
 	l.greeting = g
-	r.hearClock(l, g.Time)
-	l.paused = r.pauses(l)
-	r.sendCatalog(l)
+	l.hearClock(g.Time)
+	l.paused = l.pauses()
+	l.sendCatalog()
 	return nil
 }
 
@@ -198,18 +200,18 @@ func common(a, b []string) (both []string) {
 }
 
 // hear takes what the peer has gained.
-func (r *Replica) hear(l *Link, have version.Frontier) {
-	l.confirm(have)
+func (l *Link) hear(have version.Frontier) {
+	l.holds.confirm(have)
 	l.heard.Merge(have)
 	for name := range have {
 		if t := l.byName[name]; t != nil {
-			r.store.NotePeerHas(t, l.heard[name])
+			l.replica.store.Deliveries().NotePeerHas(t, l.heard[name])
 		}
 	}
-	l.sent.Merge(have)
+	l.sender.sent.Merge(have)
 	for name, v := range have {
 		if t := l.byName[name]; t != nil {
-			l.ahead.Add(name, v.Beyond(t.Vector())...)
+			l.receiver.ahead.Add(name, v.Beyond(t.Vector())...)
 		}
 	}
 }
@@ -225,49 +227,21 @@ func (l *Link) takeUntold() (have version.Frontier) {
 
 // tell acknowledges batches at once, and tells of other gains a little later, in
 // case a batch goes that way and can carry them.
-func (r *Replica) tell(l *Link) {
+func (l *Link) tell() {
 	if !l.Met() {
 		return
 	}
 	if len(l.untold) > 0 && l.tellAt == 0 {
-		l.tellAt = r.now + tellInterval
+		l.tellAt = l.replica.now + tellInterval
 	}
-	if l.batchesDone != l.acknowledged || l.tellAt != 0 && l.tellAt <= r.now {
+	if l.receiver.batchesDone != l.receiver.acknowledged || l.tellAt != 0 && l.tellAt <= l.replica.now {
 		l.sendProgress()
 	} else if l.tellAt != 0 {
-		r.wake(l.tellAt)
+		l.replica.wake(l.tellAt)
 	}
 }
 
 func (l *Link) sendProgress() {
-	l.acknowledged = l.batchesDone
-	l.send(&wire.Progress{Batches: l.batchesDone, Have: l.takeUntold()})
-}
-
-// Purged must follow a call of the store's Purge on t.
-func (r *Replica) Purged(t *store.Table) {
-	for _, l := range r.links {
-		if l.byName[t.Name()] == t {
-			l.noteMissedPurge(t)
-			// What it sent before it had the tombstones may still be on its way.
-			if len(l.stillAhead()[t.Name()]) > 0 && len(t.SyncState().Purged) > 0 {
-				l.markMissedPurge(t)
-			}
-		}
-	}
-	r.Notice(dbadapter.News{Changes: true})
-}
-
-// noteMissedPurge remembers that the peer has missed purged tombstones. That lasts as
-// long as the link, since a row that it wrote before may be on its way after.
-func (l *Link) noteMissedPurge(t *store.Table) {
-	if !l.heard[t.Name()].CoversAll(t.SyncState().Purged) {
-		l.markMissedPurge(t)
-	}
-}
-
-func (l *Link) markMissedPurge(t *store.Table) {
-	ownWrite := func(dot version.Dot) bool { return dot.Origin.MayBe(l.greeting.Name) }
-	restored := l.missedPurges[t.Name()].Restored || slices.ContainsFunc(t.Vector().Beyond(l.heard[t.Name()]), ownWrite)
-	l.missedPurges[t.Name()] = store.MissedPurge{Floor: t.SyncState().PurgeFloor, Restored: restored}
+	l.receiver.acknowledged = l.receiver.batchesDone
+	l.send(&wire.Progress{Batches: l.receiver.batchesDone, Have: l.takeUntold()})
 }

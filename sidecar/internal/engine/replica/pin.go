@@ -27,17 +27,17 @@ const (
 )
 
 // Pin pins a table until Unpin.
-func (r *Replica) Pin(t *store.Table) *Pin {
+func (lz *Laziness) Pin(t *store.Table) *Pin {
 	p := &Pin{table: t, layout: t.Layout(), before: map[dbadapter.Key]dbadapter.Row{}}
-	r.pins = append(r.pins, p)
+	lz.pins = append(lz.pins, p)
 	return p
 }
 
 // Unpin lets in what has waited.
-func (r *Replica) Unpin(p *Pin) {
-	r.pins = slices.DeleteFunc(r.pins, func(other *Pin) bool { return other == p })
-	r.retryPinned()
-	r.wake(r.now)
+func (lz *Laziness) Unpin(p *Pin) {
+	lz.pins = slices.DeleteFunc(lz.pins, func(other *Pin) bool { return other == p })
+	lz.retryPinned()
+	lz.replica.wake(lz.replica.now)
 }
 
 // Moved reports whether the pin has had to give way.
@@ -54,31 +54,31 @@ func (p *Pin) Before(key dbadapter.Key) (row dbadapter.Row, replaced bool) {
 	return row, replaced
 }
 
-func (r *Replica) retryPinned() {
-	for _, l := range r.links {
-		if len(l.queue) > 0 {
-			l.apply.schedule(r.now)
+func (lz *Laziness) retryPinned() {
+	for _, l := range lz.replica.links {
+		if len(l.receiver.queue) > 0 {
+			l.apply.schedule(lz.replica.now)
 		}
 	}
 }
 
 // pinned reports whether changes to a table from a link may wait.
-func (r *Replica) pinned(from *Link, table string) bool {
-	_, wanted := r.wanted[table]
-	return !wanted && slices.ContainsFunc(r.pins, func(p *Pin) bool { return !p.moved && p.table.Name() == table }) &&
-		!slices.ContainsFunc(r.feeders(table), func(l *Link) bool { return l != from })
+func (lz *Laziness) pinned(from *Link, table string) bool {
+	_, wanted := lz.wanted[table]
+	return !wanted && slices.ContainsFunc(lz.pins, func(p *Pin) bool { return !p.moved && p.table.Name() == table }) &&
+		!slices.ContainsFunc(lz.feeders(table), func(l *Link) bool { return l != from })
 }
 
 // pinnedCuts returns how many cuts at the end of a link's queue are to wait. It
 // may reorder the queue: a lazy table has no place in the order of the others.
-func (r *Replica) pinnedCuts(l *Link) int {
-	if len(r.pins) == 0 || l.offer != nil || l.granted || len(l.queue) > pinnedCutsMax {
+func (rc *receiver) pinnedCuts() int {
+	if len(rc.replica.laziness.pins) == 0 || rc.offer != nil || rc.granted || len(rc.queue) > pinnedCutsMax {
 		return 0
 	}
 	var waiting, others []queued
 	bytes, overtaken := 0, false
-	for _, q := range l.queue {
-		touches := func(d cut.Delta) bool { return r.pinned(l, d.Table) }
+	for _, q := range rc.queue {
+		touches := func(d cut.Delta) bool { return rc.replica.laziness.pinned(rc.link, d.Table) }
 		switch {
 		case q.Transfer || len(q.Missing) > 0:
 			return 0
@@ -91,21 +91,21 @@ func (r *Replica) pinnedCuts(l *Link) int {
 		}
 	}
 	inOrder := func(q queued) bool {
-		return slices.ContainsFunc(q.Cut.Deltas, func(d cut.Delta) bool { return !l.isAskedToHold(d.Table) })
+		return slices.ContainsFunc(q.Cut.Deltas, func(d cut.Delta) bool { return !rc.link.isAskedToHold(d.Table) })
 	}
-	if bytes > r.opts.Limits.WindowBytes/2 || overtaken && slices.ContainsFunc(waiting, inOrder) {
+	if bytes > rc.replica.opts.Limits.WindowBytes/2 || overtaken && slices.ContainsFunc(waiting, inOrder) {
 		return 0
 	}
-	l.queue = append(others, waiting...)
+	rc.queue = append(others, waiting...)
 	return len(waiting)
 }
 
 // savePinnedRows has the pins remember the rows that a cut is about to replace.
-func (r *Replica) savePinnedRows(c *cut.Cut) error {
-	for _, p := range r.pins {
+func (lz *Laziness) savePinnedRows(c *cut.Cut) error {
+	for _, p := range lz.pins {
 		for i := range c.Deltas {
 			if d := &c.Deltas[i]; d.Table == p.table.Name() && d.Len() > 0 {
-				if err := r.remember(p, d); err != nil {
+				if err := lz.remember(p, d); err != nil {
 					return err
 				}
 			}
@@ -114,21 +114,21 @@ func (r *Replica) savePinnedRows(c *cut.Cut) error {
 	return nil
 }
 
-func (r *Replica) remember(p *Pin, d *cut.Delta) error {
+func (lz *Laziness) remember(p *Pin, d *cut.Delta) error {
 	var keys []dbadapter.Key
 	for _, s := range d.Sections {
 		for i := range s.Records {
-			if _, known := p.before[s.Records[i].Key]; !known && dbadapter.Row(s.Records[i].Key).Holds(len(r.store.Table(d.Table).Def().Key)) {
+			if _, known := p.before[s.Records[i].Key]; !known && dbadapter.Row(s.Records[i].Key).Holds(len(lz.replica.store.Table(d.Table).Def().Key)) {
 				keys = append(keys, s.Records[i].Key)
 			}
 		}
 	}
 	const entryBytes = 64
-	if p.moved = true; p.Lost(r.store.Table(d.Table)) || p.bytes+len(keys)*entryBytes > pinBytesMax {
+	if p.moved = true; p.Lost(lz.replica.store.Table(d.Table)) || p.bytes+len(keys)*entryBytes > pinBytesMax {
 		p.before = nil
 		return nil
 	}
-	rows, err := r.store.Lookup(p.table, keys)
+	rows, err := lz.replica.store.Rows().Lookup(p.table, keys)
 	for _, row := range rows {
 		p.before[row.Key], p.bytes = slices.Clone(row.Row), p.bytes+entryBytes+len(row.Key)+len(row.Row)
 	}

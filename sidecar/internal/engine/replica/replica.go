@@ -12,7 +12,6 @@ package replica
 
 import (
 	"cmp"
-	"errors"
 	"log/slog"
 	"slices"
 	"time"
@@ -86,33 +85,26 @@ type Replica struct {
 	now   time.Duration
 	// clockZero is what the wall clock would have read when now was zero, since 1970.
 	clockZero time.Duration
-	// deadline is when Step is next due; err is what ends the replica.
-	deadline time.Duration
-	err      error
+	deadline  time.Duration // when Step is next due
+	err       error         // what has ended the replica
 
 	links   []*Link
 	catalog catalog
 	tail    tail
 	history history
-	route   wire.Route
-	rank    wire.Rank
-	laziness
 
-	// Each chore runs when it is due, and backs off while the database is busy.
+	tree        tree
+	laziness    Laziness
+	drainer     drainer
+	parked      parkedRetrier
+	incomplete  incompleteWatch
+	suspensions suspensions
+
+	// Each task runs when it is due, and backs off while the database is busy.
 	refresh, drain, flush, sync, recount, retry task
 	// needsRefresh says that the store must be refreshed before any other use.
-	needsRefresh bool
-	hasNews      bool // of writes, since the last step
-	lastNews     time.Duration
-	lastDrain    time.Duration
-	lastFlush    time.Duration
-	scattered    bool // the last drain was
-	parked       parkedCursor
-	incomplete   map[*store.Table]*missingPiecesWait
-	// troubles and skippedSince are by the tables' local names.
-	troubles     map[string]*tableTrouble
-	skippedSince map[string]time.Duration
-	lastApplied  time.Duration
+	needsRefresh           bool
+	lastFlush, lastApplied time.Duration
 
 	sawCatalog bool     // a neighbour's finished catalog has been acted on
 	notCarried []string // what could not be carried when the tables were created
@@ -136,11 +128,16 @@ func New(s *store.Store, opts Options) *Replica {
 		WindowBytes: cmp.Or(opts.Limits.WindowBytes, defaultWindowBytes),
 		SweepRows:   cmp.Or(opts.Limits.SweepRows, defaultSweepRows),
 	}
-	r := &Replica{opts: opts, store: s, needsRefresh: true, incomplete: map[*store.Table]*missingPiecesWait{}, troubles: map[string]*tableTrouble{}, lastFlush: -flushInterval}
-	r.rank = wire.Rank{Started: opts.Now().UnixMicro(), ID: uint64(opts.ID)}
-	r.route.Root = r.rank
+	r := &Replica{opts: opts, store: s, needsRefresh: true, lastFlush: -flushInterval}
+	rank := wire.Rank{Started: opts.Now().UnixMicro(), ID: uint64(opts.ID)}
+	r.tree = tree{replica: r, rank: rank, route: wire.Route{Root: rank}}
+	r.laziness = Laziness{replica: r}
+	r.drainer = drainer{replica: r}
+	r.parked = parkedRetrier{replica: r}
+	r.incomplete = incompleteWatch{replica: r, waits: map[*store.Table]*missingPiecesWait{}}
+	r.suspensions = suspensions{replica: r, troubles: map[string]*tableTrouble{}}
 	r.refresh.schedule(0)
-	s.OnCommit = r.committed
+	s.Subscribe(r.committed)
 	return r
 }
 
@@ -150,13 +147,16 @@ func (r *Replica) Store() *store.Store { return r.store }
 // Usable reports whether the store matches the schema, as far as is known.
 func (r *Replica) Usable() bool { return !r.needsRefresh }
 
+// Laziness is the part of the replica that has changes held back from this node.
+func (r *Replica) Laziness() *Laziness { return &r.laziness }
+
 // Stats returns the counters.
 func (r *Replica) Stats() Stats { return r.stats }
 
 // Notice takes news of the database.
 func (r *Replica) Notice(news dbadapter.News) {
 	if news.Changes {
-		r.hasNews = true
+		r.drainer.hasNews = true
 		r.drain.schedule(r.now)
 	}
 	if news.Schema {
@@ -171,29 +171,29 @@ func (r *Replica) Notice(news dbadapter.News) {
 func (r *Replica) Step(now time.Duration) (deadline time.Duration, err error) {
 	r.now, r.deadline = now, never
 	r.watchClock()
-	r.resumeTables()
+	r.suspensions.resumeTables()
 	r.run(&r.refresh, r.refreshStore)
 	for _, l := range r.links {
-		r.receiveAll(l)
+		l.receiveAll()
 	}
 	if !r.needsRefresh {
-		r.chooseRoute()
-		r.forgetWants()
-		r.askToHold()
-		if len(r.pins) > 0 {
-			r.retryPinned()
+		r.tree.chooseRoute()
+		r.laziness.forgetWants()
+		r.laziness.askToHold()
+		if len(r.laziness.pins) > 0 {
+			r.laziness.retryPinned()
 		}
-		r.drainLog()
+		r.drainer.drainLog()
 		r.serveAll()
 		for _, l := range r.links {
-			r.run(&l.apply, func() error { return r.applyNext(l) })
-			r.tell(l)
-			r.noteWaiting(l)
+			r.run(&l.apply, func() error { return l.receiver.applyNext() })
+			l.tell()
+			l.receiver.noteWaiting()
 		}
 		r.serveAll()
 		r.runBackgroundTasks()
-		r.forgetWants()
-		r.askToHold()
+		r.laziness.forgetWants()
+		r.laziness.askToHold()
 	}
 	r.links = slices.DeleteFunc(r.links, func(l *Link) bool { return l.closed })
 	r.trimTail()
@@ -203,7 +203,7 @@ func (r *Replica) Step(now time.Duration) (deadline time.Duration, err error) {
 // Due is when Step is next due. Use of the store between steps may bring it forward.
 func (r *Replica) Due() time.Duration {
 	if r.store.Unflushed() > 0 {
-		r.flush.schedule(r.lastFlush + r.flushPause())
+		r.flush.schedule(r.lastFlush + r.drainer.flushPause())
 	}
 	for _, c := range []*task{&r.refresh, &r.drain, &r.flush, &r.sync, &r.recount, &r.retry} {
 		if c.wanted && (!r.needsRefresh || c == &r.refresh) {
@@ -215,68 +215,6 @@ func (r *Replica) Due() time.Duration {
 
 func (r *Replica) wake(at time.Duration) { r.deadline = min(r.deadline, at) }
 
-// task is work that is wanted at some time.
-type task struct {
-	wanted bool
-	at     time.Duration
-	// delay is the present back-off, and since when the database has been busy.
-	delay, since time.Duration
-	err          error // why it last failed
-}
-
-// schedule makes the chore due by a time, unless it is backing off.
-func (c *task) schedule(at time.Duration) {
-	if !c.wanted || c.delay == 0 && at < c.at {
-		c.wanted, c.at = true, at
-	}
-}
-
-const (
-	backoffMin = time.Millisecond
-	backoffMax = 250 * time.Millisecond
-)
-
-// run does a chore if it is due. do may schedule it again.
-func (r *Replica) run(c *task, do func() error) {
-	if !c.wanted || r.err != nil || r.needsRefresh && c != &r.refresh {
-		return
-	}
-	if c.at <= r.now {
-		c.wanted = false
-		switch err := do(); {
-		case err == nil:
-			c.delay = 0
-		case r.Recover(err):
-			if c.delay == 0 {
-				c.since = r.now
-			}
-			c.delay = min(max(2*c.delay, backoffMin), backoffMax)
-			c.wanted, c.at, c.err = true, r.now+c.delay, err
-		default:
-			r.err = err
-		}
-	}
-	if c.wanted {
-		r.wake(c.at)
-	}
-}
-
-// Recover reports whether an error of the store's will pass, and sees to it that it does.
-func (r *Replica) Recover(err error) bool {
-	failure := tableFailure(err)
-	if failure != nil {
-		r.noteFailure(failure)
-	}
-	if failure != nil || errors.Is(err, dbadapter.ErrSchemaChanged) {
-		r.Notice(dbadapter.News{Schema: true})
-		return true
-	}
-	if r.store.InPieces() {
-		r.drain.schedule(r.now)
-	}
-	return errors.Is(err, dbadapter.ErrBusy)
-}
-
 // committed is told of every change to the store's vectors.
 func (r *Replica) committed(c store.Commit) {
 	r.tail.add(c, r.missingPieces())
@@ -284,7 +222,7 @@ func (r *Replica) committed(c store.Commit) {
 	for _, l := range r.links {
 		for i, d := range c.Cut.Deltas {
 			if l.visible[d.Table] {
-				r.noteCommitted(l, &c.Cut.Deltas[i], c.LacksRows)
+				l.holds.noteCommitted(&c.Cut.Deltas[i], c.LacksRows)
 			}
 		}
 		l.serve.schedule(r.now)
@@ -294,7 +232,7 @@ func (r *Replica) committed(c store.Commit) {
 
 func (r *Replica) runBackgroundTasks() {
 	if r.store.Unflushed() > 0 {
-		r.flush.schedule(r.lastFlush + r.flushPause())
+		r.flush.schedule(r.lastFlush + r.drainer.flushPause())
 	}
 	r.run(&r.flush, func() error {
 		if r.store.Unflushed() > 0 {
@@ -302,57 +240,24 @@ func (r *Replica) runBackgroundTasks() {
 		}
 		return r.store.Flush(dbadapter.Lazy)
 	})
-	if r.store.Unsynced() || r.store.HasDeliveries() {
+	if r.store.Unsynced() || r.store.Deliveries().Pending() {
 		r.sync.schedule(r.now + syncInterval)
 	}
 	r.run(&r.sync, func() error {
-		r.store.RecordDeliveries()
+		r.store.Deliveries().Record()
 		return r.store.Flush(dbadapter.Durable)
 	})
-	r.run(&r.recount, r.store.Recount)
-	r.watchIncomplete()
+	r.run(&r.recount, r.store.Schema().Recount)
+	r.incomplete.review()
 	if r.allComplete() {
 		if r.parked.waiting {
 			r.parked.waiting = false
 			r.retry.schedule(r.now)
 		}
-		r.run(&r.retry, r.retryParked)
+		r.run(&r.retry, r.parked.retryPage)
 	} else if r.retry.wanted && r.retry.at <= r.now {
 		r.retry.wanted, r.parked.waiting = false, true
 	}
-}
-
-// parkedCursor is how far a pass over the parked rows has come.
-type parkedCursor struct {
-	table, row string
-	waiting    bool // a pass is wanted once the copy is whole
-}
-
-func (r *Replica) retryParked() (err error) {
-	at, left := &r.parked, false
-	for _, t := range r.store.Tables() {
-		if left = left || t.Parked() > 0; t.Parked() == 0 && !t.HasDeferredRows() || t.Name() < at.table {
-			continue
-		}
-		if t.Name() != at.table {
-			at.table, at.row = t.Name(), ""
-		}
-		next, err := r.store.RetryParked(t, at.row)
-		if err != nil {
-			return err
-		}
-		if at.row = next; next == "" {
-			at.table += "\x00"
-		}
-		r.retry.schedule(r.now)
-		return nil
-	}
-	if at.table, at.row = "", ""; slices.ContainsFunc(r.store.Tables(), (*store.Table).HasDeferredRows) {
-		r.retry.schedule(r.now) // it began to wait after the pass had left it behind
-	} else if left {
-		r.retry.schedule(r.now + retryInterval)
-	}
-	return nil
 }
 
 // Transport is what a link's SCSP instances need to know of the way between two nodes.

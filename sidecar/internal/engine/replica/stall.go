@@ -37,15 +37,15 @@ func (r *Replica) Stalls(now time.Duration) (stalls []Stall) {
 	if c := r.longestRetried(); c != nil && now-c.since > retryTimeMax {
 		stalls = append(stalls, Stall{For: now - c.since, Cause: retryCause(c.err)})
 	}
-	for _, skipped := range r.store.Skipped() {
+	for _, skipped := range r.store.Schema().Skipped() {
 		if skipped.Stalled {
-			stalls = append(stalls, Stall{Table: skipped.Table, For: now - r.skippedSince[skipped.Table], Cause: skipped.Reason})
+			stalls = append(stalls, Stall{Table: skipped.Table, For: now - r.suspensions.skippedSince[skipped.Table], Cause: skipped.Reason})
 		}
 	}
 	for _, l := range r.links {
-		if len(stalls) == 0 && l.Met() && l.waiting && now-l.waitingSince > silenceMax {
+		if len(stalls) == 0 && l.Met() && l.receiver.waiting && now-l.receiver.waitingSince > silenceMax {
 			cause := fmt.Sprintf("node %s has changes that do not arrive; see its status, and check the network between the two", l.greeting.Name)
-			stalls = append(stalls, Stall{For: now - l.waitingSince, Cause: cause})
+			stalls = append(stalls, Stall{For: now - l.receiver.waitingSince, Cause: cause})
 		}
 	}
 	return stalls
@@ -75,32 +75,32 @@ func retryCause(err error) string {
 }
 
 // noteSkipped follows each refresh, and keeps the time since which each table has stalled.
-func (r *Replica) noteSkipped() {
+func (su *suspensions) noteSkipped() {
 	since := map[string]time.Duration{}
-	for _, skipped := range r.store.Skipped() {
-		began, known := r.skippedSince[skipped.Table]
-		if trouble := r.troubles[skipped.Table]; trouble != nil {
+	for _, skipped := range su.replica.store.Schema().Skipped() {
+		began, known := su.skippedSince[skipped.Table]
+		if trouble := su.troubles[skipped.Table]; trouble != nil {
 			began = trouble.first
 		} else if !known {
-			began = r.now
+			began = su.replica.now
 		}
 		since[skipped.Table] = began
 		if skipped.Stalled {
 			// The database tells of no grant, so only looking again shows that the cause is gone.
-			r.refresh.schedule(r.now + stalledRefreshInterval)
+			su.replica.refresh.schedule(su.replica.now + stalledRefreshInterval)
 		}
 	}
-	r.skippedSince = since
+	su.skippedSince = since
 }
 
 // noteWaiting keeps the time since which a neighbour has had changes that this node
 // lacks, while nothing has come and nothing is being compared.
-func (r *Replica) noteWaiting(l *Link) {
-	waiting := l.Met() && len(l.queue) == 0 && l.theirs == nil && len(l.overdue()) > 0
-	if !waiting || !l.waiting || r.lastApplied > l.waitingSince {
-		l.waitingSince = r.now
+func (rc *receiver) noteWaiting() {
+	waiting := rc.link.Met() && len(rc.queue) == 0 && rc.link.comparer.theirs == nil && len(rc.overdue()) > 0
+	if !waiting || !rc.waiting || rc.replica.lastApplied > rc.waitingSince {
+		rc.waitingSince = rc.replica.now
 	}
-	l.waiting = waiting
+	rc.waiting = waiting
 }
 
 // LastFailure is why the work that has been retried for longest last failed.

@@ -32,11 +32,11 @@ func (r *Replica) Neighbour(now time.Duration, l *Link) (Neighbour, bool) {
 		return Neighbour{}, false
 	}
 	return Neighbour{
-		ID: l.peer, Greeting: *l.greeting, Skew: l.skew, Eager: r.eager(l),
-		Sending: l.transfer != nil, Receiving: l.granted, Copy: l.copy,
-		Behind:     slices.ContainsFunc(l.shared, func(t *store.Table) bool { return l.pushes(t.Name()) && !l.heard[t.Name()].CoversAll(t.Vector()) }),
-		Ahead:      len(l.overdue()) > 0,
-		Lag:        r.Lag(now, l.heard, l.pushes),
+		ID: l.peer, Greeting: *l.greeting, Skew: l.skew, Eager: l.eager(),
+		Sending: l.sender.inTransfer(), Receiving: l.receiver.granted, Copy: l.receiver.copy,
+		Behind:     slices.ContainsFunc(l.shared, func(t *store.Table) bool { return l.holds.pushes(t.Name()) && !l.heard[t.Name()].CoversAll(t.Vector()) }),
+		Ahead:      len(l.receiver.overdue()) > 0,
+		Lag:        r.Lag(now, l.heard, l.holds.pushes),
 		Mismatches: l.mismatches,
 	}, true
 }
@@ -69,7 +69,7 @@ func (r *Replica) Readiness() Readiness {
 	switch {
 	case r.awaitsTables():
 		return AwaitingTables
-	case r.store.Copying():
+	case r.store.InitialCopy().UnderWay():
 		return Copying
 	case !r.allComplete() || slices.ContainsFunc(r.store.NotReady(), (*store.Table).HasDeferredRows):
 		return CatchingUp

@@ -25,6 +25,14 @@ const (
 	resumeDelayMax = 30 * time.Second
 )
 
+// suspensions decides when a table is suspended, and when it is tried again.
+// Its maps are by the tables' local names.
+type suspensions struct {
+	replica      *Replica
+	troubles     map[string]*tableTrouble
+	skippedSince map[string]time.Duration
+}
+
 // tableTrouble is the recent failures of one table.
 type tableTrouble struct {
 	failures    int
@@ -47,50 +55,50 @@ func tableFailure(err error) *dbadapter.TableError {
 	return failure
 }
 
-func (r *Replica) noteFailure(failure *dbadapter.TableError) {
-	trouble := r.troubles[failure.Table]
-	if trouble == nil || !trouble.suspended && r.now > max(trouble.last, trouble.resumeAt)+failureGapMax {
-		trouble = &tableTrouble{first: r.now}
-		r.troubles[failure.Table] = trouble
+func (su *suspensions) noteFailure(failure *dbadapter.TableError) {
+	trouble := su.troubles[failure.Table]
+	if trouble == nil || !trouble.suspended && su.replica.now > max(trouble.last, trouble.resumeAt)+failureGapMax {
+		trouble = &tableTrouble{first: su.replica.now}
+		su.troubles[failure.Table] = trouble
 	}
 	trouble.failures++
-	trouble.last = r.now
+	trouble.last = su.replica.now
 	failsAgain := trouble.delay > 0
-	if trouble.suspended || !failsAgain && (trouble.failures < failuresMax || r.now < trouble.first+failingTimeMax) {
+	if trouble.suspended || !failsAgain && (trouble.failures < failuresMax || su.replica.now < trouble.first+failingTimeMax) {
 		return
 	}
 	if !failsAgain {
-		r.opts.Logger.Warn("the database keeps failing on a table, so the others go on without it; rowcast will keep trying", "table", failure.Table, "error", failure.Err)
+		su.replica.opts.Logger.Warn("the database keeps failing on a table, so the others go on without it; rowcast will keep trying", "table", failure.Table, "error", failure.Err)
 	}
 	trouble.delay = min(max(2*trouble.delay, resumeDelayMin), resumeDelayMax)
-	trouble.suspended, trouble.resumeAt = true, r.now+trouble.delay
-	r.store.Suspend(failure.Table, failure.Err)
+	trouble.suspended, trouble.resumeAt = true, su.replica.now+trouble.delay
+	su.replica.store.Schema().Suspend(failure.Table, failure.Err)
 }
 
 // forgiveFailures follows a change of the catalog, which explains the failures so far.
-func (r *Replica) forgiveFailures() {
-	maps.DeleteFunc(r.troubles, func(_ string, trouble *tableTrouble) bool { return trouble.delay == 0 })
+func (su *suspensions) forgiveFailures() {
+	maps.DeleteFunc(su.troubles, func(_ string, trouble *tableTrouble) bool { return trouble.delay == 0 })
 }
 
 // resumeTables tries suspended tables again when they are due.
-func (r *Replica) resumeTables() {
-	for table, trouble := range r.troubles {
+func (su *suspensions) resumeTables() {
+	for table, trouble := range su.troubles {
 		if !trouble.suspended {
 			continue
 		}
 		// A change of the catalog would make a comparison start again, so a long one would never end.
-		if slices.ContainsFunc(r.links, func(l *Link) bool { return l.mine != nil || l.theirs != nil }) {
-			trouble.resumeAt = max(trouble.resumeAt, r.now+resumeDelayMin)
+		if slices.ContainsFunc(su.replica.links, func(l *Link) bool { return l.comparer.mine != nil || l.comparer.theirs != nil }) {
+			trouble.resumeAt = max(trouble.resumeAt, su.replica.now+resumeDelayMin)
 		}
-		if r.now < trouble.resumeAt {
-			r.wake(trouble.resumeAt)
+		if su.replica.now < trouble.resumeAt {
+			su.replica.wake(trouble.resumeAt)
 			continue
 		}
 		trouble.suspended = false
-		r.store.Resume(table)
-		r.Notice(dbadapter.News{Schema: true})
+		su.replica.store.Schema().Resume(table)
+		su.replica.Notice(dbadapter.News{Schema: true})
 	}
 }
 
 // HasFailingTable reports whether a table has failed lately, or is suspended.
-func (r *Replica) HasFailingTable() bool { return len(r.troubles) > 0 }
+func (r *Replica) HasFailingTable() bool { return len(r.suspensions.troubles) > 0 }

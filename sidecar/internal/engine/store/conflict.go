@@ -2,19 +2,16 @@ package store
 
 import (
 	"encoding/binary"
-	"errors"
 	"fmt"
 	"slices"
-	"strings"
 
 	"github.com/zeebo/xxh3"
 
 	"github.com/rowcast/rowcast/dbadapter"
-	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/pack"
 )
 
-// Conflict is an entry of the conflict log. The log replicates with its table,
+// Find is an entry of the conflict log. The log replicates with its table,
 // and nodes that find the same conflict give it the same ID.
 type Conflict struct {
 	ID            string
@@ -125,9 +122,9 @@ func decodeConflict(item Item) (Conflict, error) {
 	return c, r.Close()
 }
 
-// Conflicts lists a table's conflict log by ID, a page at a time. next is empty at the end.
-func (s *Store) Conflicts(t *Table, cursor string) (conflicts []Conflict, next string, err error) {
-	items, next, err := s.Items(t.conflicts, cursor)
+// List lists a table's conflict log by ID, a page at a time. next is empty at the end.
+func (cs Conflicts) List(t *Table, cursor string) (conflicts []Conflict, next string, err error) {
+	items, next, err := cs.store.System().Items(t.conflicts, cursor)
 	for _, item := range items {
 		// An entry that a later release wrote may be beyond this one.
 		if c, err := decodeConflict(item); err == nil {
@@ -137,9 +134,9 @@ func (s *Store) Conflicts(t *Table, cursor string) (conflicts []Conflict, next s
 	return conflicts, next, err
 }
 
-// Conflict finds an entry in a table's conflict log.
-func (s *Store) Conflict(t *Table, id string) (c Conflict, found bool, err error) {
-	err = s.read(func(w *work) error {
+// Find finds an entry in a table's conflict log.
+func (cs Conflicts) Find(t *Table, id string) (c Conflict, found bool, err error) {
+	err = cs.store.read(func(w *work) error {
 		rows, err := w.rows(t.conflicts, []dbadapter.Key{itemKey(id)})
 		if found = err == nil && rows[0] != nil; found {
 			c, err = DecodeConflict(rows[0])
@@ -152,76 +149,10 @@ func (s *Store) Conflict(t *Table, id string) (c Conflict, found bool, err error
 }
 
 // Dismiss takes entries out of a table's conflict log, on every node.
-func (s *Store) Dismiss(t *Table, ids []string) error {
+func (cs Conflicts) Dismiss(t *Table, ids []string) error {
 	items := make([]Item, len(ids))
 	for i, id := range ids {
 		items[i].Key = id
 	}
-	return s.PutItems(t.conflicts, items)
-}
-
-// ErrRefused is wrapped by the error of an Overwrite that the table would not take.
-var ErrRefused = errors.New("the row cannot be stored")
-
-// Overwrite stores rows, or erases those that are empty, as new writes of this
-// node's. Each row that one replaces goes to the conflict log as kind. If one is
-// refused, none is stored.
-func (s *Store) Overwrite(t *Table, rows []VersionedRow, kind ConflictKind) error {
-	keys := make([]dbadapter.Key, len(rows))
-	for i, r := range rows {
-		keys[i] = r.Key
-	}
-	return s.transact(func() contention { return contention{t: keys} }, func(w *work) error {
-		places, err := w.locate(t, keys)
-		if err != nil {
-			return err
-		}
-		old, err := w.rows(t, keys)
-		if err != nil {
-			return err
-		}
-		if err := w.overwrite(t, rows); err != nil {
-			return err
-		}
-		written := changedRows{table: t}
-		if written.rows, err = w.rows(t, keys); err != nil {
-			return err
-		}
-		var replaced []Conflict
-		for i, key := range keys {
-			written.changes = append(written.changes, change{Change: dbadapter.Change{Key: key, Time: s.opts.Now().UnixMicro(), Inserted: old[i] == nil}})
-			if slot, _ := places[i].Get(); old[i] != nil && !slices.Equal(old[i], written.rows[i]) {
-				replaced = append(replaced, Conflict{Kind: kind, Winner: rows[i], Loser: VersionedRow{t.layout, cut.Record{Key: key, Version: slot.Version, Row: old[i]}}})
-			}
-		}
-		if err := w.record(written); err != nil {
-			return err
-		}
-		return w.logConflicts(t, replaced)
-	})
-}
-
-func (w *work) overwrite(t *Table, rows []VersionedRow) error {
-	for _, r := range rows {
-		edit := dbadapter.Edit{Erase: []dbadapter.Key{r.Key}}
-		if len(r.Row) > 0 {
-			in := t.columnMap(r.Layout)
-			if !in.keyed() {
-				return fmt.Errorf("%w: it lacks the table's key (%s)", ErrRefused, strings.Join(t.def.Names(t.def.Key), ", "))
-			}
-			row, err := in.convert(&r.Record)
-			if err != nil {
-				return fmt.Errorf("%w: %w", ErrRefused, err)
-			}
-			edit = dbadapter.Edit{Columns: in.columns, Keys: []dbadapter.Key{r.Key}, Rows: []dbadapter.Row{row}}
-		}
-		refusals, err := w.write(t, edit)
-		if err != nil {
-			return err
-		}
-		if len(refusals) > 0 {
-			return fmt.Errorf("%w: %s", ErrRefused, refusals[0].Reason)
-		}
-	}
-	return nil
+	return cs.store.System().PutItems(t.conflicts, items)
 }

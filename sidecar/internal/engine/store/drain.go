@@ -5,13 +5,26 @@ import (
 	"encoding/binary"
 	"slices"
 
-	"github.com/zeebo/xxh3"
-
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
-	"github.com/rowcast/rowcast/sidecar/internal/engine/ledger"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
+
+// drainer turns the entries of the changes table into cuts.
+type drainer struct {
+	store *Store
+
+	// mark is how far the log has been drained. logHasDrained says that the log
+	// still has entries which mark covers, for the next flush to delete.
+	mark          dbadapter.Mark
+	logHasDrained bool
+	// backlog is nil unless a drain was too large for one cut, and is going in pieces.
+	backlog *backlog
+	// tablesInPieces has the tables whose vector ends in one of those pieces.
+	tablesInPieces []*Table
+	// resuming has the tables that were suspended, until the changes from that time are drained.
+	resuming []*Table
+}
 
 // change is the writes to one row that a drain has folded into one.
 type change struct {
@@ -41,37 +54,37 @@ func (s *Store) Drain() error {
 		return err
 	}
 	defer snapshot.Close()
-	return s.drain(snapshot)
+	return s.drainer.drain(snapshot)
 }
 
 // InPieces reports whether the last drain left some of the log.
-func (s *Store) InPieces() bool { return s.backlog != nil }
+func (s *Store) InPieces() bool { return s.drainer.backlog != nil }
 
-func (s *Store) drain(snapshot dbadapter.Snapshot) error {
-	limits := s.opts.Limits
+func (dr *drainer) drain(snapshot dbadapter.Snapshot) error {
+	limits := dr.store.opts.Limits
 	// A cut is whole only if one snapshot shows both the end of the log and its rows.
-	todo, whole, logged := s.backlog, false, true
-	if len(s.resuming) > 0 && (todo == nil || len(todo.changes) == 0) {
-		deferred, err := s.nextSuspendedChanges(snapshot)
+	todo, whole, logged := dr.backlog, false, true
+	if len(dr.resuming) > 0 && (todo == nil || len(todo.changes) == 0) {
+		deferred, err := dr.nextSuspendedChanges(snapshot)
 		if err != nil {
 			return err
 		}
-		todo = &backlog{changes: deferred, mark: s.mark}
+		todo = &backlog{changes: deferred, mark: dr.mark}
 	}
 	if todo == nil || len(todo.changes) == 0 {
-		log, err := snapshot.Changes(s.mark, limits.Whole.Rows+1)
+		log, err := snapshot.Changes(dr.mark, limits.Whole.Rows+1)
 		if err != nil {
 			return err
 		}
 		logged = len(log.Changes)+len(log.Rescan) > 0 || log.More || log.Void
-		todo, whole = &backlog{changes: s.fold(log), mark: log.Mark}, !log.More
+		todo, whole = &backlog{changes: dr.fold(log), mark: log.Mark}, !log.More
 	}
 	limit := limits.Piece
 	if whole {
 		limit = limits.Whole
 	}
 	var rest []change
-	err := s.stage(snapshot, func(w *work) (err error) {
+	err := dr.store.stage(snapshot, func(w *work) (err error) {
 		var found []changedRows
 		if found, rest, err = w.findChanged(todo.changes, limit, whole); err != nil {
 			return err
@@ -82,21 +95,21 @@ func (s *Store) drain(snapshot dbadapter.Snapshot) error {
 	if err != nil {
 		return err
 	}
-	if s.backlog = (&backlog{changes: rest, mark: todo.mark}); whole {
-		s.backlog, s.inPieces = nil, nil
-		s.logRead()
+	if dr.backlog = (&backlog{changes: rest, mark: todo.mark}); whole {
+		dr.backlog, dr.tablesInPieces = nil, nil
+		dr.logRead()
 	}
 	if len(rest) == 0 {
-		s.mark, s.unflushed = todo.mark, s.unflushed || logged
+		dr.mark, dr.logHasDrained = todo.mark, dr.logHasDrained || logged
 	}
 	return nil
 }
 
 // fold orders a log by table and leaves each key once, with its latest time.
-func (s *Store) fold(log dbadapter.Log) []change {
+func (dr *drainer) fold(log dbadapter.Log) []change {
 	for _, number := range log.Rescan {
-		if t := s.known[number]; t != nil {
-			s.openCaptureGap(t, InPlace)
+		if t := dr.store.known[number]; t != nil {
+			dr.store.openCaptureGap(t, InPlace)
 		}
 	}
 	byTable := func(a, b dbadapter.Change) int { return int(a.Table) - int(b.Table) }
@@ -104,11 +117,11 @@ func (s *Store) fold(log dbadapter.Log) []change {
 		slices.SortStableFunc(log.Changes, byTable)
 	}
 	folded := make([]change, 0, len(log.Changes))
-	seen := make(map[dbadapter.Key]int, min(len(log.Changes), s.opts.Limits.Chunk))
+	seen := make(map[dbadapter.Key]int, min(len(log.Changes), dr.store.opts.Limits.Chunk))
 	var t *Table
 	for _, c := range log.Changes {
 		if t == nil || t.number() != c.Table {
-			t = s.known[c.Table]
+			t = dr.store.known[c.Table]
 			clear(seen)
 		}
 		if t == nil || t.def == nil && !t.suspended {
@@ -222,7 +235,7 @@ func (w *work) recordFound(found []changedRows, whole bool) error {
 	s := w.store
 	if whole {
 		// The last piece tells of every table that an earlier one left torn.
-		for _, t := range s.inPieces {
+		for _, t := range s.drainer.tablesInPieces {
 			if t.def != nil {
 				w.ownDot(t, false)
 			}
@@ -244,92 +257,9 @@ func (w *work) recordFound(found []changedRows, whole bool) error {
 		w.stats.Drained += int64(len(f.changes))
 	}
 	for _, d := range w.drafts {
-		if !whole && !d.table.suspended && !slices.Contains(s.inPieces, d.table) {
-			s.inPieces = append(s.inPieces, d.table)
+		if !whole && !d.table.suspended && !slices.Contains(s.drainer.tablesInPieces, d.table) {
+			s.drainer.tablesInPieces = append(s.drainer.tablesInPieces, d.table)
 		}
 	}
 	return nil
 }
-
-// record gives rows a new version of this node's, and adds them to its cut.
-func (w *work) record(f changedRows) error {
-	t, keys := f.table, keysOf(f.changes)
-	places, err := w.locate(t, keys)
-	if err != nil || len(keys) == 0 {
-		return err
-	}
-	d, dot := w.draft(t), w.ownDot(t, false)
-	w.markUnsent(d, dot)
-	if err := w.addToOutbox(f, places); err != nil {
-		return err
-	}
-	entries := make([]entry, len(keys))
-	for i, c := range f.changes {
-		old, existed := places[i].Get()
-		next := ledger.Slot{Version: version.Version{Origin: dot.Origin, Seq: dot.Seq, Erased: f.rows[i] == nil}}
-		if !next.Erased {
-			next.Born = old.Erased || !existed && (c.Inserted || len(d.state.Baselines) == 0) || old.Born && w.store.wroteUnder(old.Origin)
-			next.Hash, next.Shape, next.HasExtraColumns = rowHash(f.rows[i]), d.state.Shape, old.HasExtraColumns
-		} else if old.HasExtraColumns {
-			w.Put(ledger.Key(ledger.ExtraColumns, t.number(), c.Key), nil)
-		}
-		next.Stamp = w.stamp(c, old, next, d.state.PurgeFloor)
-		entries[i] = entry{key: c.Key, Slot: next, row: f.rows[i]}
-		if old.Parked {
-			if err := w.overwriteParked(t, old, entries[i]); err != nil {
-				return err
-			}
-		}
-		d.set(places[i], next)
-	}
-	if t.byCell {
-		if err := w.stampColumns(t, entries); err != nil {
-			return err
-		}
-	}
-	delta := w.own.Delta(t.Name())
-	for _, c := range f.changes {
-		delta.Writes += 1 + int(c.repeats)
-	}
-	return w.export(t, entries, delta)
-}
-
-// stamp is that of the version which a change gives a row.
-func (w *work) stamp(c change, old, next ledger.Slot, floor int64) int64 {
-	switch {
-	case c.stamp != 0:
-		return c.stamp
-	case old.Dot().IsPiece() && old.Origin != next.Origin && w.store.wroteUnder(old.Origin) && old.Erased == next.Erased && old.Hash == next.Hash:
-		// A piece is stored before its entries leave the log, so after a crash this is the
-		// same write again. It must stay below one that a peer has since made over it.
-		return max(c.Time, version.Stamp(0, old.Stamp, floor))
-	}
-	return version.Stamp(c.Time, max(old.Stamp, floor)+c.repeats*version.WriteStep, 0)
-}
-
-// reissue sends the present state of rows again, as the least version of this
-// node's that beats the one they have. It is how a decision made here, such as
-// an erase or a merge, reaches the others.
-func (w *work) reissue(t *Table, keys []dbadapter.Key) error {
-	keys = slices.Compact(slices.Sorted(slices.Values(keys)))
-	entries, err := w.entries(t, keys)
-	if err != nil {
-		return err
-	}
-	if err := w.reissueParked(t, keysWhere(entries, func(e *entry) bool { return e.Parked })); err != nil {
-		return err
-	}
-	keys = keysWhere(entries, func(e *entry) bool { return !e.Parked })
-	rows, err := w.rows(t, keys)
-	if err != nil {
-		return err
-	}
-	changes := make([]change, len(keys))
-	for i, key := range keys {
-		changes[i].Key = key
-	}
-	return w.record(changedRows{t, changes, rows})
-}
-
-// rowHash is never zero, which means unknown.
-func rowHash(row dbadapter.Row) uint32 { return max(uint32(xxh3.Hash(row)), 1) }

@@ -89,13 +89,13 @@ func (w *work) addToOutbox(f changedRows, places []ledger.Place) error {
 }
 
 // Outbox returns up to a piece of the writes to a partial table that no full copy is known to hold.
-func (s *Store) Outbox(t *Table) (writes []Write, err error) {
+func (ca Caches) Outbox(t *Table) (writes []Write, err error) {
 	if err := t.checkCache(); err != nil {
 		return nil, err
 	}
-	err = s.view(func(w *work) error {
+	err = ca.store.view(func(w *work) error {
 		var keys []dbadapter.Key
-		bases, limit := map[dbadapter.Key]version.Version{}, s.opts.Limits.Piece
+		bases, limit := map[dbadapter.Key]version.Version{}, ca.store.opts.Limits.Piece
 		err := w.eachOutboxEntry(t, func(key dbadapter.Key, base version.Version) bool {
 			keys, bases[key] = append(keys, key), base
 			return len(keys) < limit.Rows
@@ -141,13 +141,13 @@ func (s *Store) Outbox(t *Table) (writes []Write, err error) {
 
 // Accept merges a cache's writes into a full copy, as this node's own but with
 // the stamps that they have.
-func (s *Store) Accept(t *Table, writes []Write) (Receipt, error) {
+func (ca Caches) Accept(t *Table, writes []Write) (Receipt, error) {
 	var became []version.Version
 	keys := make([]dbadapter.Key, len(writes))
 	for i := range writes {
 		keys[i] = writes[i].Key
 	}
-	err := s.transact(func() contention { return contention{t: keys} }, func(w *work) error {
+	err := ca.store.transact(func() contention { return contention{t: keys} }, func(w *work) error {
 		dot, delta := w.ownDot(t, false), cut.Delta{Table: t.Name()}
 		m := &applier{work: w, table: t, draft: w.draft(t), missedPurge: MissedPurge{Floor: t.state.PurgeFloor}, bases: map[dbadapter.Key]version.Version{}}
 		w.markUnsent(m.draft, dot)
@@ -173,7 +173,7 @@ func (s *Store) Accept(t *Table, writes []Write) (Receipt, error) {
 		}
 		return err
 	})
-	return Receipt{became, s.last.Origin, t.vector.Join(nil)}, err
+	return Receipt{became, ca.store.last.Origin, t.vector.Join(nil)}, err
 }
 
 // overwrote reports whether an arrival is a cache's write over the local version.
@@ -192,7 +192,7 @@ func (m *applier) overwrote(a *arrival) bool {
 // Delivered takes writes out of the outbox, given the receipt of a full
 // copy that has them on disk. It leaves those that have been written again, and
 // says of each whether it is still the row's latest.
-func (s *Store) Delivered(t *Table, writes []Write, receipt Receipt) (latest []bool, err error) {
+func (ca Caches) Delivered(t *Table, writes []Write, receipt Receipt) (latest []bool, err error) {
 	if err := t.checkCache(); err != nil {
 		return nil, err
 	}
@@ -201,7 +201,7 @@ func (s *Store) Delivered(t *Table, writes []Write, receipt Receipt) (latest []b
 		keys[i] = writes[i].Key
 	}
 	latest, became := make([]bool, len(writes)), receipt.Became
-	return latest, s.view(func(w *work) error {
+	return latest, ca.store.view(func(w *work) error {
 		w.draft(t).edit().noteForwarded(receipt.Have, receipt.Origin)
 		places, err := w.locate(t, keys)
 		for i := 0; i < len(keys) && err == nil; i++ {

@@ -21,7 +21,7 @@ type partitions struct {
 
 // notePartitions must come before the table's state takes the OID of def. It
 // reports whether a partition that had gone was attached or created again.
-func (s *Store) notePartitions(t *Table, def *dbadapter.Table) (returned bool) {
+func (sc *Schema) notePartitions(t *Table, def *dbadapter.Table) (returned bool) {
 	present := slices.Clone(def.Partitions)
 	oids, bounds := map[uint32]bool{}, map[string]bool{}
 	for i, p := range present {
@@ -46,7 +46,7 @@ func (s *Store) notePartitions(t *Table, def *dbadapter.Table) (returned bool) {
 	before, _ := json.Marshal(t.partitions) // these types cannot fail
 	t.partitions = partitions{present, dropped}
 	if now, _ := json.Marshal(t.partitions); !slices.Equal(before, now) {
-		s.pending[ledger.Prefix(ledger.Partitions, t.number())] = now
+		sc.store.pending[ledger.Prefix(ledger.Partitions, t.number())] = now
 	}
 	return returned
 }

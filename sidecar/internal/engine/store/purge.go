@@ -1,7 +1,6 @@
 package store
 
 import (
-	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/ledger"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
@@ -11,12 +10,12 @@ import (
 //
 // stable must be covered by every member, and this node must have all that each
 // of them had when it said so: then no older write is still on its way here.
-func (s *Store) Purge(t *Table, stable version.Vector, horizon int64, cursor string) (next string, err error) {
+func (pg Purges) Purge(t *Table, stable version.Vector, horizon int64, cursor string) (next string, err error) {
 	start := ledger.Prefix(ledger.Pages, t.number())
 	// A stamp from a fast clock would lift the floor of every later write.
-	now := s.opts.Now().UnixMicro()
-	err = s.read(func(w *work) error {
-		entries, after, err := w.Scan(max(start, cursor), ledger.PrefixEnd(start), s.opts.Limits.Piece.Rows)
+	now := pg.store.opts.Now().UnixMicro()
+	err = pg.store.read(func(w *work) error {
+		entries, after, err := w.Scan(max(start, cursor), ledger.PrefixEnd(start), pg.store.opts.Limits.Piece.Rows)
 		if err != nil {
 			return err
 		}
@@ -54,37 +53,23 @@ func (t *Table) TakePurgeCheckDue() (aged bool) {
 	return aged && t.state.PurgeFloor > 0
 }
 
-// discard deletes all that the ledger has of a table.
-func (s *Store) discard(t *Table) error {
-	for _, number := range []uint32{t.number(), t.conflicts.number()} {
-		// The state goes last, so that a crash leaves the rest to be found again.
-		for _, kind := range []byte{ledger.Pages, ledger.Journal, ledger.Parked, ledger.ExtraColumns, ledger.ColumnVersions, ledger.PossibleDeletes, ledger.ReplacedRows, ledger.LeftOut, ledger.PurgedKeys, ledger.Partitions, ledger.SuspendedChanges, ledger.Outbox, ledger.SystemRows, ledger.Vector, ledger.TableState} {
-			if err := s.discardRange(ledger.Prefix(kind, number)); err != nil {
-				return err
-			}
-		}
+// RaiseFloor makes later writes beat the tombstones that a peer has purged. It drains
+// first, because a write that is already in the log may be older than one of them.
+func (pg Purges) RaiseFloor(t *Table, floor int64) error {
+	if floor <= t.state.PurgeFloor {
+		return nil
 	}
-	delete(s.known, t.number())
-	delete(s.known, t.conflicts.number())
-	return nil
+	return pg.store.view(func(w *work) error {
+		w.draft(t).edit().PurgeFloor = floor
+		return nil
+	})
 }
 
-func (s *Store) discardRange(start string) error {
-	for from, to := start, ledger.PrefixEnd(start); from < to; {
-		err := s.read(func(w *work) error {
-			entries, next, err := w.Scan(from, to, s.opts.Limits.Piece.Rows)
-			for _, e := range entries {
-				w.Put(e.Key, nil)
-			}
-			from = next
-			return err
-		})
-		if err == nil {
-			err = s.Flush(dbadapter.Lazy)
-		}
-		if err != nil {
-			return err
-		}
+// ForgetPurgeCheck makes a broken transfer check the table for purged rows again.
+func (pg Purges) ForgetPurgeCheck(t *Table) {
+	if at := t.state.Resume; at != nil && len(at.PurgeChecked) > 0 {
+		unchecked := *at
+		unchecked.PurgeChecked = nil
+		pg.store.saveTable(t, func(state *tableState) { state.Resume = &unchecked })
 	}
-	return nil
 }

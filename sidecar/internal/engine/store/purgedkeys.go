@@ -102,7 +102,7 @@ func (w *work) listPurgedKeys(t *Table, more purgedKeys) error {
 	d.purgedKeys = sortedSet(slices.Concat(listed, more))
 	if len(d.purgedKeys) > w.store.opts.Limits.PurgedKeys {
 		d.purgedKeys = sortedSet(more)
-		w.store.forgetPurgedKeys(&d.state)
+		w.store.Purges().forgetPurgedKeys(&d.state)
 	}
 	d.edit().ListsPurgedKeys = true
 	w.Put(ledger.Prefix(ledger.PurgedKeys, t.number()), d.purgedKeys.encode())
@@ -112,19 +112,19 @@ func (w *work) listPurgedKeys(t *Table, more purgedKeys) error {
 // forgetPurgedKeys records that the keys purged so far are on no list. A node that has
 // never had a peer records nothing: no other copy has its rows, and when it joins a
 // cluster it must not take all the cluster's rows for ones that it has deleted.
-func (s *Store) forgetPurgedKeys(state *tableState) {
-	if s.MembersTable().Rows() != 1 {
+func (pg Purges) forgetPurgedKeys(state *tableState) {
+	if pg.store.System().MembersTable().Rows() != 1 {
 		state.UnlistedUpTo = state.PurgeFloor
 	}
 }
 
-// PurgeState pass a table's purges on to a peer that never had their tombstones.
-func (s *Store) PurgeState(t *Table) (*cut.SyncState, error) {
+// State pass a table's purges on to a peer that never had their tombstones.
+func (pg Purges) State(t *Table) (*cut.SyncState, error) {
 	terms := &cut.SyncState{Purged: t.state.Purged, PurgeFloor: t.state.PurgeFloor, UnlistedUpTo: t.state.UnlistedUpTo}
 	if !t.state.ListsPurgedKeys {
 		return terms, nil
 	}
-	err := s.read(func(w *work) error {
+	err := pg.store.read(func(w *work) error {
 		listed, err := w.purgedKeys(t)
 		terms.PurgedKeys = listed.encode()
 		return err

@@ -33,16 +33,16 @@ const (
 )
 
 // gapKind judges a table whose triggers are found to be missing or changed.
-func (s *Store) gapKind(t *Table, def *dbadapter.Table) GapKind {
+func (sc *Schema) gapKind(t *Table, def *dbadapter.Table) GapKind {
 	switch {
 	case t.state.OID != 0 && def.OID == t.state.OID:
 		return InPlace
 	case t.state.OID == 0 && def.Number == t.number():
 		// With no OID to go by, a table that still has some of its triggers is the same one.
 		return InPlace
-	case s.copyWent:
+	case sc.copyWent:
 		return Rebuilt
-	case def.OID == 0, def.NewerThanLedger && !s.refreshedOnce:
+	case def.OID == 0, def.NewerThanLedger && !sc.refreshedOnce:
 		return RebuiltAtOnce
 	}
 	return Rebuilt
@@ -57,31 +57,31 @@ type tableAges map[string]int64
 
 // noteTables watches for the mark of a rebuild in several transactions: a new table that was
 // there at the last Refresh has gone, having taken the name of the table that it copied.
-func (s *Store) noteTables(defs []*dbadapter.Table) tableAges {
-	ages, now := make(tableAges, len(defs)), s.opts.Now()
+func (sc *Schema) noteTables(defs []*dbadapter.Table) tableAges {
+	ages, now := make(tableAges, len(defs)), sc.store.opts.Now()
 	for _, def := range defs {
 		// JSON would change a name that is not UTF-8, which would then seem to have gone.
 		name := string([]rune(def.Name))
-		since, known := s.tableAges[name]
-		if !known && len(s.tableAges) > 0 {
+		since, known := sc.tableAges[name]
+		if !known && len(sc.tableAges) > 0 {
 			since = now.Unix()
 		}
 		ages[name] = since
 	}
-	for name, since := range s.tableAges {
+	for name, since := range sc.tableAges {
 		if _, stays := ages[name]; !stays && since > now.Add(-copyAgeMax).Unix() {
-			s.copyWent = true
+			sc.copyWent = true
 		}
 	}
 	return ages
 }
 
 // saveTableAges ends a Refresh. The ages are stored, since a rebuild may span a restart.
-func (s *Store) saveTableAges(ages tableAges) {
-	if !maps.Equal(ages, s.tableAges) {
-		s.pending[ledger.Prefix(ledger.TableNames, 0)], _ = json.Marshal(ages) // this type cannot fail
+func (sc *Schema) saveTableAges(ages tableAges) {
+	if !maps.Equal(ages, sc.tableAges) {
+		sc.store.pending[ledger.Prefix(ledger.TableNames, 0)], _ = json.Marshal(ages) // this type cannot fail
 	}
-	s.tableAges, s.copyWent, s.refreshedOnce = ages, false, true
+	sc.tableAges, sc.copyWent, sc.refreshedOnce = ages, false, true
 }
 
 // suspicion is what may have become of a row in a rebuild.
@@ -131,9 +131,9 @@ func (w *work) leaveOut(t *Table, e *entry) error {
 }
 
 // HasRowsLeftOut reports whether a peer was not sent a version that recovery has yet to replace.
-func (s *Store) HasRowsLeftOut(t *Table) (found bool, err error) {
+func (rp Repairs) HasRowsLeftOut(t *Table) (found bool, err error) {
 	start := ledger.Prefix(ledger.LeftOut, t.number())
-	err = s.read(func(w *work) error {
+	err = rp.store.read(func(w *work) error {
 		return w.Each(start, ledger.PrefixEnd(start), func(e dbadapter.Entry) (bool, error) {
 			r := pack.NewReader(e.Value)
 			key, leftOut := dbadapter.Key(r.Bytes()), version.Read(r)
@@ -152,20 +152,20 @@ func (s *Store) isOwn(origin version.Origin) bool {
 
 // Refill puts back a peer's copies of the logged versions that a rebuild has undone.
 // An erase with no dot stands for a tombstone that is purged.
-func (s *Store) Refill(t *Table, rows []VersionedRow) error { return s.storeAgain(t, rows, true) }
+func (rp Repairs) Refill(t *Table, rows []VersionedRow) error { return rp.storeAgain(t, rows, true) }
 
 // RefillParked tries a peer's copies of parked rows, which may have gained columns there.
-func (s *Store) RefillParked(t *Table, rows []VersionedRow) error {
-	return s.storeAgain(t, rows, false)
+func (rp Repairs) RefillParked(t *Table, rows []VersionedRow) error {
+	return rp.storeAgain(t, rows, false)
 }
 
 // storeAgain merges those of rows that are at the version which this node has already.
-func (s *Store) storeAgain(t *Table, rows []VersionedRow, refill bool) error {
+func (rp Repairs) storeAgain(t *Table, rows []VersionedRow, refill bool) error {
 	keys := make([]dbadapter.Key, len(rows))
 	for i, r := range rows {
 		keys[i] = r.Key
 	}
-	return s.transact(func() contention { return contention{t: keys} }, func(w *work) error {
+	return rp.store.transact(func() contention { return contention{t: keys} }, func(w *work) error {
 		entries, err := w.entries(t, keys)
 		if err != nil {
 			return err

@@ -18,7 +18,7 @@ func integerAndText(a, b dbadapter.Class) bool {
 }
 
 // canRekey reports whether a table's versions still serve under a new identity.
-func (s *Store) canRekey(t *Table, def *dbadapter.Table, identity []field) (bool, error) {
+func (sc *Schema) canRekey(t *Table, def *dbadapter.Table, identity []field) (bool, error) {
 	before, plain := t.state.Identity, true
 	if !slices.EqualFunc(before, identity, func(a, b field) bool { return a.Name == b.Name }) {
 		return false, nil
@@ -35,7 +35,7 @@ func (s *Store) canRekey(t *Table, def *dbadapter.Table, identity []field) (bool
 	if plain {
 		return true, nil
 	}
-	return s.keysKeepTheirSpelling(t, def)
+	return sc.keysKeepTheirSpelling(t, def)
 }
 
 // unfolded reports whether a field of an identity is a class with no fold after it.
@@ -47,13 +47,13 @@ func unfolded(f field) bool {
 
 // keysKeepTheirSpelling reports whether def would store each key that has a version as
 // it is. Peers that have yet to migrate go on sending those keys.
-func (s *Store) keysKeepTheirSpelling(t *Table, def *dbadapter.Table) (kept bool, err error) {
+func (sc *Schema) keysKeepTheirSpelling(t *Table, def *dbadapter.Table) (kept bool, err error) {
 	start := ledger.Prefix(ledger.Pages, t.number())
 	kept = true
 	for from, to := start, ledger.PrefixEnd(start); from < to && kept && err == nil; {
-		err = s.read(func(w *work) (err error) {
+		err = sc.store.read(func(w *work) (err error) {
 			var pages []dbadapter.Entry
-			pages, from, err = w.Scan(from, to, s.opts.Limits.Piece.Rows)
+			pages, from, err = w.Scan(from, to, sc.store.opts.Limits.Piece.Rows)
 			for _, e := range pages {
 				p := ledger.Page{Name: e.Key[ledger.PrefixBytes:]}
 				if err := p.Decode(e.Value); err != nil {
@@ -101,24 +101,24 @@ func (t *Table) respellKey(key dbadapter.Key) dbadapter.Key {
 
 // rekey moves all that the ledger has of a table's rows to their present keys.
 // NotBefore a crash it starts again, and finds less to move.
-func (s *Store) rekey(t *Table) error {
+func (sc *Schema) rekey(t *Table) error {
 	start := ledger.Prefix(ledger.Pages, t.number())
 	for from, to := start, ledger.PrefixEnd(start); from < to; {
-		err := s.read(func(w *work) error {
-			pages, next, err := w.Scan(from, to, max(s.opts.Limits.Piece.Rows>>ledger.PageBits, 1))
+		err := sc.store.read(func(w *work) error {
+			pages, next, err := w.Scan(from, to, max(sc.store.opts.Limits.Piece.Rows>>ledger.PageBits, 1))
 			if from = next; err != nil {
 				return err
 			}
 			return w.rekeyPages(t, pages)
 		})
 		if err == nil {
-			err = s.Flush(dbadapter.Lazy)
+			err = sc.store.Flush(dbadapter.Lazy)
 		}
 		if err != nil {
 			return err
 		}
 	}
-	s.saveTable(t, func(state *tableState) { state.Rekeying = false })
+	sc.store.saveTable(t, func(state *tableState) { state.Rekeying = false })
 	return nil
 }
 

@@ -1,8 +1,6 @@
 package store
 
 import (
-	"slices"
-
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
@@ -55,16 +53,6 @@ type Row struct {
 	Dropped bool
 }
 
-// Integrity says whether a row is as it was when it got its version.
-type Integrity int
-
-// The traces.
-const (
-	Unknown Integrity = iota // it has no version, or its columns have changed since
-	Intact
-	Altered // it was changed, erased or inserted unlogged
-)
-
 func (t *Table) toRows(entries []entry) []Row {
 	rows := make([]Row, len(entries))
 	for i := range entries {
@@ -74,53 +62,13 @@ func (t *Table) toRows(entries []entry) []Row {
 	return rows
 }
 
-func (t *Table) integrity(e *entry) Integrity {
-	switch {
-	case e.IsBaseline() || e.Parked:
-		return Unknown
-	case e.Erased && e.row == nil:
-		return Intact
-	case e.Erased || e.row == nil:
-		return Altered
-	case e.Hash == 0:
-		return Unknown
-	}
-	row, columns, ok := t.asShaped(e.row, e.Shape)
-	switch {
-	case !ok:
-		return Unknown
-	case e.Canonical && canonicalHash(row, columns) == e.Hash, !e.Canonical && rowHash(row) == e.Hash:
-		return Intact
-	}
-	return Altered
-}
-
-// asShaped gives a row the columns that the table had under an earlier shape,
-// if it still has them all.
-func (t *Table) asShaped(row dbadapter.Row, shape uint8) (_ dbadapter.Row, columns []cut.Column, ok bool) {
-	age, shapes := int(t.state.Shape-shape), t.state.Shapes
-	if age == 0 || age >= len(shapes) {
-		return row, t.layout.Columns, age == 0
-	}
-	values, now := row.Values(nil), shapes[len(shapes)-1]
-	row = nil
-	for _, then := range shapes[len(shapes)-1-age] {
-		i := slices.IndexFunc(now, func(f field) bool { return f.Name == then.Name && f.Type == then.Type })
-		if i < 0 {
-			return nil, nil, false
-		}
-		row, columns = row.Append(values[i]), append(columns, t.layout.Columns[i])
-	}
-	return row, columns, true
-}
-
 // Scan reads one piece of a user's table, in the database's order, each row at
 // its version. next is nil at the end.
-func (s *Store) Scan(t *Table, cursor []byte) (rows []Row, next []byte, err error) {
+func (rs Rows) Scan(t *Table, cursor []byte) (rows []Row, next []byte, err error) {
 	if t.IsSystem() {
-		return s.scanSystem(t, cursor)
+		return rs.scanSystem(t, cursor)
 	}
-	err = s.view(func(w *work) (err error) {
+	err = rs.store.view(func(w *work) (err error) {
 		var entries []entry
 		entries, next, err = w.scanRows(t, cursor)
 		rows = t.toRows(entries)
@@ -129,8 +77,8 @@ func (s *Store) Scan(t *Table, cursor []byte) (rows []Row, next []byte, err erro
 	return rows, next, err
 }
 
-func (s *Store) scanSystem(t *Table, cursor []byte) (rows []Row, next []byte, err error) {
-	items, after, err := s.Items(t, string(cursor))
+func (rs Rows) scanSystem(t *Table, cursor []byte) (rows []Row, next []byte, err error) {
+	items, after, err := rs.store.System().Items(t, string(cursor))
 	if err != nil {
 		return nil, nil, err
 	}
@@ -141,13 +89,13 @@ func (s *Store) scanSystem(t *Table, cursor []byte) (rows []Row, next []byte, er
 	if after != "" {
 		next = []byte(after)
 	}
-	rows, err = s.Lookup(t, keys)
+	rows, err = rs.Lookup(t, keys)
 	return rows, next, err
 }
 
 // Lookup reads what the node has under each of keys, each row at its version.
-func (s *Store) Lookup(t *Table, keys []dbadapter.Key) (rows []Row, err error) {
-	err = s.view(func(w *work) error {
+func (rs Rows) Lookup(t *Table, keys []dbadapter.Key) (rows []Row, err error) {
+	err = rs.store.view(func(w *work) error {
 		entries, err := w.entries(t, keys)
 		if err != nil {
 			return err
@@ -171,14 +119,14 @@ func (s *Store) Lookup(t *Table, keys []dbadapter.Key) (rows []Row, err error) {
 
 // Export reads rows as they are sent, up to a piece of them. It leaves out keys
 // with no row, and returns those that it had no room for.
-func (s *Store) Export(t *Table, keys []dbadapter.Key) (delta cut.Delta, rest []dbadapter.Key, err error) {
+func (rs Rows) Export(t *Table, keys []dbadapter.Key) (delta cut.Delta, rest []dbadapter.Key, err error) {
 	delta.Table = t.Name()
-	err = s.view(func(w *work) error {
+	err = rs.store.view(func(w *work) error {
 		entries, err := w.entries(t, keys)
 		if err != nil {
 			return err
 		}
-		filled, unread, err := w.readRows(t, entries, &cut.Size{}, s.opts.Limits.Piece)
+		filled, unread, err := w.readRows(t, entries, &cut.Size{}, rs.store.opts.Limits.Piece)
 		if err != nil {
 			return err
 		}
@@ -201,11 +149,11 @@ func (s *Store) Reissue(t *Table, keys []dbadapter.Key) error {
 }
 
 // Estimate is about the number of rows in a table, and zero only if there are none.
-func (s *Store) Estimate(t *Table) (rows int64, err error) {
+func (rs Rows) Estimate(t *Table) (rows int64, err error) {
 	if t.IsSystem() {
 		return int64(t.state.Rows), nil
 	}
-	err = s.read(func(w *work) (err error) {
+	err = rs.store.read(func(w *work) (err error) {
 		rows, err = w.Reader.Count(t.def, dbadapter.AboutAll)
 		return err
 	})
@@ -213,12 +161,12 @@ func (s *Store) Estimate(t *Table) (rows int64, err error) {
 }
 
 // Recount brings Table.Unkeyed up to date where writes may have changed it.
-func (s *Store) Recount() error {
-	for _, t := range s.tables {
+func (sc *Schema) Recount() error {
+	for _, t := range sc.store.tables {
 		if !t.recount {
 			continue
 		}
-		err := s.read(func(w *work) (err error) {
+		err := sc.store.read(func(w *work) (err error) {
 			t.unkeyed, err = w.Reader.Count(t.def, dbadapter.Unkeyed)
 			return err
 		})

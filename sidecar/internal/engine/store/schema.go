@@ -12,6 +12,23 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
 )
 
+// Schema follows the database's tables. It chooses those that replicate, installs their
+// triggers, and carries their state across renames, rebuilds and changes of columns.
+type Schema struct {
+	store *Store
+
+	skipped []Skipped
+	// userTables counts the database's tables, whether or not they replicate.
+	userTables int
+	// tableAges has the tables as of the last Refresh that succeeded, and copyWent
+	// says that a recently created one has gone since.
+	tableAges     tableAges
+	copyWent      bool
+	refreshedOnce bool
+	// suspended has the causes that were given to Suspend, by local name.
+	suspended map[string]error
+}
+
 // Skipped is a table that should replicate and cannot.
 type Skipped struct {
 	Table, Reason string
@@ -20,40 +37,7 @@ type Skipped struct {
 }
 
 // Skipped lists the tables that cannot replicate, by their local names.
-func (s *Store) Skipped() []Skipped { return s.skipped }
-
-// HasNoTables reports whether the database has no table of the user's at all.
-func (s *Store) HasNoTables() bool { return s.userTables == 0 }
-
-// CreateTables creates the cluster's tables in a bare database, and says what it could
-// not carry. Refresh must come next.
-func (s *Store) CreateTables(tables []*dbadapter.Table) (notes []string, err error) {
-	node := s.node
-	node.Joining = true
-	s.saveNode(node)
-	if err := s.Flush(dbadapter.Lazy); err != nil {
-		return nil, err
-	}
-	return s.createAllThatCanBe(tables)
-}
-
-// createAllThatCanBe leaves out each table that the database refuses, with a note.
-// It fails only if no table is left.
-func (s *Store) createAllThatCanBe(tables []*dbadapter.Table) ([]string, error) {
-	var refused []string
-	for {
-		notes, err := s.db.Create(s.ctx, tables)
-		failure, ok := errors.AsType[*dbadapter.TableError](err)
-		if !ok {
-			return append(refused, notes...), err
-		}
-		others := slices.DeleteFunc(slices.Clone(tables), func(t *dbadapter.Table) bool { return t.Name == failure.Table })
-		if len(others) == 0 || len(others) == len(tables) {
-			return nil, failure.Err
-		}
-		tables, refused = others, append(refused, fmt.Sprintf("table %s, which could not be made: %v", failure.Table, err))
-	}
-}
+func (sc *Schema) Skipped() []Skipped { return sc.skipped }
 
 // wantedTable is a table of the database that should replicate.
 type wantedTable struct {
@@ -65,48 +49,48 @@ type wantedTable struct {
 // Refresh reads the schema, and captures the tables that should replicate.
 // Until it has succeeded, nothing else may be called but Flush. It reports
 // unfinished if a lock kept it from some table, for a later call to take up.
-func (s *Store) Refresh() (unfinished bool, err error) {
-	s.changeCount++
-	s.refreshedAt = s.changeCount
-	defs, err := s.db.Describe(s.ctx)
+func (sc *Schema) Refresh() (unfinished bool, err error) {
+	sc.store.changeCount++
+	sc.store.refreshedAt = sc.store.changeCount
+	defs, err := sc.store.db.Describe(sc.store.ctx)
 	if err != nil {
 		return false, err
 	}
-	s.userTables = len(defs)
-	ages := s.noteTables(defs)
-	wanted := s.choose(defs)
-	unfilled, err := s.followRebuilds(defs, wanted)
+	sc.userTables = len(defs)
+	ages := sc.noteTables(defs)
+	wanted := sc.choose(defs)
+	unfilled, err := sc.followRebuilds(defs, wanted)
 	if err != nil {
 		return false, err
 	}
 	for _, def := range unfilled {
 		wanted = slices.DeleteFunc(wanted, func(f wantedTable) bool { return f.def == def })
-		s.skipped = append(s.skipped, Skipped{Table: def.Name, Reason: "it is empty, and has the name of a table that was just renamed; rowcast waits up to a minute for a rebuild to fill it"})
+		sc.skipped = append(sc.skipped, Skipped{Table: def.Name, Reason: "it is empty, and has the name of a table that was just renamed; rowcast waits up to a minute for a rebuild to fill it"})
 	}
-	if err := s.recognize(wanted); err != nil {
+	if err := sc.recognize(wanted); err != nil {
 		return false, err
 	}
 	// The numbers must be stored before a trigger logs under one.
-	if err := s.Flush(dbadapter.Lazy); err != nil {
+	if err := sc.store.Flush(dbadapter.Lazy); err != nil {
 		return false, err
 	}
-	if unfinished, err = s.releaseOthers(wanted, defs); err != nil {
+	if unfinished, err = sc.releaseOthers(wanted, defs); err != nil {
 		return false, err
 	}
-	tables := []*Table{s.known[membersNumber], s.known[settingsNumber]}
+	tables := []*Table{sc.store.known[membersNumber], sc.store.known[settingsNumber]}
 	for _, f := range wanted {
 		f.table.suspended = false
-		if reason := s.reasonToSuspend(f.def); reason != "" {
-			if err := s.suspend(f, reason); err != nil {
+		if reason := sc.reasonToSuspend(f.def); reason != "" {
+			if err := sc.suspend(f, reason); err != nil {
 				return false, err
 			}
 			continue
 		}
 		// A table that logs cannot be left out: a drain would drop its entries unread.
 		logs := f.def.Number == f.table.number()
-		if err := s.capture(f); errors.Is(err, dbadapter.ErrBusy) && !logs {
+		if err := sc.capture(f); errors.Is(err, dbadapter.ErrBusy) && !logs {
 			f.table.def, unfinished = nil, true
-			s.skipped = append(s.skipped, Skipped{Table: f.def.Name, Reason: "a lock on it keeps rowcast from installing its triggers; rowcast will keep trying", Stalled: true})
+			sc.skipped = append(sc.skipped, Skipped{Table: f.def.Name, Reason: "a lock on it keeps rowcast from installing its triggers; rowcast will keep trying", Stalled: true})
 		} else if err != nil {
 			return false, fmt.Errorf("capture table %q: %w", f.def.Name, err)
 		} else {
@@ -114,17 +98,17 @@ func (s *Store) Refresh() (unfinished bool, err error) {
 		}
 	}
 	slices.SortFunc(tables, func(a, b *Table) int { return strings.Compare(a.Name(), b.Name()) })
-	s.tables, s.byName, s.notReadyKnown = tables, make(map[string]*Table, len(tables)), false
+	sc.store.tables, sc.store.byName, sc.store.notReadyKnown = tables, make(map[string]*Table, len(tables)), false
 	for _, t := range tables {
-		s.byName[t.Name()] = t
+		sc.store.byName[t.Name()] = t
 	}
-	s.saveTableAges(ages)
+	sc.saveTableAges(ages)
 	// No row may arrive before the deferred changes are drained, or it could overwrite one.
-	s.resuming = slices.DeleteFunc(slices.Clone(tables), func(t *Table) bool { return !t.hasSuspendedChanges() })
-	if len(s.resuming) > 0 && s.backlog == nil {
-		s.backlog = &backlog{mark: s.mark}
+	sc.store.drainer.resuming = slices.DeleteFunc(slices.Clone(tables), func(t *Table) bool { return !t.hasSuspendedChanges() })
+	if len(sc.store.drainer.resuming) > 0 && sc.store.drainer.backlog == nil {
+		sc.store.drainer.backlog = &backlog{mark: sc.store.drainer.mark}
 	}
-	return unfinished || unfilled != nil, s.prepareForDrain(wanted)
+	return unfinished || unfilled != nil, sc.prepareForDrain(wanted)
 }
 
 func (s *Store) userTablesKnown() []*Table {
@@ -135,9 +119,9 @@ func (s *Store) userTablesKnown() []*Table {
 
 // recognize gives each table its state: the one under its name, as after a
 // rebuild; or else the one that its triggers log under, as after a rename.
-func (s *Store) recognize(wanted []wantedTable) error {
+func (sc *Schema) recognize(wanted []wantedTable) error {
 	unclaimed := map[string]*Table{}
-	for _, t := range s.userTablesKnown() {
+	for _, t := range sc.store.userTablesKnown() {
 		unclaimed[t.state.Name] = t
 	}
 	for i := range wanted {
@@ -148,55 +132,55 @@ func (s *Store) recognize(wanted []wantedTable) error {
 	newNames := false
 	for i := range wanted {
 		f := &wanted[i]
-		if t := s.known[f.def.Number]; f.table == nil && t != nil && unclaimed[t.state.Name] == t {
+		if t := sc.store.known[f.def.Number]; f.table == nil && t != nil && unclaimed[t.state.Name] == t {
 			delete(unclaimed, t.state.Name)
-			s.opts.Logger.Info("a table was renamed; it replicates with the nodes that use its new name", "from", t.state.Name, "to", f.settings.Name)
-			s.saveTable(t, func(state *tableState) { state.Name = f.settings.Name })
+			sc.store.opts.Logger.Info("a table was renamed; it replicates with the nodes that use its new name", "from", t.state.Name, "to", f.settings.Name)
+			sc.store.saveTable(t, func(state *tableState) { state.Name = f.settings.Name })
 			f.table, newNames = t, true
 		}
-		fresh, err := s.reshape(f)
+		fresh, err := sc.reshape(f)
 		if err != nil {
 			return err
 		}
 		newNames = newNames || fresh
 	}
-	if newNames && s.last.Seq > 0 {
+	if newNames && sc.store.last.Seq > 0 {
 		// Peers may count earlier cuts of this origin under that name, which the
 		// state that now bears it lacks.
-		s.newOrigin()
+		sc.store.newOrigin()
 	}
 	return nil
 }
 
 // releaseOthers stops capturing the tables that are gone or left out. Their
 // state stays, in case they return.
-func (s *Store) releaseOthers(wanted []wantedTable, defs []*dbadapter.Table) (unfinished bool, err error) {
+func (sc *Schema) releaseOthers(wanted []wantedTable, defs []*dbadapter.Table) (unfinished bool, err error) {
 	keep := map[*Table]bool{}
 	for _, f := range wanted {
 		keep[f.table] = true
 	}
-	for _, t := range s.userTablesKnown() {
+	for _, t := range sc.store.userTablesKnown() {
 		if keep[t] {
 			continue
 		}
 		t.def, t.suspended = nil, false
 		if t.state.Captured {
-			if err := s.db.Release(s.ctx, t.number()); errors.Is(err, dbadapter.ErrBusy) {
+			if err := sc.store.db.Release(sc.store.ctx, t.number()); errors.Is(err, dbadapter.ErrBusy) {
 				unfinished = true
 				continue
 			} else if err != nil {
 				return false, err
 			}
-			s.saveTable(t, func(state *tableState) { state.Captured = false })
+			sc.store.saveTable(t, func(state *tableState) { state.Captured = false })
 			dropped := !slices.ContainsFunc(defs, func(def *dbadapter.Table) bool { return def.Number == t.number() })
 			if t.state.Installed && dropped {
-				s.openCaptureGap(t, Rebuilt)
+				sc.store.openCaptureGap(t, Rebuilt)
 			} else if t.state.Installed {
-				s.openCaptureGap(t, InPlace)
+				sc.store.openCaptureGap(t, InPlace)
 			}
 		}
 		if t.state.Name == retiredName {
-			if err := s.discard(t); err != nil {
+			if err := sc.discard(t); err != nil {
 				return false, err
 			}
 		}
@@ -207,24 +191,24 @@ func (s *Store) releaseOthers(wanted []wantedTable, defs []*dbadapter.Table) (un
 // retiredName marks the state of a table whose identity has changed, to be discarded.
 const retiredName = systemMark + "retired"
 
-func (s *Store) capture(f wantedTable) error {
+func (sc *Schema) capture(f wantedTable) error {
 	t := f.table
 	f.def.Number = t.number()
-	intact, err := s.db.Capture(s.ctx, f.def)
+	intact, err := sc.store.db.Capture(sc.store.ctx, f.def)
 	if err != nil {
 		return err
 	}
 	if !intact && t.state.Installed {
-		s.opts.Logger.Warn("a table's triggers were gone, and are back; it will be checked for writes that they missed", "table", f.def.Name)
-		s.triggersLost(t, f.def)
+		sc.store.opts.Logger.Warn("a table's triggers were gone, and are back; it will be checked for writes that they missed", "table", f.def.Name)
+		sc.triggersLost(t, f.def)
 	}
-	if s.notePartitions(t, f.def) && t.state.Installed {
+	if sc.notePartitions(t, f.def) && t.state.Installed {
 		// A partition that is back lacks the writes from while it was away, as a rebuild's copy does.
-		s.openCaptureGap(t, Rebuilt)
-		s.saveTable(t, func(state *tableState) { state.Gap.LogPredatesGap, state.Gap.Restoring = true, true })
+		sc.store.openCaptureGap(t, Rebuilt)
+		sc.store.saveTable(t, func(state *tableState) { state.Gap.LogPredatesGap, state.Gap.Restoring = true, true })
 	}
 	if !t.state.Captured || t.state.OID != f.def.OID {
-		s.saveTable(t, func(state *tableState) { state.Captured, state.OID = true, f.def.OID })
+		sc.store.saveTable(t, func(state *tableState) { state.Captured, state.OID = true, f.def.OID })
 	}
 	layout := layoutOf(f)
 	if t.def == nil || layout.ID != t.layout.ID {
@@ -235,9 +219,9 @@ func (s *Store) capture(f wantedTable) error {
 }
 
 // prepareForDrain does what a table needs between its capture and its first drain.
-func (s *Store) prepareForDrain(wanted []wantedTable) error {
+func (sc *Schema) prepareForDrain(wanted []wantedTable) error {
 	wanted = slices.DeleteFunc(wanted, func(f wantedTable) bool { return f.table.def == nil })
-	err := s.read(func(w *work) error {
+	err := sc.store.read(func(w *work) error {
 		for _, f := range wanted {
 			if f.table.state.Installed {
 				continue
@@ -248,7 +232,7 @@ func (s *Store) prepareForDrain(wanted []wantedTable) error {
 			}
 			d := w.draft(f.table)
 			if d.edit().Installed = true; rows > 0 {
-				d.advance.Add(s.drawOrigin().Baseline())
+				d.advance.Add(sc.store.drawOrigin().Baseline())
 				d.state.Baselines = d.state.Baselines.Join(d.advance)
 			}
 			d.state.Partial = rows == 0 && f.settings.Cache
@@ -260,26 +244,26 @@ func (s *Store) prepareForDrain(wanted []wantedTable) error {
 	}
 	for _, f := range wanted {
 		if f.table.state.Rekeying {
-			if err := s.rekey(f.table); err != nil {
+			if err := sc.rekey(f.table); err != nil {
 				return err
 			}
 		}
 		if t := f.table; t.state.FilledShape != t.state.Shape {
-			if err := s.fillAddedColumns(t); err != nil {
+			if err := sc.fillAddedColumns(t); err != nil {
 				return err
 			}
-			s.saveTable(t, func(state *tableState) { state.FilledShape = state.Shape })
+			sc.store.saveTable(t, func(state *tableState) { state.FilledShape = state.Shape })
 		}
 	}
 	for _, f := range wanted {
 		if t := f.table; t.byCell && (!t.state.HasColumnVersions || len(t.state.UnversionedColumns) > 0) {
-			err = cmp.Or(err, s.initColumnVersions(t))
+			err = cmp.Or(err, sc.initColumnVersions(t))
 		} else if !t.byCell && t.state.HasColumnVersions {
-			s.saveTable(t, func(state *tableState) { state.HasColumnVersions, state.UnversionedColumns = false, nil })
+			sc.store.saveTable(t, func(state *tableState) { state.HasColumnVersions, state.UnversionedColumns = false, nil })
 		}
 	}
 	// Durable, so that the application's next write cannot outlive its row's cells.
-	return cmp.Or(err, s.Flush(dbadapter.Durable))
+	return cmp.Or(err, sc.store.Flush(dbadapter.Durable))
 }
 
 func layoutOf(f wantedTable) *cut.Layout {
@@ -309,4 +293,9 @@ func sharedNames(f wantedTable) []string {
 		}
 	}
 	return names
+}
+
+// Knew reports whether a table with that name in the cluster has ever replicated here.
+func (sc *Schema) Knew(name string) bool {
+	return slices.ContainsFunc(sc.store.userTablesKnown(), func(t *Table) bool { return t.state.Name == name })
 }

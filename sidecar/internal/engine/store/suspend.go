@@ -14,32 +14,32 @@ import (
 // log entries to the ledger, and takes them up again when the table resumes.
 
 // Suspend keeps the table with a local name out of replication, from the next Refresh on.
-func (s *Store) Suspend(table string, cause error) { s.suspended[table] = cause }
+func (sc *Schema) Suspend(table string, cause error) { sc.suspended[table] = cause }
 
 // Resume undoes Suspend, from the next Refresh on.
-func (s *Store) Resume(table string) { delete(s.suspended, table) }
+func (sc *Schema) Resume(table string) { delete(sc.suspended, table) }
 
 // reasonToSuspend is empty for a table that can replicate now.
-func (s *Store) reasonToSuspend(def *dbadapter.Table) string {
-	if cause := s.suspended[def.Name]; cause != nil && def.Unfit == "" {
+func (sc *Schema) reasonToSuspend(def *dbadapter.Table) string {
+	if cause := sc.suspended[def.Name]; cause != nil && def.Unfit == "" {
 		return "the database keeps failing on it, and rowcast will keep trying: " + cause.Error()
 	}
 	return def.Unfit
 }
 
 // suspend is capture for a suspended table.
-func (s *Store) suspend(f wantedTable, reason string) error {
+func (sc *Schema) suspend(f wantedTable, reason string) error {
 	t := f.table
 	// The adapter reads the log entries only of tables that it was asked to capture.
-	err := s.capture(f)
+	err := sc.capture(f)
 	if errors.Is(err, dbadapter.ErrUnavailable) {
 		return err
 	}
 	if err != nil && t.state.Installed && !t.state.InCaptureGap {
-		s.openCaptureGap(t, InPlace)
+		sc.store.openCaptureGap(t, InPlace)
 	}
 	t.def, t.suspended = nil, true
-	s.skipped = append(s.skipped, Skipped{Table: f.def.Name, Reason: reason, Stalled: true})
+	sc.skipped = append(sc.skipped, Skipped{Table: f.def.Name, Reason: reason, Stalled: true})
 	return nil
 }
 
@@ -56,11 +56,11 @@ func (w *work) keepSuspendedChanges(t *Table, changes []change) {
 func (t *Table) hasSuspendedChanges() bool { return t.state.HasSuspendedChanges && t.def != nil }
 
 // nextSuspendedChanges reads a piece of the deferred changes of tables that have resumed.
-func (s *Store) nextSuspendedChanges(snapshot dbadapter.Snapshot) (changes []change, err error) {
-	for len(s.resuming) > 0 && len(changes) == 0 {
-		t := s.resuming[0]
+func (dr *drainer) nextSuspendedChanges(snapshot dbadapter.Snapshot) (changes []change, err error) {
+	for len(dr.resuming) > 0 && len(changes) == 0 {
+		t := dr.resuming[0]
 		if t.hasSuspendedChanges() {
-			err = s.stage(snapshot, func(w *work) (err error) {
+			err = dr.store.stage(snapshot, func(w *work) (err error) {
 				changes, err = w.suspendedChanges(t)
 				return err
 			})
@@ -69,7 +69,7 @@ func (s *Store) nextSuspendedChanges(snapshot dbadapter.Snapshot) (changes []cha
 			return nil, err
 		}
 		if len(changes) == 0 {
-			s.resuming = s.resuming[1:]
+			dr.resuming = dr.resuming[1:]
 		}
 	}
 	return changes, nil

@@ -23,8 +23,8 @@ type Sweep struct {
 
 // StartOfSweep is the position of a sweep that begins now: of StageRows, with the
 // parked ones before them, or of StageVersions.
-func (s *Store) StartOfSweep(t *Table, stage cut.Stage) cut.Resume {
-	at := cut.Resume{Source: s.source(t), Stage: stage, Target: t.vector.Baselines()}
+func (tr Transfers) StartOfSweep(t *Table, stage cut.Stage) cut.Resume {
+	at := cut.Resume{Source: tr.source(t), Stage: stage, Target: t.vector.Baselines()}
 	if stage == cut.StageVersions {
 		at.Target = t.vector.Join(nil)
 	} else if t.state.Parked > 0 {
@@ -33,16 +33,18 @@ func (s *Store) StartOfSweep(t *Table, stage cut.Stage) cut.Resume {
 	return at
 }
 
-func (s *Store) source(t *Table) string { return fmt.Sprintf("%016x/%d", s.node.ID, t.number()) }
+func (tr Transfers) source(t *Table) string {
+	return fmt.Sprintf("%016x/%d", tr.store.node.ID, t.number())
+}
 
 // CanResume reports whether a sweep that came so far can go on from here.
-func (s *Store) CanResume(t *Table, at *cut.Resume) bool {
-	return at != nil && at.Source == s.source(t) && t.vector.CoversAll(at.Target) && t.vector.CoversAll(at.Had) && cut.StageParked <= at.Stage && at.Stage <= cut.StageVersions
+func (tr Transfers) CanResume(t *Table, at *cut.Resume) bool {
+	return at != nil && at.Source == tr.source(t) && t.vector.CoversAll(at.Target) && t.vector.CoversAll(at.Had) && cut.StageParked <= at.Stage && at.Stage <= cut.StageVersions
 }
 
 // Sweep goes on from a position, for a peer that has so much.
-func (s *Store) Sweep(t *Table, have version.Vector, at cut.Resume) *Sweep {
-	return &Sweep{store: s, at: at, walk: pageWalk{table: t, have: have.Join(nil), cursor: string(at.Cursor)}}
+func (tr Transfers) Sweep(t *Table, have version.Vector, at cut.Resume) *Sweep {
+	return &Sweep{store: tr.store, at: at, walk: pageWalk{table: t, have: have.Join(nil), cursor: string(at.Cursor)}}
 }
 
 // Table is the table that is swept.

@@ -25,14 +25,14 @@ func itemOf(row dbadapter.Row) Item {
 }
 
 // SettingsTable is the table Settings. Items can read it even before the first Refresh.
-func (s *Store) SettingsTable() *Table { return s.known[settingsNumber] }
+func (st SystemTables) SettingsTable() *Table { return st.store.known[settingsNumber] }
 
 // MembersTable is the table Members, likewise.
-func (s *Store) MembersTable() *Table { return s.known[membersNumber] }
+func (st SystemTables) MembersTable() *Table { return st.store.known[membersNumber] }
 
 // SettingsUnder reads the items of SettingsTable whose keys start with prefix, by the rest of the key.
-func (s *Store) SettingsUnder(prefix string) (map[string]string, error) {
-	items, err := s.AllItems(s.SettingsTable())
+func (st SystemTables) SettingsUnder(prefix string) (map[string]string, error) {
+	items, err := st.AllItems(st.SettingsTable())
 	found := map[string]string{}
 	for _, item := range items {
 		if key, ok := strings.CutPrefix(item.Key, prefix); ok {
@@ -43,10 +43,10 @@ func (s *Store) SettingsUnder(prefix string) (map[string]string, error) {
 }
 
 // AllItems reads a system table that is small enough to be read whole.
-func (s *Store) AllItems(t *Table) (all []Item, err error) {
+func (st SystemTables) AllItems(t *Table) (all []Item, err error) {
 	for cursor, more := "", true; more; more = cursor != "" {
 		var items []Item
-		if items, cursor, err = s.Items(t, cursor); err != nil {
+		if items, cursor, err = st.Items(t, cursor); err != nil {
 			return nil, err
 		}
 		all = append(all, items...)
@@ -55,11 +55,11 @@ func (s *Store) AllItems(t *Table) (all []Item, err error) {
 }
 
 // PutItems writes to a system table. The write replicates like any other.
-func (s *Store) PutItems(t *Table, items []Item) error {
-	if s.InPieces() {
+func (st SystemTables) PutItems(t *Table, items []Item) error {
+	if st.store.InPieces() {
 		return dbadapter.ErrBusy
 	}
-	return s.read(func(w *work) error { return w.putItems(t, items) })
+	return st.store.read(func(w *work) error { return w.putItems(t, items) })
 }
 
 func (w *work) putItems(t *Table, items []Item) error {
@@ -81,14 +81,14 @@ func (w *work) putItems(t *Table, items []Item) error {
 }
 
 // Items lists a system table, a page at a time. next is empty at the end.
-func (s *Store) Items(t *Table, cursor string) (items []Item, next string, err error) {
+func (st SystemTables) Items(t *Table, cursor string) (items []Item, next string, err error) {
 	if t.state.Rows == 0 {
 		return nil, "", nil
 	}
 	start := ledger.Prefix(ledger.SystemRows, t.number())
-	err = s.read(func(w *work) (err error) {
+	err = st.store.read(func(w *work) (err error) {
 		var entries []dbadapter.Entry
-		entries, next, err = w.Scan(max(start, cursor), ledger.PrefixEnd(start), s.opts.Limits.Piece.Rows)
+		entries, next, err = w.Scan(max(start, cursor), ledger.PrefixEnd(start), st.store.opts.Limits.Piece.Rows)
 		for _, e := range entries {
 			items = append(items, itemOf(e.Value))
 		}

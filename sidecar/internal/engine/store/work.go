@@ -1,7 +1,6 @@
 package store
 
 import (
-	"errors"
 	"fmt"
 	"maps"
 	"math"
@@ -197,6 +196,7 @@ func (w *work) seal() error {
 		}
 		// The journal's counts only pace its trimming, so a crash may lose a little of them.
 		if d.save = d.save || d.table.unsavedWeight+d.weight > w.store.opts.Limits.JournalWeight/64; d.save {
+			d.state.assertInvariants()
 			w.Put(ledger.Prefix(ledger.TableState, d.table.number()), encodeState(d.state))
 		}
 	}
@@ -231,11 +231,11 @@ func (w *work) finish() {
 	relay, own := w.relay, w.own
 	switch {
 	case w.tx == nil && own.Deltas != nil && !w.lacksRows:
-		s.OnCommit(Commit{Cut: &own})
+		s.announce(Commit{Cut: &own})
 	case own.Deltas != nil:
-		s.OnCommit(Commit{Cut: cut.Fold([]*cut.Cut{&relay, &own}), LacksRows: w.lacksRows})
+		s.announce(Commit{Cut: cut.Fold([]*cut.Cut{&relay, &own}), LacksRows: w.lacksRows})
 	case relay.Deltas != nil:
-		s.OnCommit(Commit{Cut: &relay, LacksRows: w.lacksRows})
+		s.announce(Commit{Cut: &relay, LacksRows: w.lacksRows})
 	}
 	for _, a := range w.applied {
 		s.opts.Applied(a.table, a.rows)
@@ -274,160 +274,13 @@ func (s *Store) view(do func(*work) error) error {
 		return err
 	}
 	defer snapshot.Close()
-	if err := s.drain(snapshot); err != nil {
+	if err := s.drainer.drain(snapshot); err != nil {
 		return err
 	}
 	if s.InPieces() {
 		return dbadapter.ErrBusy
 	}
 	return s.stage(snapshot, do)
-}
-
-// Unflushed counts the ledger entries that wait for Flush.
-func (s *Store) Unflushed() int {
-	if s.unflushed {
-		return max(len(s.pending), 1)
-	}
-	return len(s.pending)
-}
-
-// Unsynced reports whether a power failure could undo a commit.
-func (s *Store) Unsynced() bool { return s.unsynced }
-
-// Flush stores what drains have found, and takes their entries out of the log.
-func (s *Store) Flush(d dbadapter.Durability) error {
-	if s.Unflushed() == 0 && !(s.unsynced && d == dbadapter.Durable) {
-		return nil
-	}
-	tx, err := s.db.Begin(s.ctx, d)
-	if err != nil {
-		return err
-	}
-	defer tx.Rollback()
-	w := s.newWork(tx)
-	if d == dbadapter.Durable {
-		// A transaction that changes nothing would not wait for the disk.
-		w.Put(ledger.Prefix(ledger.Sync, 0), version.AppendDot(nil, version.Dot{Origin: version.Origin(s.opts.Random())}))
-	}
-	return s.commit(tx, w, d)
-}
-
-func (s *Store) commit(tx dbadapter.Tx, w *work, d dbadapter.Durability) error {
-	if entries := w.Unflushed(); len(entries) > 0 {
-		if err := tx.Put(entries); err != nil {
-			return err
-		}
-	}
-	if s.unflushed {
-		if err := tx.Forget(s.mark); err != nil {
-			return err
-		}
-	}
-	if err := tx.Commit(); err != nil {
-		return err
-	}
-	s.pending, s.unflushed, s.unsynced = ledger.Overlay{}, false, d == dbadapter.Lazy
-	return nil
-}
-
-// contention is the rows that the application wrote while a transaction did.
-type contention map[*Table][]dbadapter.Key
-
-// errRaced is dbadapter.ErrBusy to callers.
-var errRaced = fmt.Errorf("the application wrote the same rows: %w", dbadapter.ErrBusy)
-
-// transact runs a work that writes the user's tables. It must not overwrite a
-// write that has not been drained, so it looks at the log once it holds its
-// locks. If it finds one, it starts again: locks those rows first, and drains.
-// The last try locks all the rows in wanted.
-func (s *Store) transact(wanted func() contention, do func(*work) error) error {
-	if s.InPieces() {
-		return dbadapter.ErrBusy
-	}
-	var locks contention
-	for try := 1; ; try++ {
-		raced, err := s.attempt(locks, do)
-		if !errors.Is(err, dbadapter.ErrBusy) || raced == nil || try == 3 {
-			return err
-		}
-		s.stats.Retries++
-		if locks = raced; try == 2 || len(raced) == 0 {
-			locks = wanted()
-			for t, keys := range raced {
-				locks[t] = append(locks[t], keys...)
-			}
-		}
-	}
-}
-
-// attempt returns a non-nil contention if another try could do better.
-func (s *Store) attempt(locks contention, do func(*work) error) (contention, error) {
-	tx, err := s.db.Begin(s.ctx, dbadapter.Lazy)
-	if err != nil {
-		return nil, err
-	}
-	defer tx.Rollback()
-	if locks != nil {
-		if err := s.lockAndDrain(tx, locks); err != nil {
-			return nil, err
-		}
-	}
-	w := s.newWork(tx)
-	w.tx = tx
-	if err := do(w); err != nil {
-		return contention{}, err
-	}
-	if raced, err := w.raced(); err != nil {
-		return raced, err
-	}
-	if err := w.seal(); err != nil {
-		return nil, err
-	}
-	if err := s.commit(tx, w, dbadapter.Lazy); err != nil {
-		return nil, err
-	}
-	w.finish()
-	return nil, nil
-}
-
-func (s *Store) lockAndDrain(tx dbadapter.Tx, locks contention) error {
-	for _, t := range s.tables {
-		if keys := locks[t]; len(keys) > 0 && !t.IsSystem() {
-			if err := tx.Lock(t.def, keys); err != nil {
-				return err
-			}
-		}
-	}
-	return s.view(func(*work) error { return nil })
-}
-
-// raced fails if the log has an undrained write to a row that w has touched.
-func (w *work) raced() (contention, error) {
-	log, err := w.tx.Changes(w.store.mark, w.store.opts.Limits.Whole.Rows)
-	if err != nil {
-		return nil, err
-	}
-	raced := contention{}
-	var name []byte
-	var d *draft
-	for _, c := range log.Changes {
-		t := w.store.known[c.Table]
-		if t == nil || t.def == nil {
-			continue
-		}
-		if d == nil || d.table != t {
-			d = w.draft(t)
-		}
-		var index uint
-		name, index = ledger.Locate(name[:0], c.Key)
-		if p := d.pages[string(name)]; p != nil && p.Touched&(1<<index) != 0 {
-			raced[t] = append(raced[t], c.Key)
-		}
-	}
-	if len(raced) > 0 || log.More {
-		return raced, errRaced
-	}
-	return nil, nil
 }
 
 // arena keeps copies of many rows in few allocations.

@@ -109,7 +109,7 @@ func (f *feed) begin(st *store.Store, tables []*store.Table) error {
 	f.originator, f.offered = scsp.ID(binary.BigEndian.AppendUint64(nil, st.ID())), int32(f.sequence)
 	for _, t := range tables {
 		f.tables = append(f.tables, &fedTable{t, t.Layout().ID, t.Vector().Join(nil)})
-		f.listing = append(f.listing, st.Sweep(t, nil, st.StartOfSweep(t, cut.StageRows)), st.Sweep(t, nil, st.StartOfSweep(t, cut.StageVersions)))
+		f.listing = append(f.listing, st.Transfers().Sweep(t, nil, st.Transfers().StartOfSweep(t, cut.StageRows)), st.Transfers().Sweep(t, nil, st.Transfers().StartOfSweep(t, cut.StageVersions)))
 	}
 	return nil
 }
@@ -208,7 +208,7 @@ func (f *feed) follow(st *store.Store) (worked bool, err error) {
 	for i := 0; i < len(f.tables) && f.changes == nil; i++ {
 		f.turn = (f.turn + 1) % len(f.tables)
 		if t := f.tables[f.turn]; !t.have.CoversAll(t.Vector()) {
-			f.changes = st.Sweep(t.Table, t.have, st.StartOfSweep(t.Table, cut.StageVersions))
+			f.changes = st.Transfers().Sweep(t.Table, t.have, st.Transfers().StartOfSweep(t.Table, cut.StageVersions))
 		}
 	}
 	if f.changes == nil || !f.hasRoom() {
@@ -287,7 +287,7 @@ func (f *feed) lookUp(st *store.Store, summaries []scsp.Summary) (found []entry,
 		return found, rest, nil
 	}
 	slices.Sort(keys)
-	delta, unread, err := st.Export(found[0].table, slices.Compact(keys))
+	delta, unread, err := st.Rows().Export(found[0].table, slices.Compact(keys))
 	rows, later := map[dbadapter.Key]store.VersionedRow{}, map[dbadapter.Key]bool{}
 	for _, row := range sidesOf(delta) {
 		rows[row.Key] = row

@@ -94,7 +94,7 @@ func (c *Core) install(ctx context.Context, db database.Database, spelled *keyal
 		err = c.opts.Opening(st)
 	}
 	if err == nil && first && installed {
-		err = c.checkNames(ctx, db, func(table string) bool { return st.Knew(c.Config().SharedTable(table)) })
+		err = c.checkNames(ctx, db, func(table string) bool { return st.Schema().Knew(c.Config().SharedTable(table)) })
 	}
 	return st, err
 }

@@ -78,7 +78,7 @@ func (s *Session) run() error {
 			if cause := context.Cause(s.ctx); cause != s.ctx.Err() {
 				return cause
 			}
-			s.Store().RecordDeliveries()
+			s.Store().Deliveries().Record()
 			// Unrecorded, the last drain would be repeated at the next start.
 			if err := s.Store().Flush(dbadapter.Durable); err != nil {
 				s.core.Logger.Debug("record the last drain", "error", err)

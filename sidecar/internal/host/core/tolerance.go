@@ -28,7 +28,7 @@ func (s *Session) followTolerances() {
 		}
 	}
 	s.followed, s.followedTables = cfg, s.Store().Tables()
-	s.Tolerate(lazy)
+	s.Laziness().Tolerate(lazy)
 }
 
 // ChooseLazy says whether auto has chosen lazy for a table, given by its name in the cluster.

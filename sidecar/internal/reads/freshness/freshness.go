@@ -190,7 +190,7 @@ func (v *Service) Cover(ctx context.Context, table string, target version.Vector
 		if t == nil || t.Partial() {
 			return false, fmt.Errorf("table %q no longer replicates here", table)
 		}
-		return s.Want(t, target) && whole(t), nil
+		return s.Laziness().Want(t, target) && whole(t), nil
 	})
 	switch {
 	case err != nil && ctx.Err() != nil:
@@ -203,5 +203,5 @@ func (v *Service) Cover(ctx context.Context, table string, target version.Vector
 
 // whole reports whether a table's vector describes its rows.
 func whole(t *store.Table) bool {
-	return !t.Incomplete() && !t.HasDeferredRows() && len(t.InitialCopyTarget()) == 0
+	return t.FitToRead() || t.Partial() && !t.Incomplete()
 }

@@ -108,7 +108,7 @@ func (v *Service) AwaitToken(ctx context.Context, token string) error {
 			}
 			for _, t := range s.UserTables() {
 				switch name := t.Name(); {
-				case !t.Partial() && !s.Want(t, target[name]):
+				case !t.Partial() && !s.Laziness().Want(t, target[name]):
 					lacks = fmt.Sprintf("lacks writes to table %q", t.Def().Name)
 				case t.Partial() && len(target[name]) > 0 && !shown[name]:
 					cached, lacks = name, fmt.Sprintf("caches table %q from a full copy that lacks writes to it", t.Def().Name)

@@ -71,7 +71,7 @@ func (v *Service) Flags(s *core.Session, t *store.Table) api.Freshness {
 	if t.Partial() {
 		return api.Freshness{}
 	}
-	staleness, tolerance := s.Staleness(t), v.toleranceOf(t)
+	staleness, tolerance := s.Laziness().Staleness(t), v.toleranceOf(t)
 	flags := api.Freshness{Changed: staleness.Changed}
 	if tolerance.Bounded() {
 		flags.Exceeded, flags.OutOfTouch = len(staleness.Due) > 0, !v.vouches(t.Name(), tolerance)
@@ -110,9 +110,9 @@ func (v *Service) Quasi(ctx context.Context, find func(*core.Session) (*store.Ta
 				return true, nil
 			}
 			if due == nil {
-				due = s.Staleness(t).Due
+				due = s.Laziness().Staleness(t).Due
 			}
-			if !s.Want(t, due) {
+			if !s.Laziness().Want(t, due) {
 				return false, nil
 			}
 			return true, use(s, t)

@@ -52,7 +52,7 @@ func (h *Service) openTable(ctx context.Context, q request) (api.Handle, error) 
 	var err error
 	o.view, o.lease, err = h.meet(ctx, q, func(s *core.Session, t *store.Table) error {
 		if q.mode == api.ModeQuasi {
-			o.pin, o.session = s.Pin(t), s
+			o.pin, o.session = s.Laziness().Pin(t), s
 		}
 		return nil
 	})
@@ -127,7 +127,7 @@ func (h *Service) unpin(ctx context.Context, o *handle) (moved bool) {
 	}
 	moved = true
 	_ = h.core.Peek(ctx, func(s *core.Session) { // without a session there is no pin
-		s.Unpin(o.pin)
+		s.Laziness().Unpin(o.pin)
 		moved = s != o.session || o.pin.Moved()
 	})
 	return moved

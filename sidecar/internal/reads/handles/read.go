@@ -45,7 +45,7 @@ func (q request) find(s *core.Session) (*store.Table, error) {
 	switch {
 	case err == nil:
 		return t, nil
-	case s.Store().HasNoTables() || s.Store().Copying():
+	case s.Store().Schema().HasNoTables() || s.Store().InitialCopy().UnderWay():
 		return nil, fmt.Errorf("this node does not have the cluster's tables yet: %w", err)
 	}
 	return nil, web.Refuse(http.StatusNotFound, err)
@@ -192,7 +192,7 @@ func localRow(s *core.Session, t *store.Table, q request, pin *replica.Pin) (api
 		row, replaced = pin.Before(key)
 	}
 	if !replaced {
-		rows, err := s.Store().Lookup(t, []dbadapter.Key{key})
+		rows, err := s.Store().Rows().Lookup(t, []dbadapter.Key{key})
 		if err != nil {
 			return nil, err
 		}

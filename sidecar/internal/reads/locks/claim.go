@@ -35,7 +35,7 @@ type claims []claim
 func readClaims(s *store.Store) (all claims, err error) {
 	for cursor, more := "", true; more; more = cursor != "" {
 		var items []store.Item
-		if items, cursor, err = s.Items(s.Table(store.Settings), cursor); err != nil {
+		if items, cursor, err = s.System().Items(s.Table(store.Settings), cursor); err != nil {
 			return nil, err
 		}
 		for _, item := range items {
@@ -58,7 +58,7 @@ func (l *Service) save(ctx context.Context, changed ...claim) error {
 		items = append(items, store.Item{Key: fmt.Sprintf("%s%q/%s", claimPrefix, c.Table, c.Member), Value: value})
 	}
 	return l.core.Do(ctx, func(s *core.Session) error {
-		if err := s.Store().PutItems(s.Store().Table(store.Settings), items); err != nil {
+		if err := s.Store().System().PutItems(s.Store().Table(store.Settings), items); err != nil {
 			return err
 		}
 		items = nil // a retry need only flush

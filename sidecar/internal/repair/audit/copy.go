@@ -179,7 +179,7 @@ func (a *Auditor) open(ctx context.Context, from rpc.Node, o opening) (answer op
 		if t == nil || p == nil || from.ID != s.ID && from.ID != o.With {
 			return errChanged
 		}
-		if len(t.InitialCopyTarget()) > 0 {
+		if t.CopyState() == store.Copying {
 			return errors.New("its first copy of the table is incomplete")
 		}
 		c.layout, c.other = t.Layout(), p.Link.Info(o.Table).Layout
@@ -257,7 +257,7 @@ func (c *openCopy) do(ctx context.Context, keys keyList, f func(*store.Store, *s
 
 func scan(ctx context.Context, c *core.Core, table string, layout *cut.Layout, cursor []byte) (rows []store.Row, next []byte, err error) {
 	err = withTable(ctx, c, table, layout, func(st *store.Store, t *store.Table) (err error) {
-		rows, next, err = st.Scan(t, cursor)
+		rows, next, err = st.Rows().Scan(t, cursor)
 		return err
 	})
 	return rows, next, err
@@ -305,7 +305,7 @@ func (c *openCopy) keys(ctx context.Context, cursor []byte) (keyPage, error) {
 
 func (c *openCopy) look(ctx context.Context, keys keyList) (l look, err error) {
 	err = c.do(ctx, keys, func(st *store.Store, t *store.Table) (err error) {
-		l.Seen, err = st.Observe(t, keys.keys(), c.probe)
+		l.Seen, err = st.Repairs().Observe(t, keys.keys(), c.probe)
 		l.Have, l.Terms, l.Suspect = t.Vector().Join(nil), t.SyncState(), t.InCaptureGap()
 		return err
 	})
@@ -320,7 +320,7 @@ func (c *openCopy) cover(ctx context.Context, target version.Vector) (bool, erro
 		if t == nil || sharer(s, c.Table, c.With) == nil {
 			return false, errChanged
 		}
-		s.Want(t, target)
+		s.Laziness().Want(t, target)
 		return t.Vector().CoversAll(target), nil
 	})
 	if errors.Is(err, context.DeadlineExceeded) {
@@ -332,7 +332,7 @@ func (c *openCopy) cover(ctx context.Context, target version.Vector) (bool, erro
 func (c *openCopy) rows(ctx context.Context, keys keyList) ([]dbadapter.Row, error) {
 	rows := make([]dbadapter.Row, len(keys))
 	return rows, c.do(ctx, keys, func(st *store.Store, t *store.Table) error {
-		found, err := st.Lookup(t, keys.keys())
+		found, err := st.Rows().Lookup(t, keys.keys())
 		for i := range found {
 			rows[i] = found[i].Row
 		}
@@ -344,7 +344,7 @@ func (c *openCopy) export(ctx context.Context, keys keyList) (out exported, err 
 	var delta cut.Delta
 	var rest []dbadapter.Key
 	err = c.do(ctx, keys, func(st *store.Store, t *store.Table) (err error) {
-		delta, rest, err = st.Export(t, keys.keys())
+		delta, rest, err = st.Rows().Export(t, keys.keys())
 		return err
 	})
 	for i, section := range delta.Sections {
@@ -391,7 +391,7 @@ func (c *openCopy) repair(ctx context.Context, sent []claim) (have version.Vecto
 		claims[i].Replaced = &store.VersionedRow{Layout: c.other, Record: cut.Record{Key: claims[i].Key, Version: s.Other.Version, Row: s.Replaced}}
 	}
 	err = c.do(ctx, keys, func(st *store.Store, t *store.Table) error {
-		err := st.Repair(t, claims)
+		err := st.Repairs().Repair(t, claims)
 		have = t.Vector().Join(nil)
 		return err
 	})

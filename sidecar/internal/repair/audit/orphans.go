@@ -123,7 +123,7 @@ func (r *reference) scan(ctx context.Context, t described, columns []int, visit 
 func (r *reference) search(ctx context.Context) error {
 	var rows int64
 	err := withTable(ctx, r.core, r.parent.name, r.parent.layout, func(st *store.Store, t *store.Table) (err error) {
-		rows, err = st.Estimate(t)
+		rows, err = st.Rows().Estimate(t)
 		return err
 	})
 	for part, parts := uint64(0), uint64(rows/parentsMax+1); err == nil && part < parts; part++ {
@@ -179,7 +179,7 @@ func (r *reference) confirm(ctx context.Context, candidates map[dbadapter.Key]ui
 	for keys := range slices.Chunk(slices.Sorted(maps.Keys(candidates)), listedMax) {
 		var rows []store.Row
 		err := withTable(ctx, r.core, r.child.name, r.child.layout, func(st *store.Store, t *store.Table) (err error) {
-			rows, err = st.Lookup(t, keys)
+			rows, err = st.Rows().Lookup(t, keys)
 			return err
 		})
 		if err != nil {

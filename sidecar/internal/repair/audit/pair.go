@@ -133,7 +133,7 @@ func (p *pair) open(ctx context.Context, before version.Vector) error {
 			return errChanged
 		}
 		p.def, layout = t.Def(), t.Layout()
-		rows, err = s.Store().Estimate(t)
+		rows, err = s.Store().Rows().Estimate(t)
 		return err
 	})
 	if err != nil {

@@ -25,7 +25,7 @@ func parkedSituation(s *core.Session, t *store.Table) uint64 {
 // The caller holds a.mu.
 func (a *Auditor) refetchDue(s *core.Session) *store.Table {
 	for _, t := range s.Store().Tables() {
-		if t.Parked() > 0 && !t.Incomplete() && len(t.InitialCopyTarget()) == 0 && !t.Partial() && a.refetched[t.Name()] != parkedSituation(s, t) {
+		if t.Parked() > 0 && t.FitToRead() && a.refetched[t.Name()] != parkedSituation(s, t) {
 			return t
 		}
 	}
@@ -94,7 +94,7 @@ func parkedNarrowerThan(s *core.Session, table string, peer rpc.Node, cursor str
 		return nil, "", nil
 	}
 	theirs := link.Link.Info(table).Layout
-	parked, next, err := s.Store().Parked(t, cursor)
+	parked, next, err := s.Store().Rows().Parked(t, cursor)
 	for _, row := range parked {
 		if hasMoreColumns(theirs, row.Layout) {
 			keys = append(keys, []byte(row.Key))
@@ -121,7 +121,7 @@ func (p *pair) refillParked(ctx context.Context, keys keyList) error {
 	}
 	return p.fetch(ctx, sound, func(rows []store.VersionedRow) error {
 		return withTable(ctx, p.core, p.table, p.ends[here].layout, func(st *store.Store, t *store.Table) error {
-			return st.RefillParked(t, rows)
+			return st.Repairs().RefillParked(t, rows)
 		})
 	})
 }

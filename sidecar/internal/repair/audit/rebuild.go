@@ -60,7 +60,7 @@ func (r *recovery) undoRebuild(ctx context.Context, pairs []*pair) error {
 func (r *recovery) awaitAbsentMembers(ctx context.Context) error {
 	var leftOut bool
 	err := r.do(ctx, func(st *store.Store, t *store.Table) (err error) {
-		leftOut, err = st.HasRowsLeftOut(t)
+		leftOut, err = st.Repairs().HasRowsLeftOut(t)
 		return err
 	})
 	if err != nil || !leftOut {
@@ -113,7 +113,7 @@ func (r *recovery) settleUndone(ctx context.Context, p *pair, undone []differenc
 		}
 	}
 	refill := func(rows []store.VersionedRow) error {
-		return r.do(ctx, func(st *store.Store, t *store.Table) error { return st.Refill(t, rows) })
+		return r.do(ctx, func(st *store.Store, t *store.Table) error { return st.Repairs().Refill(t, rows) })
 	}
 	if len(erases) > 0 {
 		if err := refill(erases); err != nil {
@@ -143,5 +143,5 @@ func (r *recovery) recordOverPeer(ctx context.Context, p *pair, written []differ
 			claims[i].Replaced = &store.VersionedRow{Layout: p.ends[there].layout, Record: cut.Record{Key: key, Version: d.seen[there].Version, Row: row}}
 		}
 	}
-	return r.do(ctx, func(st *store.Store, t *store.Table) error { return st.RecordUnlogged(t, claims) })
+	return r.do(ctx, func(st *store.Store, t *store.Table) error { return st.Repairs().RecordUnlogged(t, claims) })
 }

@@ -205,7 +205,7 @@ func (r *recovery) run(ctx context.Context) error {
 	for done := false; !done; {
 		err := r.do(ctx, func(st *store.Store, t *store.Table) (err error) {
 			r.written = t.CaptureGap().UnloggedWrites
-			done, err = st.EndRecovery(t)
+			done, err = st.Repairs().EndRecovery(t)
 			return err
 		})
 		if err != nil {
@@ -224,7 +224,7 @@ func (r *recovery) recordAltered(ctx context.Context) error {
 	for cursor, more := "", true; more; more = cursor != "" {
 		from := cursor
 		err := r.do(ctx, func(st *store.Store, t *store.Table) (err error) {
-			cursor, err = st.DateGap(t, from)
+			cursor, err = st.Repairs().DateGap(t, from)
 			return err
 		})
 		if err != nil {
@@ -234,7 +234,7 @@ func (r *recovery) recordAltered(ctx context.Context) error {
 	for cursor, more := []byte(nil), true; more; more = cursor != nil {
 		from := cursor
 		err := r.do(ctx, func(st *store.Store, t *store.Table) (err error) {
-			cursor, err = st.RecordAltered(t, from)
+			cursor, err = st.Repairs().RecordAltered(t, from)
 			return err
 		})
 		if err != nil {
@@ -290,7 +290,7 @@ func (r *recovery) compare(ctx context.Context) error {
 	for cursor, more := "", !r.loss.Restoring; more; more = cursor != "" {
 		from := cursor
 		err := r.do(ctx, func(st *store.Store, t *store.Table) (err error) {
-			cursor, err = st.RecordPossibleDeletes(t, from)
+			cursor, err = st.Repairs().RecordPossibleDeletes(t, from)
 			return err
 		})
 		if err != nil {
@@ -330,7 +330,7 @@ func (r *recovery) weigh(ctx context.Context, p *pair) error {
 			return nil
 		}
 		r.loss.Restoring = true
-		return st.BeginRestoring(t)
+		return st.Repairs().BeginRestoring(t)
 	})
 }
 
@@ -390,7 +390,7 @@ func (r *recovery) settle(ctx context.Context, p *pair, batch []difference) erro
 	for i, d := range todo[write] {
 		claims[i] = store.RepairRequest{Key: dbadapter.Key(d.key), Own: d.seen[here], Peer: d.seen[there]}
 	}
-	if err := r.do(ctx, func(st *store.Store, t *store.Table) error { return st.RecordUnlogged(t, claims) }); err != nil {
+	if err := r.do(ctx, func(st *store.Store, t *store.Table) error { return st.Repairs().RecordUnlogged(t, claims) }); err != nil {
 		return err
 	}
 	if err := p.repair(ctx, todo[restore], func(*difference) side { return there }); err != nil {

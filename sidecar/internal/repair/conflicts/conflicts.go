@@ -34,7 +34,7 @@ func Routes(server *web.Server, c *core.Core) {
 			if err != nil {
 				return err
 			}
-			return s.Store().Dismiss(t, []string{conflict.ID})
+			return s.Store().Conflicts().Dismiss(t, []string{conflict.ID})
 		})
 	})
 }
@@ -105,13 +105,13 @@ func readSome(s *store.Store, registry []members.Member, t *store.Table, at posi
 		return w
 	}
 	if at.Parked {
-		rows, next, err := s.Parked(t, string(at.Cursor))
+		rows, next, err := s.Rows().Parked(t, string(at.Cursor))
 		for _, h := range rows {
 			page.Parked = append(page.Parked, api.Parked{Table: t.Def().Name, Reason: h.Reason, Write: describe(h.VersionedRow)})
 		}
 		return next, err
 	}
-	found, next, err := s.Conflicts(t, string(at.Cursor))
+	found, next, err := s.Conflicts().List(t, string(at.Cursor))
 	for _, c := range found {
 		page.Conflicts = append(page.Conflicts, api.Conflict{
 			ID: c.ID, Table: t.Def().Name, Kind: string(c.Kind), Found: time.UnixMicro(c.Time).UTC(),
@@ -146,7 +146,7 @@ func find(s *core.Session, id string) (*store.Table, store.Conflict, error) {
 		if t.Conflicts().Rows() == 0 {
 			continue
 		}
-		if c, found, err := s.Store().Conflict(t, strings.ToLower(id)); found || err != nil {
+		if c, found, err := s.Store().Conflicts().Find(t, strings.ToLower(id)); found || err != nil {
 			return t, c, err
 		}
 	}
@@ -184,14 +184,14 @@ func restore(ctx context.Context, c *core.Core, id string, newKey []string, choo
 			}
 		}
 		if !written {
-			if err := s.Store().Overwrite(t, []store.VersionedRow{row}, store.Restored); errors.Is(err, store.ErrRefused) {
+			if err := s.Store().Conflicts().Overwrite(t, []store.VersionedRow{row}, store.Restored); errors.Is(err, store.ErrRefused) {
 				return web.Refuse(http.StatusConflict, fmt.Errorf("%w; change what is in its way, and try again", err))
 			} else if err != nil {
 				return err
 			}
 			written, restored = true, api.Restored{Table: t.Def().Name, Key: core.NamedKey(t, row.Key)}
 		}
-		return s.Store().Dismiss(t, []string{conflict.ID})
+		return s.Store().Conflicts().Dismiss(t, []string{conflict.ID})
 	})
 	return restored, err
 }
@@ -219,7 +219,7 @@ func rekey(s *core.Session, t *store.Table, row store.VersionedRow, texts []stri
 	if row.Key, err = s.RowKey(t, key); err != nil {
 		return row, err
 	}
-	there, err := s.Store().Lookup(t, []dbadapter.Key{row.Key})
+	there, err := s.Store().Rows().Lookup(t, []dbadapter.Key{row.Key})
 	if err == nil && there[0].Row != nil {
 		err = web.Refuse(http.StatusConflict, fmt.Errorf("table %q already has a row with %s; choose a free key", t.Def().Name, core.NamedKey(t, row.Key)))
 	}

@@ -28,7 +28,7 @@ func greatestKey(ctx context.Context, c *core.Core, id string) (greatest int64, 
 				return web.Refuse(http.StatusBadRequest, fmt.Errorf("the key of table %q (%s) is not one integer; choose the new key with --key",
 					def.Name, strings.Join(def.Names(def.Key), ", ")))
 			}
-			rows, next, err := s.Store().Scan(t, cursor)
+			rows, next, err := s.Store().Rows().Scan(t, cursor)
 			if err != nil {
 				return err
 			}
@@ -52,7 +52,7 @@ func freeKey(s *store.Store, t *store.Table, above int64) ([]string, error) {
 		} else if id <= above {
 			return nil, web.Refuse(http.StatusConflict, errors.New("no integer is left above the table's greatest key; choose one with --key"))
 		}
-		there, err := s.Lookup(t, []dbadapter.Key{t.Def().KeyOf([]dbadapter.Value{dbadapter.IntValue(id)})})
+		there, err := s.Rows().Lookup(t, []dbadapter.Key{t.Def().KeyOf([]dbadapter.Value{dbadapter.IntValue(id)})})
 		if err != nil || there[0].Row == nil && there[0].Version.IsBaseline() {
 			return []string{strconv.FormatInt(id, 10)}, err
 		}

@@ -120,7 +120,7 @@ func findStable(ctx context.Context, c *core.Core) (stable version.Frontier, ses
 		for _, t := range s.Store().Tables() {
 			if t.Vector().CoversAll(all[t.Name()]) {
 				stable[t.Name()] = common(replies, t.Name())
-				s.Store().EndInitialCopy(t)
+				s.Store().InitialCopy().End(t)
 			}
 		}
 		return nil
@@ -168,7 +168,7 @@ func (done *tally) purge(ctx context.Context, c *core.Core, table string, stable
 			return "", nil // a recovery needs the tombstones, and a cache has only unsent ones
 		}
 		before := s.Store().Stats().Purged
-		next, err := s.Store().Purge(t, stable, horizon, cursor)
+		next, err := s.Store().Purges().Purge(t, stable, horizon, cursor)
 		if purged := s.Store().Stats().Purged - before; purged > 0 {
 			done.tombstones += purged
 			s.Purged(t)
@@ -184,7 +184,7 @@ func (done *tally) expire(ctx context.Context, c *core.Core, table string) error
 		if t.IsSystem() {
 			return "", nil
 		}
-		conflicts, next, err := s.Store().Conflicts(t, cursor)
+		conflicts, next, err := s.Store().Conflicts().List(t, cursor)
 		var expired []string
 		for _, conflict := range conflicts {
 			if conflict.Time < oldest {
@@ -192,7 +192,7 @@ func (done *tally) expire(ctx context.Context, c *core.Core, table string) error
 			}
 		}
 		if err == nil && expired != nil {
-			if err = s.Store().Dismiss(t, expired); err == nil {
+			if err = s.Store().Conflicts().Dismiss(t, expired); err == nil {
 				done.conflicts += int64(len(expired))
 			}
 		}

@@ -207,7 +207,7 @@ func (s *sim) checkLosers(n *node) {
 	logged := map[string]bool{}
 	s.must(n.sidecar.core.Do(s.ctx, func(session *core.Session) error {
 		for cursor := ""; ; {
-			conflicts, next, err := session.Store().Conflicts(session.Store().Table(goods), cursor)
+			conflicts, next, err := session.Store().Conflicts().List(session.Store().Table(goods), cursor)
 			for _, c := range conflicts {
 				if values := c.Loser.Values(); len(values) > 1 {
 					logged[string(values[1].Bytes)] = true

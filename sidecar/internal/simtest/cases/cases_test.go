@@ -45,7 +45,7 @@ func newNode(t *testing.T, name string, engine lab.Engine) *node {
 	check(t, db.Install(t.Context()))
 	n.Store, err = store.Open(t.Context(), db, store.Options{Name: name, Settings: settings, Now: n.now, Random: rand.Uint64, Logger: n.logger()})
 	check(t, err)
-	_, err = n.Refresh()
+	_, err = n.Schema().Refresh()
 	check(t, err)
 	return n
 }

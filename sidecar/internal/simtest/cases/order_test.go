@@ -30,10 +30,11 @@ type sent struct {
 
 // write runs a statement on one node, and applies its cut to the others.
 func (n *node) write(statement string, others []*node) (s sent) {
-	n.OnCommit = func(c store.Commit) { s.cut = c.Cut }
+	var latest *cut.Cut
+	n.Subscribe(func(c store.Commit) { latest = c.Cut })
 	n.exec(statement)
 	check(n.t, n.Drain())
-	n.OnCommit = func(store.Commit) {}
+	s.cut = latest
 	s.from.Seen = n.Frontier()
 	for _, other := range others {
 		check(n.t, other.Apply(s.cut, s.from))

@@ -145,7 +145,7 @@ func (h *history) held(n *node, t table) []*write {
 	for cursor, more := "", true; more; more = cursor != "" {
 		var rows []store.KeptRow
 		var err error
-		rows, cursor, err = st.Parked(st.Table(string(t)), cursor)
+		rows, cursor, err = st.Rows().Parked(st.Table(string(t)), cursor)
 		h.sim.must(err)
 		for _, row := range rows {
 			w := h.writesIn(t, row.Row)[0]
@@ -162,7 +162,7 @@ func (n *node) conflictLog(t table) map[string]string {
 	for cursor, more := "", true; more; more = cursor != "" {
 		var items []store.Item
 		var err error
-		items, cursor, err = st.Items(st.Table(string(t)).Conflicts(), cursor)
+		items, cursor, err = st.System().Items(st.Table(string(t)).Conflicts(), cursor)
 		n.sim.must(err)
 		for _, item := range items {
 			log[item.Key] = string(item.Value)
@@ -177,7 +177,7 @@ func (h *history) logged(n *node, t table) map[*write]bool {
 	for cursor, more := "", true; more; more = cursor != "" {
 		var conflicts []store.Conflict
 		var err error
-		conflicts, cursor, err = st.Conflicts(st.Table(string(t)), cursor)
+		conflicts, cursor, err = st.Conflicts().List(st.Table(string(t)), cursor)
 		h.sim.must(err)
 		for _, c := range conflicts {
 			if h.sim.counts["conflict: "+string(c.Kind)]++; len(c.Loser.Row) > 0 {

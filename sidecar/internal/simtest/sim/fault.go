@@ -202,7 +202,7 @@ func (s *sim) purge(n *node) {
 		before := r.Store().Stats().Purged
 		var err error
 		for cursor, more := "", true; more && err == nil; more = cursor != "" {
-			cursor, err = r.Store().Purge(t, stable, n.clock().Add(-horizon).UnixMicro(), cursor)
+			cursor, err = r.Store().Purges().Purge(t, stable, n.clock().Add(-horizon).UnixMicro(), cursor)
 		}
 		if r.Purged(t); r.Store().Stats().Purged > before {
 			s.tracef("%v FAULT purges %s: %+v", n, name, t.SyncState())
@@ -221,7 +221,7 @@ func (s *sim) endFirstCopies(n *node) {
 	}
 	for _, name := range s.plan.tables {
 		if _, ok := s.stable(n, name); ok && n.replica.Store().Table(string(name)) != nil {
-			n.replica.Store().EndInitialCopy(n.replica.Store().Table(string(name)))
+			n.replica.Store().InitialCopy().End(n.replica.Store().Table(string(name)))
 			n.wake(s.now)
 		}
 	}

@@ -10,7 +10,7 @@ import (
 )
 
 func (n *node) tolerate(t wire.Tolerance) {
-	n.replica.Tolerate(map[string]wire.Tolerance{string(plain): t})
+	n.replica.Laziness().Tolerate(map[string]wire.Tolerance{string(plain): t})
 	n.wake(n.sim.now)
 }
 
@@ -129,7 +129,7 @@ func (b *bounds) run() {
 				b.failf("the link from %v to %v is still syncing: %+v", n, e.peer.node(), link)
 			}
 		}
-		n.replica.Tolerate(nil)
+		n.replica.Laziness().Tolerate(nil)
 		n.wake(b.now)
 	}
 	b.settle()
@@ -192,11 +192,11 @@ func TestLazyNodeIsALeafAndIsNotPulled(t *testing.T) {
 		b.put(2, 2)
 		lazy.put(1, 3)
 		s.settle()
-		staleness := lazy.replica.Staleness(lazy.replica.Store().Table(string(plain)))
+		staleness := lazy.replica.Laziness().Staleness(lazy.replica.Store().Table(string(plain)))
 		if len(lazy.numbers()) != 1 || len(a.numbers()) != 2 || !staleness.Changed || len(a.conflictLog(plain)) != 1 {
 			s.failf("the lazy node has %v and knows %+v; another has %v and %d conflicts", lazy.numbers(), staleness, a.numbers(), len(a.conflictLog(plain)))
 		}
-		lazy.replica.Want(lazy.replica.Store().Table(string(plain)), b.replica.Store().Table(string(plain)).Vector())
+		lazy.replica.Laziness().Want(lazy.replica.Store().Table(string(plain)), b.replica.Store().Table(string(plain)).Vector())
 		lazy.wake(s.now)
 		s.runFor(transit)
 		s.requireEqual(2)

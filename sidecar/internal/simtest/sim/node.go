@@ -132,11 +132,8 @@ func (n *node) start() {
 		ID: n.id, Groups: n.groups, GroupsOf: s.plan.groupsOfTable, Settings: settingsOf,
 		Limits: s.plan.replica, Now: n.clock, Random: s.dice.Uint64, Logger: logger,
 	})
-	if announce := st.OnCommit; s.history != nil {
-		st.OnCommit = func(c store.Commit) {
-			s.history.noteCommit(n, c.Cut)
-			announce(c)
-		}
+	if s.history != nil {
+		st.Subscribe(func(c store.Commit) { s.history.noteCommit(n, c.Cut) })
 	}
 	s.tracef("%v starts", n)
 	n.wake(s.now)
@@ -188,7 +185,7 @@ func (n *node) step() {
 	if n.crashed(err) {
 		return
 	}
-	n.captured = n.captured || n.replica.Usable() && !n.replica.Store().HasNoTables() && len(n.replica.Store().Skipped()) == 0
+	n.captured = n.captured || n.replica.Usable() && !n.replica.Store().Schema().HasNoTables() && len(n.replica.Store().Schema().Skipped()) == 0
 	n.wake(deadline)
 	if n.pump() {
 		n.wake(n.sim.now)

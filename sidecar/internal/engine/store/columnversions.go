@@ -102,14 +102,14 @@ func (w *work) stampColumns(t *Table, entries []entry) error {
 
 // initColumnVersions gives every row its cells, so that the first write to it can be told
 // column by column. Cells left from an earlier time are checked like any others.
-func (s *Store) initColumnVersions(t *Table) error {
+func (sc *Schema) initColumnVersions(t *Table) error {
 	for cursor, more := []byte(nil), true; more; more = cursor != nil {
-		for drained := false; !drained; drained = !s.InPieces() {
-			if err := s.Drain(); err != nil {
+		for drained := false; !drained; drained = !sc.store.InPieces() {
+			if err := sc.store.Drain(); err != nil {
 				return err
 			}
 		}
-		err := s.view(func(w *work) (err error) {
+		err := sc.store.view(func(w *work) (err error) {
 			var entries []entry
 			if entries, cursor, err = w.scanRows(t, cursor); err != nil {
 				return err
@@ -120,13 +120,13 @@ func (s *Store) initColumnVersions(t *Table) error {
 			return w.stampColumns(t, entries)
 		})
 		if err == nil {
-			err = s.Flush(dbadapter.Lazy)
+			err = sc.store.Flush(dbadapter.Lazy)
 		}
 		if err != nil {
 			return err
 		}
 	}
-	s.saveTable(t, func(state *tableState) { state.HasColumnVersions, state.UnversionedColumns = true, nil })
+	sc.store.saveTable(t, func(state *tableState) { state.HasColumnVersions, state.UnversionedColumns = true, nil })
 	return nil
 }
 

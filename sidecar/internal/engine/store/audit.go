@@ -42,8 +42,8 @@ func (s *Observation) setSuspicion(what suspicion) {
 }
 
 // Observe looks at keys of a user's table, each row at its version. It keeps no row in memory.
-func (s *Store) Observe(t *Table, keys []dbadapter.Key, probe cut.Probe) (seen []Observation, err error) {
-	err = s.view(func(w *work) error {
+func (rp Repairs) Observe(t *Table, keys []dbadapter.Key, probe cut.Probe) (seen []Observation, err error) {
+	err = rp.store.view(func(w *work) error {
 		entries, err := w.entries(t, keys)
 		if err != nil {
 			return err
@@ -66,13 +66,13 @@ func (s *Store) Observe(t *Table, keys []dbadapter.Key, probe cut.Probe) (seen [
 		for i, e := range entries {
 			seen[i] = t.observe(e, nil, nil)
 			seen[i].Dropped = dropped[i] && !e.Parked && !e.Erased
-			seen[i].setSuspicion(s.suspicionOf(t, e, purged))
+			seen[i].setSuspicion(rp.store.suspicionOf(t, e, purged))
 		}
 		err = w.fetch(t, keys, func(i int, row dbadapter.Row) bool {
 			e := entries[i]
 			e.row = row
 			seen[i] = t.observe(e, cells[e.key], probe)
-			seen[i].setSuspicion(s.suspicionOf(t, e, purged))
+			seen[i].setSuspicion(rp.store.suspicionOf(t, e, purged))
 			return true
 		})
 		if err != nil || !t.state.InCaptureGap {
@@ -128,8 +128,8 @@ type RepairRequest struct {
 
 // Repair sends rows again, or erases those that are not here, as the least version
 // that beats both that were judged. So it loses to any write of the application's.
-func (s *Store) Repair(t *Table, claims []RepairRequest) error {
-	return s.recordRequests(t, claims, Repaired, func(_ *draft, c *RepairRequest) change {
+func (rp Repairs) Repair(t *Table, claims []RepairRequest) error {
+	return rp.recordRequests(t, claims, Repaired, func(_ *draft, c *RepairRequest) change {
 		replaced := max(c.Own.Version.Stamp, c.Peer.Version.Stamp)
 		for _, side := range []Observation{c.Own, c.Peer} {
 			// Only here can a tombstone that is purged on some nodes stand in the way.
@@ -141,12 +141,12 @@ func (s *Store) Repair(t *Table, claims []RepairRequest) error {
 	})
 }
 
-func (s *Store) recordRequests(t *Table, claims []RepairRequest, kind ConflictKind, stamp func(*draft, *RepairRequest) change) error {
+func (rp Repairs) recordRequests(t *Table, claims []RepairRequest, kind ConflictKind, stamp func(*draft, *RepairRequest) change) error {
 	keys := make([]dbadapter.Key, len(claims))
 	for i, c := range claims {
 		keys[i] = c.Key
 	}
-	return s.view(func(w *work) error {
+	return rp.store.view(func(w *work) error {
 		entries, err := w.entries(t, keys)
 		if err != nil {
 			return err

@@ -18,8 +18,10 @@ import (
 // feeders, since this node is their only way to it. To get what is held, a node
 // stops asking for it to be held, and the same rule passes that on.
 
-// laziness is what a node tolerates, and what it needs just now all the same.
-type laziness struct {
+// Laziness is what a node tolerates, and what it needs just now all the same.
+type Laziness struct {
+	replica *Replica
+
 	tolerated map[string]wire.Tolerance
 	wanted    map[string]want
 	pins      []*Pin
@@ -39,9 +41,9 @@ type asking struct {
 
 // Tolerate has changes to some tables held back from this node, by their names in
 // the cluster. All others are pushed. It keeps the map.
-func (r *Replica) Tolerate(tables map[string]wire.Tolerance) {
-	r.tolerated, r.rank.Lazy = tables, len(tables) > 0
-	r.wake(r.now)
+func (lz *Laziness) Tolerate(tables map[string]wire.Tolerance) {
+	lz.tolerated, lz.replica.tree.rank.Lazy = tables, len(tables) > 0
+	lz.replica.wake(lz.replica.now)
 }
 
 // wantPatience is how long a Want lasts if it is neither met nor repeated.
@@ -49,34 +51,34 @@ const wantPatience = 2 * time.Second
 
 // Want has nothing of a table held back from this node until it has so much of
 // it, and reports whether it has. A caller that waits repeats it after each step.
-func (r *Replica) Want(t *store.Table, v version.Vector) (covered bool) {
+func (lz *Laziness) Want(t *store.Table, v version.Vector) (covered bool) {
 	if t.Vector().CoversAll(v) {
 		return true
 	}
-	before, known := r.wanted[t.Name()]
-	if r.wanted == nil {
-		r.wanted = map[string]want{}
+	before, known := lz.wanted[t.Name()]
+	if lz.wanted == nil {
+		lz.wanted = map[string]want{}
 	}
-	r.wanted[t.Name()] = want{before.vector.Join(v), r.now + wantPatience}
+	lz.wanted[t.Name()] = want{before.vector.Join(v), lz.replica.now + wantPatience}
 	if !known {
-		r.wake(r.now)
+		lz.replica.wake(lz.replica.now)
 	}
 	return false
 }
 
-func (r *Replica) forgetWants() {
-	maps.DeleteFunc(r.wanted, func(name string, w want) bool {
-		t := r.store.Table(name)
-		return t == nil || t.Vector().CoversAll(w.vector) || r.now >= w.until
+func (lz *Laziness) forgetWants() {
+	maps.DeleteFunc(lz.wanted, func(name string, w want) bool {
+		t := lz.replica.store.Table(name)
+		return t == nil || t.Vector().CoversAll(w.vector) || lz.replica.now >= w.until
 	})
-	for _, w := range r.wanted {
-		r.wake(w.until)
+	for _, w := range lz.wanted {
+		lz.replica.wake(w.until)
 	}
 }
 
-func (r *Replica) feeders(table string) (feeders []*Link) {
-	for _, l := range r.links {
-		if l.Met() && l.Shares(table) && r.eager(l) {
+func (lz *Laziness) feeders(table string) (feeders []*Link) {
+	for _, l := range lz.replica.links {
+		if l.Met() && l.Shares(table) && l.eager() {
 			feeders = append(feeders, l)
 		}
 	}
@@ -84,37 +86,37 @@ func (r *Replica) feeders(table string) (feeders []*Link) {
 }
 
 // askToHold tells each neighbour what it may hold back, if that has changed.
-func (r *Replica) askToHold() {
-	for _, l := range r.links {
-		if l.greeting == nil || len(r.tolerated)+len(l.asked) == 0 {
+func (lz *Laziness) askToHold() {
+	for _, l := range lz.replica.links {
+		if l.greeting == nil || len(lz.tolerated)+len(l.asked) == 0 {
 			continue
 		}
 		tables := map[string]wire.Tolerance{}
-		for name := range r.tolerated {
-			if tolerance, ok := r.toleranceOf(l, name); ok {
+		for name := range lz.tolerated {
+			if tolerance, ok := lz.toleranceOf(l, name); ok {
 				tables[name] = tolerance
 			}
 		}
 		if !maps.EqualFunc(tables, l.asked, wire.Tolerance.Equal) {
 			l.asked = tables
 			l.send(&wire.Hold{Tables: tables})
-			r.serveSoon()
-			r.wake(r.now)
+			lz.replica.serveSoon()
+			lz.replica.wake(lz.replica.now)
 		}
 	}
 }
 
 // toleranceOf is what one neighbour may hold back of a table, if anything.
-func (r *Replica) toleranceOf(l *Link, table string) (wire.Tolerance, bool) {
-	t := r.store.Table(table)
-	if _, wanted := r.wanted[table]; wanted || t == nil || !l.visible[table] || t.Incomplete() || len(t.InitialCopyTarget()) > 0 {
+func (lz *Laziness) toleranceOf(l *Link, table string) (wire.Tolerance, bool) {
+	t := lz.replica.store.Table(table)
+	if _, wanted := lz.wanted[table]; wanted || t == nil || !l.visible[table] || !t.FitToRead() && !t.Partial() {
 		return wire.Tolerance{}, false
 	}
-	own, feeders := r.tolerated[table], r.feeders(table)
+	own, feeders := lz.tolerated[table], lz.feeders(table)
 	if len(feeders) > 0 && !slices.Contains(feeders, l) {
 		// It stands by, and need tell of nothing unless the feeders push.
 		return own, slices.ContainsFunc(feeders, func(feeder *Link) bool {
-			_, holds := r.toleranceOf(feeder, table)
+			_, holds := lz.toleranceOf(feeder, table)
 			return holds
 		})
 	}
@@ -123,7 +125,7 @@ func (r *Replica) toleranceOf(l *Link, table string) (wire.Tolerance, bool) {
 		if other == l {
 			continue
 		}
-		h := other.holds[table]
+		h := other.holds.byTable[table]
 		if h == nil {
 			return wire.Tolerance{}, false
 		}
@@ -140,11 +142,11 @@ func (l *Link) isAskedToHold(table string) bool {
 }
 
 // overdue is what the peer has and this node lacks, but for tables that it is asked to hold.
-func (l *Link) overdue() version.Frontier {
-	ahead := l.stillAhead()
-	if len(l.asked) > 0 && len(ahead) > 0 {
+func (rc *receiver) overdue() version.Frontier {
+	ahead := rc.stillAhead()
+	if len(rc.link.asked) > 0 && len(ahead) > 0 {
 		ahead = maps.Clone(ahead)
-		maps.DeleteFunc(ahead, func(table string, _ version.Vector) bool { return l.isAskedToHold(table) })
+		maps.DeleteFunc(ahead, func(table string, _ version.Vector) bool { return rc.link.isAskedToHold(table) })
 	}
 	return ahead
 }
@@ -158,14 +160,14 @@ type Staleness struct {
 }
 
 // Staleness says how the copy of a table stands.
-func (r *Replica) Staleness(t *store.Table) (s Staleness) {
-	for _, l := range r.links {
+func (lz *Laziness) Staleness(t *store.Table) (s Staleness) {
+	for _, l := range lz.replica.links {
 		if !l.Met() || !l.Shares(t.Name()) {
 			continue
 		}
-		ahead := l.stillAhead()[t.Name()]
+		ahead := l.receiver.stillAhead()[t.Name()]
 		s.Changed = s.Changed || len(ahead) > 0 || slices.Contains(l.changed, t.Name())
-		if r.eager(l) {
+		if l.eager() {
 			s.Due.Add(ahead.Dots()...)
 		}
 	}

@@ -93,15 +93,15 @@ func (w *work) readRows(t *Table, entries []entry, size *cut.Size, limit cut.Siz
 // CatchUpCut makes one whole cut of all that a peer lacks of tables, given what it
 // has. It returns nil if that is too much. The peer must have been sent the
 // baselines' rows, and hold no row whose tombstone is purged here.
-func (s *Store) CatchUpCut(tables []*Table, have version.Frontier) (c *cut.Cut, err error) {
-	err = s.view(func(w *work) error {
+func (tr Transfers) CatchUpCut(tables []*Table, have version.Frontier) (c *cut.Cut, err error) {
+	err = tr.store.view(func(w *work) error {
 		missed := make([][]entry, len(tables))
 		rows := 0
 		for i, t := range tables {
 			lacking := t.vector.Beyond(have[t.Name()])
 			for walk := (pageWalk{table: t, have: have[t.Name()], done: lacking == nil}); !walk.done; {
 				entries, err := walk.next(w)
-				if rows += len(entries); err != nil || rows > s.opts.Limits.Whole.Rows {
+				if rows += len(entries); err != nil || rows > tr.store.opts.Limits.Whole.Rows {
 					return err
 				}
 				missed[i] = append(missed[i], entries...)

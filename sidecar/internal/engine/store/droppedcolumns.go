@@ -26,14 +26,14 @@ func (state *tableState) droppedAfter(before, now []field) []string {
 }
 
 // ForgetDroppedColumns forgets the dropped columns that none of the neighbours' layouts has.
-func (s *Store) ForgetDroppedColumns(t *Table, neighbours []*cut.Layout) {
+func (sc *Schema) ForgetDroppedColumns(t *Table, neighbours []*cut.Layout) {
 	still := slices.DeleteFunc(slices.Clone(t.state.DroppedColumns), func(name string) bool {
 		return !slices.ContainsFunc(neighbours, func(l *cut.Layout) bool {
 			return slices.ContainsFunc(l.Columns, func(c cut.Column) bool { return c.Name == name })
 		})
 	})
 	if len(still) < len(t.state.DroppedColumns) {
-		s.saveTable(t, func(state *tableState) { state.DroppedColumns = still })
+		sc.store.saveTable(t, func(state *tableState) { state.DroppedColumns = still })
 		t.columnMaps = nil
 	}
 }

@@ -13,6 +13,12 @@ import (
 // has neighbours and none of them has it: its source may have died.
 const missingPiecesTimeout = 30 * time.Second
 
+// incompleteWatch gives up on the missing pieces of tables, where no neighbour has them.
+type incompleteWatch struct {
+	replica *Replica
+	waits   map[*store.Table]*missingPiecesWait
+}
+
 // missingPiecesWait is the wait for the rest of one table.
 type missingPiecesWait struct {
 	// progress grows with each awaited piece that comes.
@@ -40,62 +46,62 @@ func (r *Replica) missingPieces() (f version.Frontier) {
 }
 
 // lacksOf returns the part of f that the peer shares and has not been sent.
-func (l *Link) lacksOf(f version.Frontier) version.Frontier {
+func (sd *sender) lacksOf(f version.Frontier) version.Frontier {
 	if f == nil {
 		return nil
 	}
 	lacking := version.Frontier{}
 	for name, v := range f {
-		if l.Shares(name) {
-			lacking.Add(name, v.Beyond(l.sent[name])...)
+		if sd.link.Shares(name) {
+			lacking.Add(name, v.Beyond(sd.sent[name])...)
 		}
 	}
 	return lacking
 }
 
-func (r *Replica) watchIncomplete() {
-	maps.DeleteFunc(r.incomplete, func(t *store.Table, _ *missingPiecesWait) bool { return !t.Incomplete() })
-	for _, t := range r.store.NotReady() {
-		progress, hopeless := r.missingPiecesOutlook(t)
+func (iw *incompleteWatch) review() {
+	maps.DeleteFunc(iw.waits, func(t *store.Table, _ *missingPiecesWait) bool { return !t.Incomplete() })
+	for _, t := range iw.replica.store.NotReady() {
+		progress, hopeless := iw.outlook(t)
 		if !hopeless {
-			delete(r.incomplete, t)
+			delete(iw.waits, t)
 			continue
 		}
-		wait := r.incomplete[t]
+		wait := iw.waits[t]
 		if wait == nil || wait.progress != progress {
 			wait = &missingPiecesWait{progress: progress}
-			r.incomplete[t] = wait
-			wait.giveUp.schedule(r.now + missingPiecesTimeout)
+			iw.waits[t] = wait
+			wait.giveUp.schedule(iw.replica.now + missingPiecesTimeout)
 		}
-		r.run(&wait.giveUp, func() error {
-			next, err := r.store.GiveUp(t, wait.cursor)
+		iw.replica.run(&wait.giveUp, func() error {
+			next, err := iw.replica.store.Transfers().GiveUp(t, wait.cursor)
 			if err != nil {
 				return err
 			}
 			if wait.cursor = next; next != "" {
-				wait.giveUp.schedule(r.now)
+				wait.giveUp.schedule(iw.replica.now)
 				return nil
 			}
-			r.opts.Logger.Warn("the rest of what came in pieces is out of reach, so the part that is here counts as this node's", "table", t.Name())
-			delete(r.incomplete, t)
-			r.wake(r.now)
+			iw.replica.opts.Logger.Warn("the rest of what came in pieces is out of reach, so the part that is here counts as this node's", "table", t.Name())
+			delete(iw.waits, t)
+			iw.replica.wake(iw.replica.now)
 			return nil
 		})
 	}
 }
 
-// missingPiecesOutlook says whether a table is torn, and none of the neighbours can mend it.
-func (r *Replica) missingPiecesOutlook(t *store.Table) (progress uint64, hopeless bool) {
+// outlook says whether a table is torn, and none of the neighbours can mend it.
+func (iw *incompleteWatch) outlook(t *store.Table) (progress uint64, hopeless bool) {
 	if !t.Incomplete() {
 		return 0, false
 	}
 	awaited := t.Missing()
-	for _, l := range r.links {
+	for _, l := range iw.replica.links {
 		if !l.Met() || l.byName[t.Name()] != t {
 			continue
 		}
 		for _, dot := range awaited {
-			if l.granted || l.heard[t.Name()][dot.Origin] > t.Vector()[dot.Origin] {
+			if l.receiver.granted || l.heard[t.Name()][dot.Origin] > t.Vector()[dot.Origin] {
 				return 0, false
 			}
 		}

@@ -12,7 +12,7 @@ const shapesMax = 8
 
 // reshape records a table's present columns in its state. It gives the table a
 // fresh state if it had none, or if its keys have changed their meaning.
-func (s *Store) reshape(f *wantedTable) (fresh bool, err error) {
+func (sc *Schema) reshape(f *wantedTable) (fresh bool, err error) {
 	shape := make([]field, len(f.def.Columns))
 	for i, name := range sharedNames(*f) {
 		shape[i] = field{Name: name, Type: f.def.Columns[i].Type, ID: f.def.Columns[i].ID}
@@ -24,37 +24,37 @@ func (s *Store) reshape(f *wantedTable) (fresh bool, err error) {
 	if t := f.table; t != nil {
 		if f.def.Number != t.number() && t.state.Installed {
 			// Said before the triggers are put back, which a crash could otherwise hide.
-			s.triggersLost(t, f.def)
+			sc.triggersLost(t, f.def)
 		}
 		if !slices.Equal(shape, t.state.Shapes[len(t.state.Shapes)-1]) {
-			renamed, err := s.renames(f, shape)
+			renamed, err := sc.renames(f, shape)
 			if err != nil {
 				return false, err
 			}
-			s.saveTable(t, func(state *tableState) { state.addShape(shape, renamed) })
+			sc.store.saveTable(t, func(state *tableState) { state.addShape(shape, renamed) })
 		}
 		if slices.Equal(identity, t.state.Identity) {
 			return false, nil
 		}
-		if can, err := s.canRekey(t, f.def, identity); err != nil {
+		if can, err := sc.canRekey(t, f.def, identity); err != nil {
 			return false, err
 		} else if can {
-			s.saveTable(t, func(state *tableState) { state.Identity, state.Retyped, state.Rekeying = identity, true, true })
+			sc.store.saveTable(t, func(state *tableState) { state.Identity, state.Retyped, state.Rekeying = identity, true, true })
 			return false, nil
 		}
-		s.opts.Logger.Warn("a table's key has changed; its rows will be merged with the peers' as on first joining", "table", f.def.Name)
-		s.saveTable(t, func(state *tableState) { state.Name = retiredName })
+		sc.store.opts.Logger.Warn("a table's key has changed; its rows will be merged with the peers' as on first joining", "table", f.def.Name)
+		sc.store.saveTable(t, func(state *tableState) { state.Name = retiredName })
 	}
-	node := s.node
-	f.table = s.userTable(tableState{Number: node.NextNumber, Name: f.settings.Name, Identity: identity, Shapes: [][]field{shape}})
-	s.saveTable(f.table, func(*tableState) {})
+	node := sc.store.node
+	f.table = sc.store.userTable(tableState{Number: node.NextNumber, Name: f.settings.Name, shapeState: shapeState{Identity: identity, Shapes: [][]field{shape}}})
+	sc.store.saveTable(f.table, func(*tableState) {})
 	node.NextNumber++
-	s.saveNode(node)
+	sc.store.saveNode(node)
 	return true, nil
 }
 
 // renames finds the columns that have only changed their name, old name to new.
-func (s *Store) renames(f *wantedTable, shape []field) (map[string]string, error) {
+func (sc *Schema) renames(f *wantedTable, shape []field) (map[string]string, error) {
 	before, renamed := f.table.state.Shapes[len(f.table.state.Shapes)-1], map[string]string{}
 	lacks := func(shape []field, name string) bool {
 		return !slices.ContainsFunc(shape, func(f field) bool { return f.Name == name })
@@ -77,7 +77,7 @@ func (s *Store) renames(f *wantedTable, shape []field) (map[string]string, error
 		}
 		if rebuilt {
 			// A table that was made again empty may have a new column in the place of an old one.
-			if empty, err := s.isEmpty(f.def); err != nil {
+			if empty, err := sc.isEmpty(f.def); err != nil {
 				return nil, err
 			} else if empty {
 				continue
@@ -85,7 +85,7 @@ func (s *Store) renames(f *wantedTable, shape []field) (map[string]string, error
 		}
 		keptLater := !rebuilt && slices.ContainsFunc(shape[i+1:], func(f field) bool { return !lacks(before, f.Name) })
 		if !keptLater && !slices.Contains(f.def.Key, i) {
-			if added, err := s.looksAdded(f.def, i); err != nil {
+			if added, err := sc.looksAdded(f.def, i); err != nil {
 				return nil, err
 			} else if added {
 				continue
@@ -98,8 +98,8 @@ func (s *Store) renames(f *wantedTable, shape []field) (map[string]string, error
 
 // looksAdded reports whether the first rows of a table all have what ADD COLUMN
 // would have given them: NULL, or one default.
-func (s *Store) looksAdded(def *dbadapter.Table, column int) (added bool, err error) {
-	err = s.read(func(w *work) error {
+func (sc *Schema) looksAdded(def *dbadapter.Table, column int) (added bool, err error) {
+	err = sc.store.read(func(w *work) error {
 		var first dbadapter.Row
 		_, err := w.Reader.Scan(def, nil, 100, func(_ dbadapter.Key, row dbadapter.Row) bool {
 			v := row.Values(nil)[column]

@@ -24,16 +24,16 @@ type lastRename struct {
 // followRebuilds gives a rebuilt table the state of the one that was renamed to make
 // room for it. It returns the tables whose rows have yet to be copied: rows from
 // peers would make that copy fail.
-func (s *Store) followRebuilds(defs []*dbadapter.Table, wanted []wantedTable) (unfilled []*dbadapter.Table, err error) {
-	present, now := make(map[string]bool, len(defs)), s.opts.Now()
+func (sc *Schema) followRebuilds(defs []*dbadapter.Table, wanted []wantedTable) (unfilled []*dbadapter.Table, err error) {
+	present, now := make(map[string]bool, len(defs)), sc.store.opts.Now()
 	for _, def := range defs {
-		name := s.opts.Settings(def.Name).Name
+		name := sc.store.opts.Settings(def.Name).Name
 		present[name], present[def.Name] = true, true
-		if t := s.known[def.Number]; t != nil && !slices.Contains([]string{name, def.Name, retiredName}, t.state.Name) {
-			s.saveTable(t, func(state *tableState) { state.LastRename = lastRename{state.Name, name, now} })
+		if t := sc.store.known[def.Number]; t != nil && !slices.Contains([]string{name, def.Name, retiredName}, t.state.Name) {
+			sc.store.saveTable(t, func(state *tableState) { state.LastRename = lastRename{state.Name, name, now} })
 		}
 	}
-	tables := s.userTablesKnown()
+	tables := sc.store.userTablesKnown()
 	for _, t := range tables {
 		a := t.state.LastRename
 		if a.From == "" || present[a.To] && now.Sub(a.At) > rebuildAfterRenameMax {
@@ -47,23 +47,23 @@ func (s *Store) followRebuilds(defs []*dbadapter.Table, wanted []wantedTable) (u
 			continue
 		}
 		if def := wanted[i].def; present[a.To] && def.Number == 0 {
-			if empty, err := s.isEmpty(def); err != nil {
+			if empty, err := sc.isEmpty(def); err != nil {
 				return nil, err
 			} else if empty {
 				unfilled = append(unfilled, def)
 				continue
 			}
 		}
-		if t.state.Name != a.From && s.last.Seq > 0 {
-			s.newOrigin() // as for any rename
+		if t.state.Name != a.From && sc.store.last.Seq > 0 {
+			sc.store.newOrigin() // as for any rename
 		}
-		s.saveTable(t, func(state *tableState) { state.Name, state.LastRename = a.From, lastRename{} })
+		sc.store.saveTable(t, func(state *tableState) { state.Name, state.LastRename = a.From, lastRename{} })
 	}
 	return unfilled, nil
 }
 
-func (s *Store) isEmpty(def *dbadapter.Table) (empty bool, err error) {
-	err = s.read(func(w *work) error {
+func (sc *Schema) isEmpty(def *dbadapter.Table) (empty bool, err error) {
+	err = sc.store.read(func(w *work) error {
 		rows, err := w.Reader.Count(def, dbadapter.AboutAll)
 		empty = rows == 0
 		return err

@@ -37,10 +37,10 @@ func (m *applier) logUndonePossibleDeletes(arrivals []arrival) error {
 // RecordPossibleDeletes makes deletes of a piece of the withheld writes that still have neither
 // row nor tombstone. No neighbour has those rows, but a node out of reach may have
 // written them. next is empty at the end.
-func (s *Store) RecordPossibleDeletes(t *Table, cursor string) (next string, err error) {
+func (rp Repairs) RecordPossibleDeletes(t *Table, cursor string) (next string, err error) {
 	start := ledger.Prefix(ledger.PossibleDeletes, t.number())
-	err = s.view(func(w *work) error {
-		withheld, after, err := w.Scan(max(start, cursor), ledger.PrefixEnd(start), s.opts.Limits.Piece.Rows)
+	err = rp.store.view(func(w *work) error {
+		withheld, after, err := w.Scan(max(start, cursor), ledger.PrefixEnd(start), rp.store.opts.Limits.Piece.Rows)
 		if err != nil {
 			return err
 		}

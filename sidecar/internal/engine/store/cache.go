@@ -41,8 +41,8 @@ func (t *Table) checkCache() error {
 }
 
 // Read reads one key of a partial table. unsent says that no full copy is known to have it.
-func (s *Store) Read(t *Table, key dbadapter.Key) (row dbadapter.Row, unsent bool, err error) {
-	err = s.view(func(w *work) error {
+func (ca Caches) Read(t *Table, key dbadapter.Key) (row dbadapter.Row, unsent bool, err error) {
+	err = ca.store.view(func(w *work) error {
 		keys := []dbadapter.Key{key}
 		owed, err := w.outboxBases(t, keys)
 		if err != nil {
@@ -67,7 +67,7 @@ func (r Row) Fetched() version.Version {
 // Fill stores rows of a full copy's in a partial table, and forgets those under
 // evict. Neither is a write, and neither touches a row that is unsent. A row that
 // does not fit the table is left out.
-func (s *Store) Fill(t *Table, rows []VersionedRow, evict []dbadapter.Key) error {
+func (ca Caches) Fill(t *Table, rows []VersionedRow, evict []dbadapter.Key) error {
 	if err := t.checkCache(); err != nil || len(rows)+len(evict) == 0 {
 		return err
 	}
@@ -75,7 +75,7 @@ func (s *Store) Fill(t *Table, rows []VersionedRow, evict []dbadapter.Key) error
 	for _, r := range rows {
 		keys = append(keys, r.Key)
 	}
-	return s.transact(func() contention { return contention{t: keys} }, func(w *work) error {
+	return ca.store.transact(func() contention { return contention{t: keys} }, func(w *work) error {
 		// The old rows go first, so that none outlives a newer one that is refused.
 		unsent, err := w.evict(t, keys)
 		for i := 0; i < len(rows) && err == nil; i++ {
@@ -151,13 +151,13 @@ func (w *work) cache(t *Table, r VersionedRow) error {
 }
 
 // Admit gives a full copy's row as this node would store it, or why it must not be shown.
-func (s *Store) Admit(t *Table, r VersionedRow) (VersionedRow, error) {
+func (ca Caches) Admit(t *Table, r VersionedRow) (VersionedRow, error) {
 	in := t.columnMap(r.Layout)
 	var err error
 	if r.Layout.ID == oversizeLayout.ID {
 		err = errOversizeThere
-	} else if s.opts.Validate != nil {
-		err = s.opts.Validate(t, r)
+	} else if ca.store.opts.Validate != nil {
+		err = ca.store.opts.Validate(t, r)
 	}
 	if err != nil {
 		return r, fmt.Errorf("the row cannot be stored in table %q here: %w", t.def.Name, err)
@@ -170,14 +170,14 @@ func (s *Store) Admit(t *Table, r VersionedRow) (VersionedRow, error) {
 
 // Demote makes a full copy partial, given what other full copies hold on disk.
 // Versions beyond that go to the outbox. MarkOwnWrites must have come before they were asked, and EvictAll must follow.
-func (s *Store) Demote(t *Table, kept version.Vector) error {
+func (ca Caches) Demote(t *Table, kept version.Vector) error {
 	switch {
 	case t.state.InCaptureGap:
 		return ErrCaptureGap
 	case !kept.CoversAll(t.vector.Baselines()):
 		return errors.New("the other copies lack rows that predate rowcast")
 	}
-	err := s.view(func(w *work) error {
+	err := ca.store.view(func(w *work) error {
 		if len(t.state.Oversize) > 0 {
 			return errors.New("it has rows that are too large to send")
 		}
@@ -197,17 +197,18 @@ func (s *Store) Demote(t *Table, kept version.Vector) error {
 			w.Put(key, nil)
 		}
 		state := d.edit()
-		state.noteForwarded(kept, s.last.Origin)
+		state.noteForwarded(kept, ca.store.last.Origin)
 		state.Partial, state.Demoting, state.Unsent = true, true, unsent
-		state.Baselines, state.Purged, state.InitialCopyTarget, state.Missing, state.GivenUp, state.Resume, state.HasDeferredRows = nil, nil, nil, nil, nil, nil, false
+		state.arrivalState = arrivalState{}
+		state.Baselines, state.Purged, state.HasDeferredRows = nil, nil, false
 		return nil
 	})
 	if err == nil {
 		t.vector = nil
-		delete(s.delivered, t)
-		s.reviewNotReady(t)
+		delete(ca.store.deliveries.delivered, t)
+		ca.store.reviewNotReady(t)
 		// A later dot of this origin would cover earlier ones, whose rows are about to go.
-		s.newOrigin()
+		ca.store.newOrigin()
 	}
 	return err
 }
@@ -222,10 +223,10 @@ type EvictCursor struct {
 
 // EvictAll forgets one piece of all that a partial table holds and has sent: first
 // rows, and then the versions that have no row.
-func (s *Store) EvictAll(t *Table, at EvictCursor) (next EvictCursor, err error) {
+func (ca Caches) EvictAll(t *Table, at EvictCursor) (next EvictCursor, err error) {
 	var keys []dbadapter.Key
 	next = at
-	err = s.read(func(w *work) (err error) {
+	err = ca.store.read(func(w *work) (err error) {
 		var entries []entry
 		if at.rowsDone {
 			keys, next.pages, err = w.slotKeys(t, at.pages)
@@ -237,13 +238,13 @@ func (s *Store) EvictAll(t *Table, at EvictCursor) (next EvictCursor, err error)
 		return err
 	})
 	if err == nil {
-		err = s.Fill(t, nil, keys)
+		err = ca.Fill(t, nil, keys)
 	}
 	if err != nil {
 		return at, err
 	}
 	if next.Done && t.state.Demoting {
-		s.saveTable(t, func(state *tableState) { state.Demoting = false })
+		ca.store.saveTable(t, func(state *tableState) { state.Demoting = false })
 	}
 	return next, nil
 }
@@ -270,11 +271,11 @@ func (w *work) slotKeys(t *Table, cursor string) (keys []dbadapter.Key, next str
 // Promote makes a partial table a full copy, which is incomplete until it covers
 // owed. EvictAll must have ended, with no Fill or Delivered since. What is in the
 // outbox then replicates like any write.
-func (s *Store) Promote(t *Table, owed version.Vector) error {
+func (ca Caches) Promote(t *Table, owed version.Vector) error {
 	if err := t.checkCache(); err != nil {
 		return err
 	}
-	return s.view(func(w *work) error {
+	return ca.store.view(func(w *work) error {
 		var unsent []dbadapter.Key
 		err := w.eachOutboxEntry(t, func(key dbadapter.Key, _ version.Version) bool {
 			w.Put(ledger.Key(ledger.Outbox, t.number(), key), nil)
@@ -285,7 +286,7 @@ func (s *Store) Promote(t *Table, owed version.Vector) error {
 			return err
 		}
 		state := w.draft(t).edit()
-		state.Partial, state.InitialCopyTarget = false, owed.Join(nil)
+		state.Partial, state.Demoting, state.InitialCopyTarget = false, false, owed.Join(nil)
 		// What Demote put there has dots that the vector no longer covers.
 		entries, err := w.entries(t, unsent)
 		if err != nil {

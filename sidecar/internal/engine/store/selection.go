@@ -11,27 +11,27 @@ import (
 // Preview sets the Key of the tables that would replicate, and lists those that
 // should and cannot. It needs no database, and so no installation.
 func Preview(defs []*dbadapter.Table, settings func(table string) TableSettings) []Skipped {
-	s := Store{opts: Options{Settings: settings}}
-	s.choose(defs)
-	return s.skipped
+	schema := Schema{store: &Store{opts: Options{Settings: settings}}}
+	schema.choose(defs)
+	return schema.skipped
 }
 
 // choose picks the tables to replicate, their keys, and their names in the cluster.
-func (s *Store) choose(defs []*dbadapter.Table) (wanted []wantedTable) {
-	s.skipped = nil
+func (sc *Schema) choose(defs []*dbadapter.Table) (wanted []wantedTable) {
+	sc.skipped = nil
 	var fit []wantedTable
 	claims := map[string]int{}
 	for _, def := range defs {
-		settings := s.opts.Settings(def.Name)
+		settings := sc.store.opts.Settings(def.Name)
 		if settings.Exclude {
 			continue
 		}
 		// A table that has replicated and is unfit now, as when a right was revoked, keeps its triggers and is suspended.
-		suspends := def.Unfit != "" && s.presentName(def) != "" && def.ChooseKey(settings.Key) == nil
+		suspends := def.Unfit != "" && sc.presentName(def) != "" && def.ChooseKey(settings.Key) == nil
 		if def.Unfit != "" && !suspends {
-			s.skipped = append(s.skipped, Skipped{Table: def.Name, Reason: def.Unfit, Stalled: s.Knew(settings.Name)})
+			sc.skipped = append(sc.skipped, Skipped{Table: def.Name, Reason: def.Unfit, Stalled: sc.Knew(settings.Name)})
 		} else if err := def.ChooseKey(settings.Key); err != nil {
-			s.skipped = append(s.skipped, Skipped{Table: def.Name, Reason: err.Error()})
+			sc.skipped = append(sc.skipped, Skipped{Table: def.Name, Reason: err.Error()})
 		} else {
 			fit = append(fit, wantedTable{def: def, settings: settings})
 			claims[settings.Name]++
@@ -41,7 +41,7 @@ func (s *Store) choose(defs []*dbadapter.Table) (wanted []wantedTable) {
 	owners := map[string]string{}
 	for i := range fit {
 		f := &fit[i]
-		present := s.presentName(f.def)
+		present := sc.presentName(f.def)
 		// PostgreSQL allows names that differ only in case, and those keep their own.
 		twin := claims[f.settings.Name] > 1 && present != f.settings.Name
 		if (twin || present == f.def.Name) && strings.ToLower(f.def.Name) == f.settings.Name {
@@ -56,18 +56,18 @@ func (s *Store) choose(defs []*dbadapter.Table) (wanted []wantedTable) {
 			wanted = append(wanted, f)
 		} else {
 			reason := fmt.Sprintf("its name in the cluster, %q, is also that of table %q; give it another with as: in the config", f.settings.Name, owner)
-			s.skipped = append(s.skipped, Skipped{Table: f.def.Name, Reason: reason})
+			sc.skipped = append(sc.skipped, Skipped{Table: f.def.Name, Reason: reason})
 		}
 	}
-	return s.withinTablesMax(wanted)
+	return sc.withinTablesMax(wanted)
 }
 
 // withinTablesMax skips the tables over the limit. Those that already replicate keep their place.
-func (s *Store) withinTablesMax(wanted []wantedTable) []wantedTable {
+func (sc *Schema) withinTablesMax(wanted []wantedTable) []wantedTable {
 	over := len(wanted) - TablesMax
 	for i := len(wanted) - 1; i >= 0 && over > 0; i-- {
 		if def := wanted[i].def; def.Number == 0 {
-			s.skipped = append(s.skipped, Skipped{Table: def.Name, Reason: fmt.Sprintf("at most %d tables replicate; choose them with --table or --exclude", TablesMax)})
+			sc.skipped = append(sc.skipped, Skipped{Table: def.Name, Reason: fmt.Sprintf("at most %d tables replicate; choose them with --table or --exclude", TablesMax)})
 			wanted, over = slices.Delete(wanted, i, i+1), over-1
 		}
 	}
@@ -75,8 +75,8 @@ func (s *Store) withinTablesMax(wanted []wantedTable) []wantedTable {
 }
 
 // presentName is the name in the cluster that a table's triggers log for, or "".
-func (s *Store) presentName(def *dbadapter.Table) string {
-	if t := s.known[def.Number]; t != nil {
+func (sc *Schema) presentName(def *dbadapter.Table) string {
+	if t := sc.store.known[def.Number]; t != nil {
 		return t.state.Name
 	}
 	return ""

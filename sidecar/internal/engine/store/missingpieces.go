@@ -56,12 +56,12 @@ func (d *draft) sealMissing() {
 // GiveUp stops waiting for the rest of a torn table, a few pages at a time. No
 // vector covers the part that is here, so no peer would ever ask for it: the node
 // makes it its own. next is empty at the end.
-func (s *Store) GiveUp(t *Table, cursor string) (next string, err error) {
-	err = s.view(func(w *work) error {
-		s.stats.GivenUp++
+func (tr Transfers) GiveUp(t *Table, cursor string) (next string, err error) {
+	err = tr.store.view(func(w *work) error {
+		tr.store.stats.GivenUp++
 		walk := pageWalk{table: t, have: t.vector, cursor: cursor}
 		var loose []entry
-		for !walk.done && len(loose) < s.opts.Limits.Piece.Rows {
+		for !walk.done && len(loose) < tr.store.opts.Limits.Piece.Rows {
 			entries, err := walk.next(w)
 			if err != nil {
 				return err

@@ -56,13 +56,13 @@ func (s *Store) openCaptureGap(t *Table, kind GapKind) {
 }
 
 // triggersLost is suspect for a table that may have been dropped or rebuilt.
-func (s *Store) triggersLost(t *Table, def *dbadapter.Table) {
-	kind := s.gapKind(t, def)
+func (sc *Schema) triggersLost(t *Table, def *dbadapter.Table) {
+	kind := sc.gapKind(t, def)
 	if kind != InPlace {
-		t.replacedBeforeGap = s.replaced.recent(s.opts.Now())
+		t.replacedBeforeGap = sc.store.replaced.recent(sc.store.opts.Now())
 	}
-	s.openCaptureGap(t, kind)
-	s.saveTable(t, func(state *tableState) {
+	sc.store.openCaptureGap(t, kind)
+	sc.store.saveTable(t, func(state *tableState) {
 		state.Gap.LogPredatesGap = state.Gap.LogPredatesGap || kind != InPlace
 		state.Gap.TriggersWent = state.Gap.TriggersWent || def.Number != t.number()
 	})
@@ -85,19 +85,19 @@ func (w *work) setAsidePossibleDeletes(f changedRows) changedRows {
 }
 
 // logRead is told that a drain has reached the end of the log.
-func (s *Store) logRead() {
-	for _, t := range s.NotReady() {
+func (dr *drainer) logRead() {
+	for _, t := range dr.store.NotReady() {
 		if t.state.Gap.LogPredatesGap && t.def != nil {
-			s.saveTable(t, func(state *tableState) { state.Gap.LogPredatesGap = false })
+			dr.store.saveTable(t, func(state *tableState) { state.Gap.LogPredatesGap = false })
 		}
 	}
 }
 
 // DateGap looks at a few pages for Loss.NotBefore. next is empty at the end of the table.
-func (s *Store) DateGap(t *Table, cursor string) (next string, err error) {
-	start, now := ledger.Prefix(ledger.Pages, t.number()), s.opts.Now().UnixMicro()
-	err = s.read(func(w *work) error {
-		entries, after, err := w.Scan(max(start, cursor), ledger.PrefixEnd(start), s.opts.Limits.Piece.Rows)
+func (rp Repairs) DateGap(t *Table, cursor string) (next string, err error) {
+	start, now := ledger.Prefix(ledger.Pages, t.number()), rp.store.opts.Now().UnixMicro()
+	err = rp.store.read(func(w *work) error {
+		entries, after, err := w.Scan(max(start, cursor), ledger.PrefixEnd(start), rp.store.opts.Limits.Piece.Rows)
 		if after != ledger.PrefixEnd(start) {
 			next = after
 		}
@@ -126,8 +126,8 @@ func (d *draft) unloggedWrite(key dbadapter.Key, notBefore int64) change {
 
 // RecordAltered makes writes of the rows in one piece of a table that are not what
 // their versions say. next is nil at the end.
-func (s *Store) RecordAltered(t *Table, cursor []byte) (next []byte, err error) {
-	err = s.view(func(w *work) (err error) {
+func (rp Repairs) RecordAltered(t *Table, cursor []byte) (next []byte, err error) {
+	err = rp.store.view(func(w *work) (err error) {
 		var entries []entry
 		if entries, next, err = w.scanRows(t, cursor); err != nil {
 			return err
@@ -142,7 +142,7 @@ func (s *Store) RecordAltered(t *Table, cursor []byte) (next []byte, err error) 
 		}
 		d, written := w.draft(t), changedRows{table: t}
 		for _, e := range entries {
-			if t.observe(e, cells[e.key], nil).Integrity != Altered || s.suspicionOf(t, e, purged) != notStale {
+			if t.observe(e, cells[e.key], nil).Integrity != Altered || rp.store.suspicionOf(t, e, purged) != notStale {
 				continue
 			}
 			written.changes, written.rows = append(written.changes, d.unloggedWrite(e.key, 0)), append(written.rows, e.row)
@@ -156,8 +156,8 @@ func (s *Store) RecordAltered(t *Table, cursor []byte) (next []byte, err error) 
 }
 
 // RecordUnlogged makes writes of what a InCaptureGap table has, or lacks, and a peer does not.
-func (s *Store) RecordUnlogged(t *Table, claims []RepairRequest) error {
-	return s.recordRequests(t, claims, Unlogged, func(d *draft, c *RepairRequest) change {
+func (rp Repairs) RecordUnlogged(t *Table, claims []RepairRequest) error {
+	return rp.recordRequests(t, claims, Unlogged, func(d *draft, c *RepairRequest) change {
 		if !c.Own.Exists() && c.Own.PossibleDelete != 0 {
 			return change{Change: dbadapter.Change{Time: max(c.Own.PossibleDelete, c.Peer.Version.Stamp+version.WriteStep)}}
 		}
@@ -166,9 +166,9 @@ func (s *Store) RecordUnlogged(t *Table, claims []RepairRequest) error {
 }
 
 // BeginRestoring sets Loss.Restoring.
-func (s *Store) BeginRestoring(t *Table) error {
-	s.saveTable(t, func(state *tableState) { state.Gap.Restoring = true })
-	return s.Flush(dbadapter.Lazy)
+func (rp Repairs) BeginRestoring(t *Table) error {
+	rp.store.saveTable(t, func(state *tableState) { state.Gap.Restoring = true })
+	return rp.store.Flush(dbadapter.Lazy)
 }
 
 // keepReplacedRow sets aside a row that an arrival replaces, where nothing tells whether it
@@ -180,17 +180,17 @@ func (w *work) keepReplacedRow(t *Table, loser, winner VersionedRow) {
 // EndRecovery clears away a piece of what a table kept while it was InCaptureGap, and
 // is done once it no longer is. Rows that were set aside go to the conflict log,
 // unless the table kept its triggers and has proved to be otherwise unchanged.
-func (s *Store) EndRecovery(t *Table) (done bool, err error) {
-	if s.InPieces() {
+func (rp Repairs) EndRecovery(t *Table) (done bool, err error) {
+	if rp.store.InPieces() {
 		return false, dbadapter.ErrBusy
 	}
-	err = s.read(func(w *work) error {
+	err = rp.store.read(func(w *work) error {
 		var conflicts []Conflict
 		var sides rowDecoder
 		done = true
 		for _, kind := range []byte{ledger.ReplacedRows, ledger.PossibleDeletes, ledger.LeftOut} {
 			start := ledger.Prefix(kind, t.number())
-			entries, next, err := w.Scan(start, ledger.PrefixEnd(start), s.opts.Limits.Piece.Rows)
+			entries, next, err := w.Scan(start, ledger.PrefixEnd(start), rp.store.opts.Limits.Piece.Rows)
 			if err != nil {
 				return err
 			}
@@ -217,5 +217,5 @@ func (s *Store) EndRecovery(t *Table) (done bool, err error) {
 	if err != nil || done {
 		return done, err
 	}
-	return false, s.Flush(dbadapter.Lazy)
+	return false, rp.store.Flush(dbadapter.Lazy)
 }

@@ -1,0 +1,122 @@
+package replica
+
+import (
+	"slices"
+
+	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
+)
+
+// sharing is which tables replicate over a link.
+type sharing struct {
+	// visible has the tables that the peer has been told of.
+	visible map[string]bool
+	catalog *wire.Catalog // the peer's
+
+	shared []*store.Table
+	byName map[string]*store.Table
+	infos  map[string]*wire.TableInfo // the peer's descriptions of those
+	// alike says that every table of either node is shared.
+	alike      bool
+	mismatches []Mismatch
+}
+
+// Mismatch is a way in which a neighbour's schema differs.
+type Mismatch struct {
+	Table string
+	How   string // follows the neighbour's name
+}
+
+// share works out which tables replicate over a link, and ends whatever was
+// under way for those that did.
+func (l *Link) share() {
+	before := l.mismatches
+	l.sharing = sharing{visible: l.visible, catalog: l.catalog, byName: map[string]*store.Table{}, infos: map[string]*wire.TableInfo{}}
+	l.sender.enter(behind)
+	l.comparer.mine, l.comparer.theirs = nil, nil
+	l.receiver.offer, l.receiver.granted = nil, false
+	l.holds.restart()
+	l.receiver.ahead, l.receiver.lacking = version.Frontier{}, nil
+	if l.receiver.missedPurges == nil {
+		l.receiver.missedPurges = map[string]store.MissedPurge{}
+	}
+	l.shared = []*store.Table{l.replica.store.Table(store.Members), l.replica.store.Table(store.Settings)}
+	theirs := map[string]*wire.TableInfo{}
+	for i := range l.catalog.Tables {
+		theirs[l.catalog.Tables[i].Name] = &l.catalog.Tables[i]
+	}
+	for _, mine := range l.replica.catalog.tables {
+		t, info := l.replica.store.Table(mine.Name), theirs[mine.Name]
+		if delete(theirs, mine.Name); info == nil || common(mine.Groups, info.Groups) == nil {
+			if common(mine.Groups, l.groups) != nil && len(l.catalog.Tables) > 0 {
+				l.mismatches = append(l.mismatches, Mismatch{mine.Name, "does not replicate this table"})
+			}
+			continue
+		}
+		how, keyed := t.Mismatch(info.Layout, info.Def.Key)
+		if how != "" {
+			l.mismatches = append(l.mismatches, Mismatch{mine.Name, how})
+		}
+		if cached := mine.Partial || info.Partial; cached && keyed && !l.Paused() {
+			l.shared = append(l.shared, t.Conflicts())
+			if mine.Partial {
+				l.replica.store.InitialCopy().Joined()
+			}
+		} else if keyed && !l.Paused() {
+			l.shared, l.infos[mine.Name] = append(l.shared, t, t.Conflicts()), info
+		}
+	}
+	for _, info := range l.catalog.Tables {
+		if theirs[info.Name] != nil && l.wants(info.Def.Name) && !l.replica.store.Schema().HasNoTables() {
+			l.mismatches = append(l.mismatches, Mismatch{info.Name, "has this table, and this node does not replicate it; create it here to receive its rows"})
+		}
+	}
+	l.alike = len(l.infos) == len(l.replica.catalog.tables) && len(l.infos) == len(l.catalog.Tables)+l.catalog.Hidden
+	for _, t := range l.shared {
+		l.byName[t.Name()] = t
+		l.receiver.ahead.Add(t.Name(), l.heard[t.Name()].Beyond(t.Vector())...)
+		l.receiver.noteMissedPurge(t)
+		l.replica.forgetDropped(t)
+		l.replica.store.Deliveries().NotePeerHas(t, l.heard[t.Name()])
+		l.replica.store.InitialCopy().SetTarget(t, l.heard[t.Name()].Join(l.catalog.InitialCopyTargets[t.Name()]))
+	}
+	if len(l.infos) > 0 {
+		l.replica.store.InitialCopy().Joined()
+	}
+	l.receiver.endInitialCopies()
+	for _, m := range l.mismatches {
+		if !slices.Contains(before, m) {
+			l.replica.opts.Logger.Warn("a peer's schema differs: it "+m.How, "peer", l.greeting.Name, "table", m.Table)
+		}
+	}
+}
+
+// forgetDropped tells the store which columns the neighbours still have.
+func (r *Replica) forgetDropped(t *store.Table) {
+	if !t.HasDroppedColumns() {
+		return
+	}
+	var layouts []*cut.Layout
+	for _, l := range r.links {
+		if info := l.infos[t.Name()]; info != nil {
+			layouts = append(layouts, info.Layout)
+		}
+	}
+	r.store.Schema().ForgetDroppedColumns(t, layouts)
+}
+
+// endInitialCopies ends the first copy of tables in which the node has all that a peer with a complete copy has.
+func (rc *receiver) endInitialCopies() {
+	for _, t := range rc.replica.store.NotReady() {
+		if heard := rc.link.heard[t.Name()]; len(t.InitialCopyTarget()) > 0 && rc.link.byName[t.Name()] == t && heard.CoversAll(rc.link.catalog.InitialCopyTargets[t.Name()]) {
+			rc.replica.store.InitialCopy().EndIfLevelWith(t, heard)
+		}
+	}
+}
+
+// wants reports whether the node's settings take in a table of that name from a link.
+func (l *Link) wants(table string) bool {
+	return !l.replica.opts.Settings(table).Exclude && common(l.replica.opts.GroupsOf(table), l.groups) != nil
+}

@@ -1,0 +1,162 @@
+package store
+
+import (
+	"slices"
+	"strconv"
+
+	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/ledger"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
+)
+
+// A record that lacks a column leaves the old value in place. Which value that is
+// depends on the versions that a node happened to see before, so a node that keeps
+// one reissues the row. That is needed once: the sender then has the value as a spill.
+
+// hasEarlierShape reports whether the layout is one that the table has outgrown.
+// Its sender has then yet to add the other columns, rather than dropped them.
+func (in *columnMap) hasEarlierShape() bool {
+	return !in.complete() && slices.ContainsFunc(in.table.state.Shapes, func(shape []field) bool {
+		return len(shape) == len(in.columns) && !slices.ContainsFunc(in.columns, func(c int) bool {
+			return !hasField(shape, in.table.layout.Columns[c].Name)
+		})
+	})
+}
+
+// keepsLeftover reports whether storing an arrival leaves a value that it does not carry.
+func (m *applier) keepsLeftover(a *arrival, verdict version.Verdict) bool {
+	if !verdict.Replace || a.Version.Erased || a.Version.IsBaseline() || m.retry || m.table.byCell {
+		return false
+	}
+	// A reissue of the local version lacks only what its sender has dropped. To
+	// answer it could go on for ever.
+	if !verdict.Conflict && m.looksLikeRepair(a) {
+		return false
+	}
+	if a.local.HasExtraColumns && a.columnMap.extra == nil {
+		return true
+	}
+	if a.columnMap.senderLacksColumns {
+		for i, v := range a.old.Values(nil) {
+			if !slices.Contains(a.columnMap.columns, i) && !asAdded(v, &m.table.def.Columns[i]) {
+				return true
+			}
+		}
+	}
+	return false
+}
+
+// fillAddedColumns moves spilled values into the columns that the table has gained.
+// It runs before the drain, which would send those columns empty.
+func (sc *Schema) fillAddedColumns(t *Table) error {
+	for cursor, more := "", t.state.RowsWithExtraColumns > 0; more; more = cursor != "" {
+		tx, err := sc.store.db.Begin(sc.store.ctx, dbadapter.Lazy)
+		if err != nil {
+			return err
+		}
+		w := sc.store.newWork(tx)
+		w.tx = tx
+		if cursor, err = w.fillAddedColumns(t, cursor); err == nil {
+			err = w.seal()
+		}
+		if err == nil {
+			err = sc.store.commit(tx, w, dbadapter.Lazy)
+		}
+		if tx.Rollback(); err != nil {
+			return err
+		}
+		w.finish()
+	}
+	return nil
+}
+
+func (w *work) fillAddedColumns(t *Table, cursor string) (next string, err error) {
+	spills, next, err := w.keptRowsFrom(ledger.ExtraColumns, t, cursor)
+	if err != nil {
+		return "", err
+	}
+	spills = slices.DeleteFunc(spills, func(h KeptRow) bool { return len(t.columnMap(h.Layout).columns) == 0 })
+	keys := make([]dbadapter.Key, len(spills))
+	for i, h := range spills {
+		keys[i] = h.Key
+	}
+	if err := w.tx.Lock(t.def, keys); err != nil {
+		return "", err
+	}
+	places, err := w.locate(t, keys)
+	if err != nil {
+		return "", err
+	}
+	rows, err := w.rows(t, keys)
+	if err != nil {
+		return "", err
+	}
+	written, err := w.undrained(t)
+	if err != nil {
+		return "", err
+	}
+	edit := dbadapter.Edit{Columns: allColumns(t)}
+	for i, h := range spills {
+		in := t.columnMap(h.Layout)
+		values, err := in.convert(&h.Record)
+		if rows[i] == nil || err != nil {
+			continue
+		}
+		// A value that the application has put into the new column is the newer.
+		row := in.overlay(rows[i], values, func(i int, old dbadapter.Value) bool {
+			return !written[h.Key] || asAdded(old, &t.def.Columns[i])
+		})
+		edit.Keys, edit.Rows = append(edit.Keys, h.Key), append(edit.Rows, row)
+		slot, _ := places[i].Get()
+		slot.Hash, slot.HasExtraColumns = 0, w.keepExtraColumns(t, in, &h.Record)
+		w.draft(t).set(places[i], slot)
+	}
+	_, err = w.write(t, edit)
+	return next, err
+}
+
+// asAdded reports whether a value is what ADD COLUMN gave every row.
+func asAdded(v dbadapter.Value, c *dbadapter.Column) bool {
+	if c.Default == nil {
+		return v.Kind == dbadapter.Null
+	}
+	if v.Kind == dbadapter.Int {
+		return c.Default.Text == strconv.FormatInt(v.Int, 10)
+	}
+	return v.Kind != dbadapter.Null && cut.HashValue(v, c.Class, 0) == cut.HashValue(dbadapter.TextValue(c.Default.Text), c.Class, 0)
+}
+
+// undrained returns the keys of a table that the log names.
+func (w *work) undrained(t *Table) (map[dbadapter.Key]bool, error) {
+	keys := map[dbadapter.Key]bool{}
+	for log := (dbadapter.Log{Mark: w.store.drainer.mark, More: true}); log.More; {
+		var err error
+		if log, err = w.Reader.Changes(log.Mark, w.store.opts.Limits.Whole.Rows); err != nil {
+			return nil, err
+		}
+		for _, c := range log.Changes {
+			if c.Table == t.number() {
+				keys[c.Key] = true
+			}
+		}
+	}
+	return keys, nil
+}
+
+// keepExtraColumns keeps a record's values for the columns that the table lacks, so that
+// they pass through this node and are there once it has been migrated too. It
+// reports whether there were any.
+func (w *work) keepExtraColumns(t *Table, in *columnMap, r *cut.Record) bool {
+	var row dbadapter.Row
+	values := r.Row.Values(nil)
+	for _, j := range in.extraAt {
+		row = row.Append(values[j]) // NULL too, as the column may come with a default
+	}
+	var value []byte
+	if row != nil {
+		value = KeptRow{VersionedRow: VersionedRow{in.extra, cut.Record{Key: r.Key, Row: row}}}.encode()
+	}
+	w.Put(ledger.Key(ledger.ExtraColumns, t.number(), r.Key), value)
+	return row != nil
+}
