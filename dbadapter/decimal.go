@@ -58,7 +58,8 @@ func scanNumeral(text []byte) (n numeral, ok bool) {
 	}
 	if s.skip("e") || s.skip("E") {
 		n.exponent = s
-		if s.sign(); len(s.digits()) == 0 {
+		s.sign()
+		if len(s.digits()) == 0 {
 			return n, false
 		}
 	}
@@ -76,7 +77,8 @@ func parseDecimal(text []byte) (d decimal, ok bool) {
 	var exponent int64
 	if n.exponent != nil {
 		var err error
-		if exponent, err = strconv.ParseInt(string(n.exponent), 10, 24); err != nil {
+		exponent, err = strconv.ParseInt(string(n.exponent), 10, 24)
+		if err != nil {
 			return d, false
 		}
 	}

@@ -34,7 +34,8 @@ type failer interface{ Fatalf(string, ...any) }
 func newEngines(t *testing.T) *engines {
 	e := &engines{t: t, seen: map[string]dbadapter.Value{}}
 	var err error
-	if e.sqlite, err = sql.Open("sqlite3", ":memory:"); err != nil {
+	e.sqlite, err = sql.Open("sqlite3", ":memory:")
+	if err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { e.sqlite.Close() })
@@ -44,7 +45,8 @@ func newEngines(t *testing.T) *engines {
 			t.Fatal(err)
 		}
 	}
-	if e.pg, err = pgconn.Connect(t.Context(), pgtest.NewDatabase(t)); err != nil {
+	e.pg, err = pgconn.Connect(t.Context(), pgtest.NewDatabase(t))
+	if err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { e.pg.Close(t.Context()) })
@@ -106,7 +108,8 @@ func (e *engines) throughPostgres(t failer, v dbadapter.Value, c *dbadapter.Colu
 // check sends v from a SQLite column to every PostgreSQL type and back. It
 // returns how many types took it.
 func (e *engines) check(t failer, v dbadapter.Value, lite *dbadapter.Column) (taken int) {
-	if v = e.throughSQLite(t, v, lite); v.Kind == dbadapter.Null {
+	v = e.throughSQLite(t, v, lite)
+	if v.Kind == dbadapter.Null {
 		return 0
 	}
 	for _, pg := range dbadapter.PostgresColumns {
@@ -120,7 +123,8 @@ func (e *engines) check(t failer, v dbadapter.Value, lite *dbadapter.Column) (ta
 		if err != nil {
 			continue
 		}
-		if there = e.throughPostgres(t, there, &pg); there.Kind == dbadapter.Null {
+		there = e.throughPostgres(t, there, &pg)
+		if there.Kind == dbadapter.Null {
 			continue
 		}
 		taken++

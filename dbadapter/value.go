@@ -106,7 +106,8 @@ func (r Row) Values(dst []Value) []Value {
 // Holds reports whether r is exactly n well-formed values.
 func (r Row) Holds(n int) bool {
 	for ok := true; n > 0; n-- {
-		if _, r, ok = r.Next(); !ok {
+		_, r, ok = r.Next()
+		if !ok {
 			return false
 		}
 	}

@@ -73,7 +73,8 @@ func TestCase14_NoAuditRepairsForEver(t *testing.T) {
 		for _, s := range []*site{a, b} {
 			wantDifferences(t, s.verified(1, "--repair"), "x id=10 parked []", "x id=11 parked []", "x id=8 parked []", "x id=9 parked []")
 		}
-		if settle(a, b); writes() != before {
+		settle(a, b)
+		if writes() != before {
 			t.Errorf("further audits wrote %d rows", writes()-before)
 		}
 	})
@@ -114,7 +115,8 @@ func withAndWithoutVersions(t *testing.T, first, second lab.Engine, test func(t 
 			if rows == "baseline" {
 				a.fill(1, 100)
 			}
-			if startLine(a, b); rows == "versioned" {
+			startLine(a, b)
+			if rows == "versioned" {
 				a.fill(1, 100)
 				settle(a, b)
 			}

@@ -70,8 +70,10 @@ func TestCase31_KillsDuringTheFirstCopy(t *testing.T) {
 			proxy.Cut()
 			victim.start()
 			code, _, err := b.Get(patient(t), "/readyz")
-			if check(t, err); b.countOfT() < rows {
-				if partial++; code == http.StatusOK {
+			check(t, err)
+			if b.countOfT() < rows {
+				partial++
+				if code == http.StatusOK {
 					t.Fatalf("b is ready with %d rows of %d", b.countOfT(), rows)
 				}
 			}

@@ -77,7 +77,8 @@ func TestCase24_ALongReaderAndAFrozenCopy(t *testing.T) {
 	onA, onB := commitSteadily(a, 0, insertOneRow, nil), commitSteadily(b, 1e6, insertOneRow, nil)
 	onA.awaitCommits(sized(100, 12_000))
 	awaitRows(t, a, "SELECT max(id) > 1000000 FROM t", "1")
-	if check(t, reader.QueryRow("SELECT count(*) FROM t").Scan(&after)); after != before {
+	check(t, reader.QueryRow("SELECT count(*) FROM t").Scan(&after))
+	if after != before {
 		t.Fatalf("the reader saw %d rows and then %d, so it held no transaction", before, after)
 	}
 	check(t, reader.Rollback())

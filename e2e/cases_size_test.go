@@ -11,7 +11,8 @@ import (
 func wantModestMemory(sites ...*site) {
 	for _, s := range sites {
 		peak := s.Usage().PeakRSSBytes
-		if s.t.Logf("%s peaked at %d MB", s.Name, peak/1e6); fullSize && peak >= 256e6 {
+		s.t.Logf("%s peaked at %d MB", s.Name, peak/1e6)
+		if fullSize && peak >= 256e6 {
 			s.t.Errorf("%s took over 256 MB", s.Name)
 		}
 	}

@@ -60,7 +60,8 @@ func TestCase32_OtherWaysToRebuild(t *testing.T) {
 				_, err = session.ExecContext(t.Context(), way.copy)
 				check(t, err)
 				writeThreeRows(t, b, a)
-				if settle(a, b); way.purged {
+				settle(a, b)
+				if way.purged {
 					purge(t, 1, a, b)
 				}
 				if way.stop {

@@ -168,7 +168,8 @@ func TestTokenCoversEarlierRuns(t *testing.T) {
 	token := a.cli("token")
 	wantRows(t, lazy, "SELECT n FROM stock", "0")
 	lazy.cli("wait", "--token", strings.TrimSpace(token))
-	if wantRows(t, lazy, "SELECT n FROM stock", "3"); len(token) != len(before) {
+	wantRows(t, lazy, "SELECT n FROM stock", "3")
+	if len(token) != len(before) {
 		t.Errorf("the token has grown from %q to %q", before, token)
 	}
 }

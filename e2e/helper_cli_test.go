@@ -79,7 +79,8 @@ func wantLosers(t testing.TB, s *site, column string, want ...string) {
 		}
 	}
 	slices.Sort(got)
-	if want = slices.Sorted(slices.Values(want)); !slices.Equal(got, want) {
+	want = slices.Sorted(slices.Values(want))
+	if !slices.Equal(got, want) {
 		t.Fatalf("the conflict log of %s has the losers %q, want %q", s.Name, got, want)
 	}
 }

@@ -34,7 +34,8 @@ func TestMain(m *testing.M) {
 	// These tests mostly wait, so more of them than CPUs can run at once.
 	flag.Set("test.parallel", strconv.Itoa(2*runtime.GOMAXPROCS(0)))
 	var err error
-	if buildDir, err = os.MkdirTemp("", "rowcast-e2e-"); err != nil {
+	buildDir, err = os.MkdirTemp("", "rowcast-e2e-")
+	if err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)
 	}

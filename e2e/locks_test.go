@@ -118,7 +118,8 @@ func TestLocksClashAndShowInStatus(t *testing.T) {
 		cut(a, b)
 	})
 	result := locked("sleep 600; echo survived")
-	if cutter.Wait(); result.Code != 1 || result.Stdout != "" {
+	cutter.Wait()
+	if result.Code != 1 || result.Stdout != "" {
 		t.Errorf("the command outlived its lease: %+v", result)
 	}
 	wantNoLock(t, b, writeNow, client.ErrUnavailable)
@@ -231,7 +232,8 @@ var lockModel = porcupine.Model{
 			return true, s
 		}
 		ok := !s.exclusive && e.fence > s.writerFence && (!e.exclusive || s.holders == 0 && e.fence > s.fence)
-		if s.holders, s.exclusive, s.fence = s.holders+1, e.exclusive, max(s.fence, e.fence); e.exclusive {
+		s.holders, s.exclusive, s.fence = s.holders+1, e.exclusive, max(s.fence, e.fence)
+		if e.exclusive {
 			s.writerFence = e.fence
 		}
 		return ok, s

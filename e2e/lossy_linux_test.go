@@ -63,7 +63,8 @@ func TestUDPThroughLossAndAOneWayCut(t *testing.T) {
 	for i, s := range []*site{a, b} {
 		hosts[i].setUp(t, fmt.Sprintf("ip link set lo up; ip address add 192.0.2.%d/24 dev lan; ip link set lan up; %s", i+1, lossyFirewall))
 		args := []string{program(t), "run", "--db", s.DB, "--node", s.Name, "--topology", "fixed"}
-		if s.Program = "nsenter"; s == b {
+		s.Program = "nsenter"
+		if s == b {
 			args = append(args, "--peer", "udp://192.0.2.1:2334")
 		}
 		check(t, s.LaunchWith(slices.Concat(hosts[i], args)...))

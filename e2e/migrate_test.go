@@ -121,7 +121,8 @@ func migrate(s *site, sidecarDown, first bool) {
 		if s.engine == sqlite && m.sqlite != "" {
 			m.change = m.sqlite
 		}
-		if m.run(s, m.change); first && !m.blinds {
+		m.run(s, m.change)
+		if first && !m.blinds {
 			m.run(s, m.migrated)
 		}
 	}

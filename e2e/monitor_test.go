@@ -31,7 +31,8 @@ func (s *site) awaitMetric(series string, ok func(float64) bool) (value float64)
 		if match == nil {
 			return fmt.Errorf("%s has no metric %s", s.Name, series)
 		}
-		if value, _ = strconv.ParseFloat(match[1], 64); !ok(value) {
+		value, _ = strconv.ParseFloat(match[1], 64)
+		if !ok(value) {
 			return fmt.Errorf("%s has %s", s.Name, match[0])
 		}
 		return nil

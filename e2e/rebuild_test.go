@@ -18,7 +18,8 @@ func TestMigrationThatRenamesATableAside(t *testing.T) {
 				// The second time, rowcast knows the old table's name from the first.
 				for round, dropLater := range []bool{true, false} {
 					step := func(statement string) {
-						if a.exec(statement); a.Running() {
+						a.exec(statement)
+						if a.Running() {
 							settle(a)
 						}
 					}

@@ -16,7 +16,8 @@ func TestVerifyAtACacheComparesTheFullCopies(t *testing.T) {
 	wantGood(t, cache, 1, "good 1")
 	origin.execUnseen("DELETE FROM goods WHERE id = 2")
 	result := cache.try("verify")
-	if wantText(t, result.Stdout, "is on far and missing on origin"); result.Code != 1 {
+	wantText(t, result.Stdout, "is on far and missing on origin")
+	if result.Code != 1 {
 		t.Fatalf("verify exits with %d though the full copies differ", result.Code)
 	}
 	cache.cli("verify", "--repair")

@@ -231,7 +231,8 @@ func TestCacheSharesAFetchAndSurvivesRaces(t *testing.T) {
 			}
 		})
 	}
-	if readers.Wait(); proxy.Bytes()-before > 2*200_000 {
+	readers.Wait()
+	if proxy.Bytes()-before > 2*200_000 {
 		t.Errorf("16 reads of one row took %d bytes, which is more than one fetch", proxy.Bytes()-before)
 	}
 
@@ -361,7 +362,8 @@ func TestRevalidateChecksAnExpiredRowAndKeepsIt(t *testing.T) {
 	origin.exec("UPDATE goods SET name = 'changed' WHERE id = 2; DELETE FROM goods WHERE id = 3")
 	eventually(t, func() error { return readsGood(t, edge, api.ModeQuasi, 2, "changed") }) // so row 1 has expired too
 	before := proxy.Bytes()
-	if wantGood(t, edge, 1, large); proxy.Bytes()-before > 100_000 {
+	wantGood(t, edge, 1, large)
+	if proxy.Bytes()-before > 100_000 {
 		t.Errorf("checking a row that is unchanged took %d bytes", proxy.Bytes()-before)
 	}
 	eventually(t, func() error {

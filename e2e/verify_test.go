@@ -45,7 +45,8 @@ func wantDifferences(t testing.TB, v api.Verification, want ...string) {
 	for _, d := range v.Differences {
 		got = append(got, fmt.Sprintf("%s %s %s %s", d.Table, d.Key, d.Kind, d.Columns))
 	}
-	if slices.Sort(got); !slices.Equal(got, want) {
+	slices.Sort(got)
+	if !slices.Equal(got, want) {
 		t.Fatalf("verify found %q, want %q", got, want)
 	}
 }

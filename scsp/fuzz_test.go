@@ -22,7 +22,8 @@ func FuzzSessionReceive(f *testing.F) {
 		p.a.Flood(numbered(1, 600))
 		sent := 0
 		p.tap = func(encoded []byte) {
-			if sent++; sent == int(victim)+1 {
+			sent++
+			if sent == int(victim)+1 {
 				forged := forge(encoded, int(offset), patch)
 				_, _ = p.a.Receive(p.now, forged), p.b.Receive(p.now, forged)
 			}
@@ -72,7 +73,8 @@ func TestRFC_B32_VendorExtensionBytes(t *testing.T) {
 		packet.CSUS:       "0000000000000007",
 		packet.CSUReply:   "0000000000000007" + "05",
 	} {
-		if x.early = nil; kind == packet.CSUReply {
+		x.early = nil
+		if kind == packet.CSUReply {
 			x.early = []byte{5}
 		}
 		value := x.encode(kind)[0].Value

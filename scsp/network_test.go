@@ -70,7 +70,8 @@ func (n *network) runUntil(what string, done func() bool) {
 		if len(n.flights) > 0 {
 			next = min(next, n.flights[0].at)
 		}
-		if n.now = max(n.now, next); n.now > limit {
+		n.now = max(n.now, next)
+		if n.now > limit {
 			n.t.Fatalf("never happened: %s", what)
 		}
 		for len(n.flights) > 0 && n.flights[0].at <= n.now {

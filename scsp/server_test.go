@@ -36,7 +36,8 @@ func (c *memoryCache) Get(key string, originator ID) (Record, bool, error) {
 }
 
 func (c *memoryCache) Put(r Record) error {
-	if c.puts++; c.putErr != nil {
+	c.puts++
+	if c.putErr != nil {
 		return c.putErr
 	}
 	if _, found := c.records[r.entry()]; !found {
@@ -166,7 +167,8 @@ func TestServer_LineAndRingConvergeAndFallSilent(t *testing.T) {
 				return c.CA.SentPackets + c.CSUS.SentPackets + c.CSURequest.SentPackets + c.CSUReply.SentPackets
 			}
 			before := g.total(chatter)
-			if g.runFor(time.Minute); g.total(chatter) != before {
+			g.runFor(time.Minute)
+			if g.total(chatter) != before {
 				t.Error("a converged group sent more than Hellos")
 			}
 		})

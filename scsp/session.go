@@ -108,7 +108,8 @@ func (s *Session) receive(encoded []byte) error {
 
 	var x extension
 	if !s.cfg.Plain {
-		if x, err = extensionOf(&p); err != nil {
+		x, err = extensionOf(&p)
+		if err != nil {
 			return err
 		}
 	}
@@ -223,7 +224,8 @@ func (s *Session) newPacket(t packet.Type, x extension) packet.Packet {
 func (s *Session) fill(p *packet.Packet, q *queue[packet.Record]) {
 	room := s.cfg.PacketBytesMax - p.Size()
 	for len(*q) > 0 {
-		if room -= (*q)[0].Size(); room < 0 && len(p.Records) > 0 {
+		room -= (*q)[0].Size()
+		if room < 0 && len(p.Records) > 0 {
 			return
 		}
 		p.Records = append(p.Records, q.pop())

@@ -26,7 +26,8 @@ func TestSession_MeetsALateNeighbourAtOnce(t *testing.T) {
 	p := newPair(t, 1, Config{Reliable: true}, faults{delay: ms})
 	p.a.Drain(0) // its Hello finds nobody
 	p.now = 5 * ms
-	if p.align(); p.now > 15*ms {
+	p.align()
+	if p.now > 15*ms {
 		t.Errorf("aligned after %v", p.now)
 	}
 }
@@ -156,7 +157,8 @@ func TestSession_RestartShowsAsDown(t *testing.T) {
 		p.runFor(10 * ms)
 		p.b = newEnd(t, "b", seed, Config{})
 		start := p.now
-		if p.align(); p.now-start > 20*ms {
+		p.align()
+		if p.now-start > 20*ms {
 			t.Errorf("seed %d: aligned again after %v", seed, p.now-start)
 		}
 		wantEvents(t, p.a, "up aligned down up aligned")

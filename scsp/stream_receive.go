@@ -92,7 +92,8 @@ func (s *Session) deliver(a arrival) error {
 		if err != nil || restBytes > 0 {
 			return err
 		}
-		if record.Solicited = a.answers; a.answers {
+		record.Solicited = a.answers
+		if a.answers {
 			delete(s.requests.missing, record.entry())
 		}
 		s.work.Records = append(s.work.Records, record)

@@ -169,7 +169,8 @@ func (s *Session) resendStream() error {
 		if t.timeouts == s.cfg.Timers.CSUResendMax {
 			return errUnacknowledged(t.timeouts)
 		}
-		if t.timeouts++; t.timeouts > 1 {
+		t.timeouts++
+		if t.timeouts > 1 {
 			t.congestion.cut()
 		}
 		t.quietSince = s.now

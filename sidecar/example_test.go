@@ -101,7 +101,8 @@ func openShop() *shop {
 		log.Fatal(err)
 	}
 	s, path := &shop{dir: dir}, filepath.Join(dir, "shop.db")
-	if s.db, err = sql.Open("sqlite3", path+"?_busy_timeout=60000"); err != nil {
+	s.db, err = sql.Open("sqlite3", path+"?_busy_timeout=60000")
+	if err != nil {
 		log.Fatal(err)
 	}
 	s.exec("CREATE TABLE orders(id INTEGER PRIMARY KEY, item TEXT, quantity INTEGER)")

@@ -128,11 +128,13 @@ func (m *mirror) await(t *testing.T, s *shop, query string) {
 				Row            api.Row
 			}
 			must(t, json.Unmarshal(r.Data, &data))
-			if got = append(got, data.Table+" "+data.Row.String()); data.Omitted != "" {
+			got = append(got, data.Table+" "+data.Row.String())
+			if data.Omitted != "" {
 				got[len(got)-1] += "omitted"
 			}
 		}
-		if slices.Sort(got); !slices.Equal(got, want) {
+		slices.Sort(got)
+		if !slices.Equal(got, want) {
 			return fmt.Errorf("the mirror has %d rows, %.300s; want %d, %.300s", len(got), fmt.Sprint(got), len(want), fmt.Sprint(want))
 		}
 		return nil

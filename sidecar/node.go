@@ -84,7 +84,8 @@ type Node struct {
 // Start starts a node, and returns once capture is installed. While the database
 // is down it keeps trying, until ctx ends. The node then runs until Close.
 func Start(ctx context.Context, o Options) (n *Node, err error) {
-	if o.Config, err = o.Config.Resolve(); err != nil {
+	o.Config, err = o.Config.Resolve()
+	if err != nil {
 		return nil, err
 	}
 	if o.Logger == nil {
@@ -127,7 +128,8 @@ func (n *Node) listen() (err error) {
 	} else if err != nil || cfg.HTTP == config.Off {
 		return err
 	}
-	if n.http, err = web.Listen(cfg, n.opts.Logger); err != nil {
+	n.http, err = web.Listen(cfg, n.opts.Logger)
+	if err != nil {
 		n.endpoint.Close()
 	}
 	return err

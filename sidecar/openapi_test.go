@@ -108,7 +108,8 @@ func (named schemas) object(t reflect.Type) *schema {
 		} else if name == "" {
 			name = field.Name
 		}
-		if object.Properties[name] = named.of(field.Type); !strings.Contains(options, "omit") {
+		object.Properties[name] = named.of(field.Type)
+		if !strings.Contains(options, "omit") {
 			object.Required = append(object.Required, name)
 		}
 	}
@@ -190,7 +191,8 @@ func covers(got, want operation) bool {
 func wantSchemas(t *testing.T, described, named schemas) {
 	for _, name := range slices.Sorted(maps.Keys(named)) {
 		got, want := described[name], named[name]
-		if delete(described, name); got == nil {
+		delete(described, name)
+		if got == nil {
 			t.Errorf("docs/openapi.yaml lacks the type %s. Under components.schemas, add:\n%s", name, toYAML(schemas{name: want}))
 			continue
 		}
@@ -204,7 +206,8 @@ func wantSchemas(t *testing.T, described, named schemas) {
 				t.Errorf("the type %s has no field %s; take it out of docs/openapi.yaml", name, field)
 			}
 		}
-		if slices.Sort(got.Required); got.Type != want.Type || !slices.Equal(got.Required, want.Required) {
+		slices.Sort(got.Required)
+		if got.Type != want.Type || !slices.Equal(got.Required, want.Required) {
 			t.Errorf("in docs/openapi.yaml, under components.schemas.%s, write:\ntype: %s\nrequired: [%s]", name, want.Type, strings.Join(want.Required, ", "))
 		}
 	}

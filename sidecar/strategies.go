@@ -23,7 +23,8 @@ func (n *Node) servePlan(r *http.Request) (api.Plan, error) {
 	for name, weight := range map[string]*float64{"read_time": &weights.ReadTime, "stale": &weights.Stale, "bandwidth": &weights.Bandwidth} {
 		if text := r.URL.Query().Get(name); text != "" {
 			var err error
-			if *weight, err = strconv.ParseFloat(text, 64); err != nil || !(0 <= *weight && *weight <= math.MaxFloat32) {
+			*weight, err = strconv.ParseFloat(text, 64)
+			if err != nil || !(0 <= *weight && *weight <= math.MaxFloat32) {
 				return api.Plan{}, web.Refuse(http.StatusBadRequest, fmt.Errorf("%s=%q is not a weight; give a number from 0 up", name, text))
 			}
 		}

@@ -50,7 +50,8 @@ func startShop(t *testing.T, name string, goods config.Table, weights config.Wei
 	must(t, err)
 	t.Cleanup(func() { db.Close() })
 	s := &shop{t: t, db: db}
-	if s.exec("CREATE TABLE goods(id INTEGER PRIMARY KEY, v TEXT)"); len(peers) == 0 {
+	s.exec("CREATE TABLE goods(id INTEGER PRIMARY KEY, v TEXT)")
+	if len(peers) == 0 {
 		s.exec("WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 20) INSERT INTO goods SELECT i, 'first' FROM n")
 	}
 	s.Node, err = Start(t.Context(), Options{Logger: slog.New(slog.NewTextHandler(s, nil)), Config: config.Config{
@@ -192,7 +193,8 @@ func TestAutoChoosesLazyWithinATolerance(t *testing.T) {
 		}
 		return nil
 	})
-	if edge.wait(); edge.value("SELECT v FROM goods") != origin.value("SELECT v FROM goods") {
+	edge.wait()
+	if edge.value("SELECT v FROM goods") != origin.value("SELECT v FROM goods") {
 		t.Error("waiting did not bring what was held back")
 	}
 }
@@ -226,7 +228,8 @@ func TestPlannerKnowsWhatCrossesALink(t *testing.T) {
 			config.StrategyPush: s.Cut + s.Record + s.Pushed*size, config.StrategyNone: s.Fetch + s.Fetched*size,
 			config.StrategyInvalidate: s.News + s.Key + s.Fetch + s.Fetched*size,
 		}[strategy]
-		if t.Logf("%s: a write and a read take %d bytes, and the planner expects %.0f", strategy, rounds[10], want); math.Abs(want/float64(rounds[10])-1) > 0.2 {
+		t.Logf("%s: a write and a read take %d bytes, and the planner expects %.0f", strategy, rounds[10], want)
+		if math.Abs(want/float64(rounds[10])-1) > 0.2 {
 			t.Fail()
 		}
 		edge.Close()

@@ -59,7 +59,8 @@ The exit code is 1 if a run fails or its copies differ; a missed target does not
 
 func runBench(cmd *cobra.Command, o bench.Options, asJSON bool, page string) (err error) {
 	if o.Program == "" {
-		if o.Program, err = os.Executable(); err != nil {
+		o.Program, err = os.Executable()
+		if err != nil {
 			return fmt.Errorf("find the rowcast program, to start its sidecars: %w", err)
 		}
 	}

@@ -127,7 +127,8 @@ const valueRunesMax = 60
 func shorten(text string) string {
 	runes := 0
 	for i := range text {
-		if runes++; runes > valueRunesMax {
+		runes++
+		if runes > valueRunesMax {
 			return text[:i] + "…"
 		}
 	}

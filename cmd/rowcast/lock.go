@@ -38,7 +38,8 @@ Locks are advisory: SQL that takes none is not stopped.`,
 			return nil
 		},
 	}, func(cmd *cobra.Command, node *client.Client, args []string) error {
-		if o.Mode = api.ModeWrite; shared {
+		o.Mode = api.ModeWrite
+		if shared {
 			o.Mode = api.ModeStrong
 		}
 		return runLocked(cmd, node, args[0], o, args[1:])
@@ -63,7 +64,8 @@ func runLocked(cmd *cobra.Command, node *client.Client, table string, o client.O
 	defer abandon()
 	disarm := context.AfterFunc(cmd.Context(), abandon)
 	handle, err := node.Open(leaseCtx, table, o)
-	if disarm(); err != nil {
+	disarm()
+	if err != nil {
 		return err
 	}
 	if len(handle.OutOfReach) > 0 {

@@ -113,7 +113,8 @@ func run(cmd *cobra.Command, f *nodeFlags) error {
 		select {
 		case <-ctx.Done():
 		case <-hangUps:
-			if cfg, err = f.load(); err == nil {
+			cfg, err = f.load()
+			if err == nil {
 				err = node.Reload(cfg)
 			}
 			if err != nil {

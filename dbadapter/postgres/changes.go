@@ -93,7 +93,8 @@ func (r *reader) changes(sql string, after dbadapter.Mark, limit int) (dbadapter
 		return dbadapter.Log{}, err
 	}
 	read := unread.without(unseen)
-	if log.More = keys >= limit; log.More {
+	log.More = keys >= limit
+	if log.More {
 		read = read.without(spans{{next, endOfLog}})
 	}
 	log.Mark = unread.without(read).mark()
@@ -105,7 +106,8 @@ func (a *access) appendChanges(log *dbadapter.Log, change dbadapter.Change, n in
 	elements := s.elements[:0]
 	for i := range a.key {
 		var ok bool
-		if elements, text, ok = parseArray(elements, text); !ok || len(elements) != (i+1)*n {
+		elements, text, ok = parseArray(elements, text)
+		if !ok || len(elements) != (i+1)*n {
 			return false
 		}
 	}

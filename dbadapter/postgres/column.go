@@ -102,7 +102,8 @@ func (c *column) classify() {
 			c.digits = c.Scale
 		}
 	case "time", "timestamp", "timestamptz":
-		if c.Scale, c.digits = max(c.Typmod, 0), c.Typmod; c.digits < 0 {
+		c.Scale, c.digits = max(c.Typmod, 0), c.Typmod
+		if c.digits < 0 {
 			c.digits = 6
 		}
 	}

@@ -83,7 +83,8 @@ func (f *fixture) capture() (broken []string) {
 		if old := f.tables[t.Name]; old != nil && t.Number == 0 {
 			t.Number = old.Number
 		}
-		if f.tables[t.Name] = t; t.Number == 0 {
+		f.tables[t.Name] = t
+		if t.Number == 0 {
 			t.Number = uint32(len(f.tables))
 		}
 		if t.ChooseKey(nil) == nil && t.Unfit == "" && !must(patiently(func() (bool, error) { return f.db.Capture(f.Context(), t) })) {
@@ -96,7 +97,8 @@ func (f *fixture) capture() (broken []string) {
 // patiently repeats work that autovacuum, say, has got in the way of.
 func patiently[T any](work func() (T, error)) (v T, err error) {
 	for range 200 {
-		if v, err = work(); !isBusy(err) {
+		v, err = work()
+		if !isBusy(err) {
 			break
 		}
 	}

@@ -51,7 +51,8 @@ func checkArray(t *testing.T, text []byte) {
 	}
 	printed := make([]string, len(elements))
 	for i, e := range elements {
-		if printed[i] = "NULL"; e != nil {
+		printed[i] = "NULL"
+		if e != nil {
 			printed[i] = `"` + strings.NewReplacer(`\`, `\\`, `"`, `\"`).Replace(string(e)) + `"`
 		}
 	}

@@ -75,7 +75,8 @@ func (tx *tx) Put(entries []dbadapter.Entry) error {
 			tx.wrote = true
 		}
 		entries = entries[n:]
-		if tx.queuedBytes += keyBytes + valueBytes; tx.queuedBytes >= batchBytesMax {
+		tx.queuedBytes += keyBytes + valueBytes
+		if tx.queuedBytes >= batchBytesMax {
 			tx.queuedBytes = 0
 			if err := tx.run(); err != nil {
 				return err

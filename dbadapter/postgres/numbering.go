@@ -141,7 +141,8 @@ func (r *relation) findSequences(ctx context.Context, session *conn) error {
 			continue
 		}
 		formula := r.formula(c)
-		if c.numbering = plainNumbering; formula != "" {
+		c.numbering = plainNumbering
+		if formula != "" {
 			c.numbering = parseNumbering(formula)
 		} else if c.Sequence != nil && c.Expression != "" {
 			c.numbering = numbering{} // the default uses the sequence, but not by nextval

@@ -102,7 +102,8 @@ func (db *DB) open(ctx context.Context) (err error) {
 	if err := db.refuseSharedSessions(ctx); err != nil {
 		return err
 	}
-	if db.writer, err = db.connect(ctx); err != nil {
+	db.writer, err = db.connect(ctx)
+	if err != nil {
 		return err
 	}
 	if !db.readOnly {
@@ -110,7 +111,8 @@ func (db *DB) open(ctx context.Context) (err error) {
 			return err
 		}
 	}
-	if db.reader, err = db.connect(ctx); err != nil {
+	db.reader, err = db.connect(ctx)
+	if err != nil {
 		return err
 	}
 	c, err := db.connect(ctx)

@@ -62,7 +62,8 @@ func (db *DB) keepPrivate(ctx context.Context) error {
 	c := db.writer
 	var statements, exposed []string
 	err := c.transact(ctx, func() (err error) {
-		if statements, err = c.texts(ctx, dumpGrantsSQL); err != nil {
+		statements, err = c.texts(ctx, dumpGrantsSQL)
+		if err != nil {
 			return err
 		}
 		exposed, err = c.texts(ctx, exposedSQL)

@@ -58,7 +58,8 @@ func (r querier) Query(ctx context.Context, q dbadapter.Query) (result dbadapter
 	if err := pg.Exec(ctx, begin).Close(); err != nil {
 		return result, err
 	}
-	if result, err = selectRows(ctx, pg, q); err == nil && q.Analyze {
+	result, err = selectRows(ctx, pg, q)
+	if err == nil && q.Analyze {
 		result.Tables, result.Opaque, err = dependencies(ctx, pg, q)
 	}
 	if e, ok := errors.AsType[*pgconn.PgError](err); ok && strings.HasPrefix(e.Code, "22") {
@@ -109,7 +110,8 @@ func selectRows(ctx context.Context, pg *pgconn.PgConn, q dbadapter.Query) (resu
 			}
 			row = row.Append(v)
 		}
-		if room -= len(row); room < 0 {
+		room -= len(row)
+		if room < 0 {
 			return result, dbadapter.ErrResultSize
 		}
 		result.Rows = append(result.Rows, row)

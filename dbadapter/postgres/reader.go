@@ -112,7 +112,8 @@ func (r *reader) holdable(a *access, keys []dbadapter.Key) ([]item, error) {
 	}
 	items, space := make([]item, 0, len(keys)), make(dbadapter.Row, 0, size)
 	for i, key := range keys {
-		if space = append(space[len(space):], key...); misfit(a.key, space) == "" {
+		space = append(space[len(space):], key...)
+		if misfit(a.key, space) == "" {
 			items = append(items, item{i, space})
 		}
 	}
@@ -207,7 +208,8 @@ func (r *reader) scan(a *access, cursor []byte, limit int, visit func(dbadapter.
 				s.values = append(s.values, c.decode(v[a.table.Key[i]]))
 				last = last.Append(s.values[i])
 			}
-			if visits++; !visit(a.table.KeyOf(s.values), s.decode(a.stored, v)) {
+			visits++
+			if !visit(a.table.KeyOf(s.values), s.decode(a.stored, v)) {
 				return errStop
 			}
 			return nil

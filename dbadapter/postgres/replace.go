@@ -64,7 +64,8 @@ func (tx *tx) reinsert(w *writer, e dbadapter.Edit, items []item) ([]dbadapter.R
 	if err != nil {
 		return nil, err
 	}
-	if failures, err = tx.insertEach(failures, w, added); err != nil {
+	failures, err = tx.insertEach(failures, w, added)
+	if err != nil {
 		return nil, err
 	}
 

@@ -38,7 +38,8 @@ func (c *creator) columnType(t *dbadapter.Table, column *dbadapter.Column) (stri
 		return typ, err
 	}
 	base := cmp.Or(column.Base, column.Type)
-	if typ, err = c.resolve(base); typ == "" && err == nil {
+	typ, err = c.resolve(base)
+	if typ == "" && err == nil {
 		if err = c.createType(base, slices.Concat(column.Labels, column.ElementLabels)); err == nil {
 			typ, err = c.resolve(base)
 		}
@@ -57,7 +58,8 @@ var modifierPattern = regexp.MustCompile(`\((\w+(?:,-?\w+)*)\)[a-z \[\]]*$`)
 // resolve looks a peer's type up in the catalog, and returns the catalog's own
 // spelling of it, or "" if there is none.
 func (c *creator) resolve(name string) (typ string, err error) {
-	if typ = c.types[name]; typ != "" {
+	typ = c.types[name]
+	if typ != "" {
 		return typ, nil
 	}
 	err = c.conn.try(func() error {

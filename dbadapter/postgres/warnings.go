@@ -59,7 +59,8 @@ func (db *DB) databaseWarnings(ctx context.Context) (warnings []string, err erro
 		// The application's sessions may be short, so one sighting is remembered.
 		db.roleShared = db.roleShared || shared == "t"
 		inURL := db.config.RuntimeParams["session_replication_role"]+db.config.RuntimeParams["options"] != ""
-		if warnings, err = c.texts(ctx, replicaDefaultSQL, flagParam(db.roleShared), flagParam(inURL)); err != nil {
+		warnings, err = c.texts(ctx, replicaDefaultSQL, flagParam(db.roleShared), flagParam(inURL))
+		if err != nil {
 			return err
 		}
 		problem, _, err := db.untrustedSchema(ctx, c)

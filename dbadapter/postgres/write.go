@@ -29,7 +29,8 @@ func (a *access) writer(positions []int) *writer {
 	a.writers[id] = w
 	into := qualify(a.Schema, a.Name) + " (" + names("", w.columns) + ")"
 	w.copy = "COPY " + into + " FROM STDIN"
-	if w.binary = !slices.ContainsFunc(w.columns, func(c *column) bool { return !c.copiesInBinary() }); w.binary {
+	w.binary = !slices.ContainsFunc(w.columns, func(c *column) bool { return !c.copiesInBinary() })
+	if w.binary {
 		w.copy += " (FORMAT binary)"
 	}
 	w.insert = fmt.Sprintf("INSERT INTO %s OVERRIDING SYSTEM VALUE SELECT %s FROM %s", into,
@@ -128,8 +129,10 @@ func (tx *tx) write(a *access, e dbadapter.Edit) ([]dbadapter.Refusal, error) {
 
 // storeWhole stores all of a batch, or else none of it.
 func (tx *tx) storeWhole(w *writer, batch []item, fresh bool) (stored bool, err error) {
-	if fresh = fresh && w.enforced; !fresh {
-		if fresh, err = tx.vacant(w.access, batch, slices.Index(w.columns, w.key[0])); err != nil {
+	fresh = fresh && w.enforced
+	if !fresh {
+		fresh, err = tx.vacant(w.access, batch, slices.Index(w.columns, w.key[0]))
+		if err != nil {
 			return false, err
 		}
 	}

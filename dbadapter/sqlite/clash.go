@@ -82,7 +82,8 @@ func (w *edit) lift() (lifted []versions, err error) {
 	// Left to SQLite, a new row could take the rowid of a lifted one.
 	var rowid int64
 	if name := w.hiddenRowid(); name != "" {
-		if rowid, err = w.tx.conn.Int("SELECT max(" + name + ") FROM " + w.name); err != nil {
+		rowid, err = w.tx.conn.Int("SELECT max(" + name + ") FROM " + w.name)
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -119,7 +120,8 @@ func (w *edit) place(lifted []versions) error {
 	for i := range lifted {
 		if v := &lifted[i]; v.refused {
 			err := w.run(v.present...)
-			if v.lost = isClash(err) && w.isRowFault(err); err != nil && !v.lost {
+			v.lost = isClash(err) && w.isRowFault(err)
+			if err != nil && !v.lost {
 				return fmt.Errorf("put back a row whose new values were refused: %w", err)
 			}
 		}

@@ -120,14 +120,16 @@ func describeColumns(c *sqlitec.Conn, t *dbadapter.Table) error {
 		}
 		classify(&column)
 		var ok bool
-		if column.Default, ok = parseDefault(text(row[3])); !ok {
+		column.Default, ok = parseDefault(text(row[3]))
+		if !ok {
 			t.Omitted = append(t.Omitted, fmt.Sprintf("the default of column %q", column.Name))
 		}
 		collation, err := c.Collation(t.Name, column.Name)
 		if err != nil {
 			return err
 		}
-		if column.Fold, ok = foldOf(collation); !ok {
+		column.Fold, ok = foldOf(collation)
+		if !ok {
 			t.Omitted = append(t.Omitted, fmt.Sprintf("the collation of column %q", column.Name))
 		}
 		if row[4].Int != 0 {

@@ -36,7 +36,8 @@ func wantKeys(t *testing.T, log dbadapter.Log, want ...dbadapter.Key) {
 	got := keys(log)
 	slices.Sort(got)
 	slices.Sort(want)
-	if got = slices.Compact(got); !slices.Equal(got, want) || len(log.Rescan) > 0 {
+	got = slices.Compact(got)
+	if !slices.Equal(got, want) || len(log.Rescan) > 0 {
 		t.Errorf("the log has %q and rescans %v, want %q", got, log.Rescan, want)
 	}
 }

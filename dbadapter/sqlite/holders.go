@@ -14,7 +14,8 @@ func (w *edit) nameHolders() error {
 			continue
 		}
 		err := w.trial(func() (err error) {
-			if f.Holders, err = w.holders(*f); w.isRowFault(err) {
+			f.Holders, err = w.holders(*f)
+			if w.isRowFault(err) {
 				f.Holders, f.Reason, f.clash, err = nil, err.Error(), false, nil // no erase would help
 			}
 			return err

@@ -82,7 +82,8 @@ func newPlan(t *dbadapter.Table) *plan {
 	for _, c := range t.Key {
 		p.affinities = append(p.affinities, affinityOf(t.Columns[c].Type, t.Strict))
 	}
-	if p.order = keyIndex(t); p.order == nil {
+	p.order = keyIndex(t)
+	if p.order == nil {
 		p.order = p.key
 	}
 

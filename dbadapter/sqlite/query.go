@@ -39,7 +39,8 @@ func (r querier) Query(ctx context.Context, q dbadapter.Query) (result dbadapter
 	if err := c.Once("PRAGMA query_only = ON", "BEGIN"); err != nil {
 		return result, err
 	}
-	if result.Columns, result.Rows, err = c.Select(ctx, q); err != nil || !q.Analyze {
+	result.Columns, result.Rows, err = c.Select(ctx, q)
+	if err != nil || !q.Analyze {
 		return result, err
 	}
 	result.Narrowing = selection.Narrowing(q, func(table, column string, arg dbadapter.Value) (int, bool) {

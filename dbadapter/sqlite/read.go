@@ -101,7 +101,8 @@ func (r *reader) Scan(t *dbadapter.Table, cursor []byte, limit int, visit func(d
 	last := append(dbadapter.Row(nil), cursor[min(1, len(cursor)):]...)
 	sql := p.scanFirst
 	if len(last) > 0 {
-		if sql = p.scanNext; !last.Holds(len(p.order)) {
+		sql = p.scanNext
+		if !last.Holds(len(p.order)) {
 			return nil, inTable("scan", t, errors.New("the cursor is from a table with another key"))
 		}
 	}
@@ -111,7 +112,8 @@ func (r *reader) Scan(t *dbadapter.Table, cursor []byte, limit int, visit func(d
 	var values, key []dbadapter.Value
 	more := false
 	_, err = r.conn.Batch(sql, r.args, 1, func(_ int, row dbadapter.Row) bool {
-		if more = limit == 0; more {
+		more = limit == 0
+		if more {
 			return false
 		}
 		limit--

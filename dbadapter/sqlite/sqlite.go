@@ -100,7 +100,8 @@ func Open(ctx context.Context, path string, o Options) (*DB, error) {
 }
 
 func (d *DB) open(path string) (err error) {
-	if d.file, err = findFile(path, d.options.Create && !d.options.ReadOnly); err != nil {
+	d.file, err = findFile(path, d.options.Create && !d.options.ReadOnly)
+	if err != nil {
 		return err
 	}
 	if !d.options.ReadOnly {
@@ -108,7 +109,8 @@ func (d *DB) open(path string) (err error) {
 			return err
 		}
 	}
-	if d.writer, err = d.connect(); err != nil {
+	d.writer, err = d.connect()
+	if err != nil {
 		return err
 	}
 	if !d.options.ReadOnly && !d.writer.Writable() {
@@ -117,7 +119,8 @@ func (d *DB) open(path string) (err error) {
 	if err := d.writer.Once("SELECT 1 FROM sqlite_master LIMIT 1", "PRAGMA cache_size = -8192", "PRAGMA temp_store = MEMORY"); err != nil {
 		return err
 	}
-	if d.reader, err = d.connect(); err != nil {
+	d.reader, err = d.connect()
+	if err != nil {
 		return err
 	}
 	watch, err := d.connect()

@@ -29,7 +29,8 @@ func containsAny(s string, parts ...string) bool {
 
 // affinityOf follows section 3.1 of SQLite's "Datatypes".
 func affinityOf(declared string, strict bool) affinity {
-	switch declared = foldName(declared); {
+	declared = foldName(declared)
+	switch {
 	case containsAny(declared, "int"):
 		return affinityInteger
 	case containsAny(declared, "char", "clob", "text"):
@@ -93,7 +94,8 @@ func classify(c *dbadapter.Column) {
 		first, _ = strconv.Atoi(m[1])
 		second, _ = strconv.Atoi(m[2])
 	}
-	switch c.Class = classOf(c.Type); c.Class {
+	c.Class = classOf(c.Type)
+	switch c.Class {
 	case dbadapter.ClassInteger, dbadapter.ClassFloat:
 		c.Size = 8 // whatever was declared
 	case dbadapter.ClassText:

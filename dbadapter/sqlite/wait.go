@@ -138,10 +138,12 @@ func (w *watcher) look() (news dbadapter.News, err error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	now := w.seen
-	if now.data, err = w.conn.Int("PRAGMA data_version"); err != nil || now.data == w.seen.data {
+	now.data, err = w.conn.Int("PRAGMA data_version")
+	if err != nil || now.data == w.seen.data {
 		return news, err
 	}
-	if now.schema, err = w.conn.Int("PRAGMA schema_version"); err != nil {
+	now.schema, err = w.conn.Int("PRAGMA schema_version")
+	if err != nil {
 		return news, err
 	}
 	// rowcast's own commits move data_version too, but not the end of the log.

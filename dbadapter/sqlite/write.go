@@ -158,7 +158,8 @@ func (w *edit) store() error {
 			}
 			continue
 		}
-		if batch, args = append(batch, i), append(args, row...); len(args) >= batchBytesMax {
+		batch, args = append(batch, i), append(args, row...)
+		if len(args) >= batchBytesMax {
 			if err := w.storeBatch(upsert, batch, args); err != nil {
 				return err
 			}

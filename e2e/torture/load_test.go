@@ -93,7 +93,8 @@ func (c *cluster) readTotal(s *site, _ *rand.Rand) error {
 	if err := s.db.QueryRow("SELECT sum(balance) FROM accounts").Scan(&total); err != nil {
 		return err
 	}
-	if c.totalsRead.Add(1); total != accounts*openingBalance {
+	c.totalsRead.Add(1)
+	if total != accounts*openingBalance {
 		return fmt.Errorf("a reader saw the total %d, want %d", total, accounts*openingBalance)
 	}
 	return nil

@@ -65,7 +65,8 @@ func (c *cluster) arrival(ctx context.Context, began time.Time, reader *client, 
 
 // ends connects a writer to the first site and a reader to the second.
 func (c *cluster) ends(ctx context.Context) (writer, reader *client, err error) {
-	if writer, err = c.client(ctx, 0); err != nil {
+	writer, err = c.client(ctx, 0)
+	if err != nil {
 		return nil, nil, err
 	}
 	reader, err = c.client(ctx, 1)

@@ -72,7 +72,8 @@ func (c Chart) view() chartView {
 	var xMost, yMost float64
 	for _, s := range c.Series {
 		for _, p := range s.Points {
-			if xMost = max(xMost, p[0]); !s.Reference {
+			xMost = max(xMost, p[0])
+			if !s.Reference {
 				yMost = max(yMost, p[1]*headroom)
 			}
 		}

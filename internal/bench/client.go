@@ -100,8 +100,10 @@ func (s statement) text(engine lab.Engine) string {
 }
 
 func (c *client) prepared(ctx context.Context, s statement) (stmt *sql.Stmt, err error) {
-	if stmt = c.stmts[s]; stmt == nil {
-		if stmt, err = c.conn.PrepareContext(ctx, s.text(c.site.db.Engine)); err != nil {
+	stmt = c.stmts[s]
+	if stmt == nil {
+		stmt, err = c.conn.PrepareContext(ctx, s.text(c.site.db.Engine))
+		if err != nil {
 			return nil, err
 		}
 		c.stmts[s] = stmt

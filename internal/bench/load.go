@@ -138,7 +138,8 @@ func (c *cluster) writeAsDue(ctx context.Context, l load, began time.Time, write
 		rows := int(base + l.due(time.Since(began).Seconds()) - c.rows.Load())
 		wait := glance
 		if rows > 0 {
-			if wait = 0; rows < batchRows {
+			wait = 0
+			if rows < batchRows {
 				rows = pacedRows
 			}
 			if err := writer.insert(ctx, c.rows.Load()+1, min(rows, batchRows)); err != nil {

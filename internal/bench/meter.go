@@ -67,7 +67,8 @@ type span struct {
 // time runs work, which is told when the clock started.
 func (c *cluster) time(ctx context.Context, rows int, work func(began time.Time) error) (s span, err error) {
 	s.rows = rows
-	if s.before, err = c.costs(ctx); err != nil {
+	s.before, err = c.costs(ctx)
+	if err != nil {
 		return s, err
 	}
 	began := time.Now()

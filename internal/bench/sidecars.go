@@ -32,7 +32,8 @@ func (c *sidecars) prepare(ctx context.Context) (err error) {
 		scheme = "udp://"
 	}
 	for i, s := range c.sites {
-		if s.node, err = lab.NewNode(c.rig.program, s.dir, s.name, s.location); err != nil {
+		s.node, err = lab.NewNode(c.rig.program, s.dir, s.name, s.location)
+		if err != nil {
 			return err
 		}
 		s.node.Secret, s.node.Config = c.rig.secret, c.plan.config

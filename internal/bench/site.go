@@ -42,7 +42,8 @@ func (r *rig) newSite(ctx context.Context, engine lab.Engine, index int) (_ *sit
 			return nil, err
 		}
 	}
-	if s.db, err = lab.OpenDB(s.location); err != nil {
+	s.db, err = lab.OpenDB(s.location)
+	if err != nil {
 		return nil, err
 	}
 	if engine == lab.SQLite {

@@ -68,7 +68,8 @@ func (c *cluster) readHotRow(ctx context.Context, name string, writes, quasi int
 		time.Sleep(hotRowPause)
 		began := time.Now()
 		read, err := edge.Read(ctx, "kv", mode, "1")
-		if total += time.Since(began); err != nil {
+		total += time.Since(began)
+		if err != nil {
 			return err
 		}
 		if got, _ := read.Row.Get("v"); mode == api.ModeUrgent && string(got.Bytes) != value {

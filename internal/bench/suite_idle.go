@@ -75,7 +75,8 @@ func runIdle(ctx context.Context, r *runner) (err error) {
 }
 
 func (i *idler) warmUp(ctx context.Context) (err error) {
-	if i.writer, i.reader, err = i.ends(ctx); err != nil {
+	i.writer, i.reader, err = i.ends(ctx)
+	if err != nil {
 		return err
 	}
 	_, err = i.delays(ctx, i.writer, i.reader, warmUpCommits)

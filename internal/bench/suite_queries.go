@@ -73,7 +73,8 @@ func (c *cluster) readRanges(ctx context.Context, name string, rows int, link *l
 		}
 		began := time.Now()
 		result, err := edge.Query(ctx, name, url.Values{"low": {strconv.Itoa(low)}, "high": {strconv.Itoa(high)}})
-		if total += time.Since(began); err != nil {
+		total += time.Since(began)
+		if err != nil {
 			return err
 		}
 		if want := max(min(high, rows)-low+1, 0); len(result.Rows) != want {

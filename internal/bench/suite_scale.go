@@ -39,7 +39,8 @@ func runScale(ctx context.Context, r *runner) error {
 			err = c.throughput(ctx, insert(rows), rows, reader, []*client{writer}, func() error { return writer.insert(ctx, 1, rows) })
 			for i := 0; i < catchUpsPerTable && err == nil && (rows == small || rows == big); i++ {
 				var s span
-				if s, err = c.catchUp(ctx, writer, reader, updating, writer.randomKeys(changes, rows)); err == nil {
+				s, err = c.catchUp(ctx, writer, reader, updating, writer.randomKeys(changes, rows))
+				if err == nil {
 					err = c.noteSpan(ctx, catchUp(rows), s, s.duration())
 				}
 			}

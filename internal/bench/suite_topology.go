@@ -89,7 +89,8 @@ func (c *cluster) runPaced(ctx context.Context, s shape, l load, limit time.Dura
 	}
 	writer, before := c.clients[0], c.rows.Load()
 	run.span, err = c.time(ctx, 0, func(time.Time) (err error) {
-		if run.trace, err = c.pace(ctx, l, limit, writer, c.clients[s.middle()], c.clients[s.nodes-1], stop); err != nil {
+		run.trace, err = c.pace(ctx, l, limit, writer, c.clients[s.middle()], c.clients[s.nodes-1], stop)
+		if err != nil {
 			return err
 		}
 		for _, reader := range c.clients[1:] {
@@ -118,7 +119,8 @@ func runTopology(ctx context.Context, r *runner) error {
 			var run pacedRun
 			err := r.withCluster(ctx, s, plan{nodes: shape.nodes, dials: shape.dials}, func(c *cluster) (err error) {
 				for range r.runs {
-					if run, err = c.runPaced(ctx, shape, constantLoad(constantRate), duration, nil); err != nil {
+					run, err = c.runPaced(ctx, shape, constantLoad(constantRate), duration, nil)
+					if err != nil {
 						return fmt.Errorf("%s: %w", shape, err)
 					}
 					c.note(shape.String(), run.rows, append([]reading{
@@ -183,7 +185,8 @@ func (r *runner) grow(ctx context.Context, shape shape, name string, l load, lim
 	return r.each(ctx, func(s setup) error {
 		var run pacedRun
 		err := r.withCluster(ctx, s, plan{nodes: shape.nodes, dials: shape.dials}, func(c *cluster) (err error) {
-			if run, err = c.runPaced(ctx, shape, l, limit, trace.fellBehind); err != nil {
+			run, err = c.runPaced(ctx, shape, l, limit, trace.fellBehind)
+			if err != nil {
 				return err
 			}
 			knee, last := run.knee(), run.samples[len(run.samples)-1]

@@ -25,7 +25,8 @@ func runCommits(ctx context.Context, r *runner) error {
 		for _, clients := range []int{1, 16} {
 			writers := make([]*client, clients)
 			for i := range writers {
-				if writers[i], err = c.client(ctx, 0); err != nil {
+				writers[i], err = c.client(ctx, 0)
+				if err != nil {
 					return err
 				}
 				writers[i].batch = 1

@@ -184,7 +184,8 @@ func (d *driver) read(ctx context.Context, e *edge, table, id int) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	s := &e.served[table]
-	if s.reads, s.took = s.reads+1, s.took+took; got < want {
+	s.reads, s.took = s.reads+1, s.took+took
+	if got < want {
 		s.stale++
 	}
 	return err

@@ -36,15 +36,18 @@ func (s *stage) sites() []site { return []site{s.lima, s.paris, s.ship} }
 func (s *stage) build(program, dir string) (err error) {
 	secret := rand.Text()
 	for name, site := range map[string]*site{"lima": &s.lima, "paris": &s.paris, "ship": &s.ship} {
-		if site.Node, err = lab.NewNode(program, dir, name, filepath.Join(dir, name+".db")); err != nil {
+		site.Node, err = lab.NewNode(program, dir, name, filepath.Join(dir, name+".db"))
+		if err != nil {
 			return err
 		}
 		site.Secret = secret
-		if site.db, err = lab.OpenDB(site.DB); err != nil {
+		site.db, err = lab.OpenDB(site.DB)
+		if err != nil {
 			return err
 		}
 	}
-	if s.radio, err = lab.NewProxy(s.paris.Addr()); err != nil {
+	s.radio, err = lab.NewProxy(s.paris.Addr())
+	if err != nil {
 		return err
 	}
 	s.lima.Peers, s.ship.Peers = []string{s.paris.Addr()}, []string{s.radio.Addr()}
@@ -102,7 +105,8 @@ func (s *stage) show(ctx context.Context, want ...[]string) error {
 	menus := make([][]string, len(want))
 	err := lab.Await(ctx, func() (err error) {
 		for i, site := range s.sites() {
-			if menus[i], err = site.db.Rows(ctx, "SELECT item, price FROM menu ORDER BY item"); err != nil {
+			menus[i], err = site.db.Rows(ctx, "SELECT item, price FROM menu ORDER BY item")
+			if err != nil {
 				return fmt.Errorf("%s: %w", site.Name, err)
 			}
 			if !slices.Equal(menus[i], want[i]) {
@@ -137,7 +141,8 @@ func printSideBySide(out io.Writer, columns [][]string) {
 			}
 			line += fmt.Sprintf("%-16s", cell)
 		}
-		if line = strings.TrimRight(line, " "); line == "" {
+		line = strings.TrimRight(line, " ")
+		if line == "" {
 			return
 		}
 		fmt.Fprintln(out, line)

@@ -65,7 +65,8 @@ func (db *DB) Rows(ctx context.Context, query string, args ...any) ([]string, er
 	}
 	defer rows.Close()
 	if columns == nil {
-		if columns, err = rows.ColumnTypes(); err != nil {
+		columns, err = rows.ColumnTypes()
+		if err != nil {
 			return nil, err
 		}
 	}

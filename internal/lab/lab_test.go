@@ -85,12 +85,14 @@ func TestProxy_CountsDelaysCutsAndHeals(t *testing.T) {
 	if !echoes(conn) || proxy.Bytes() != 8 || time.Since(start) < 2*delay {
 		t.Errorf("%d bytes crossed in %v, want 8 in at least %v", proxy.Bytes(), time.Since(start), 2*delay)
 	}
-	if proxy.Cut(); echoes(conn) || echoes(dial()) {
+	proxy.Cut()
+	if echoes(conn) || echoes(dial()) {
 		t.Error("bytes crossed a cut link")
 	}
 	proxy.Heal()
 	proxy.CutAfter(10)
-	if conn = dial(); !echoes(conn) || echoes(conn) || !proxy.IsCut() {
+	conn = dial()
+	if !echoes(conn) || echoes(conn) || !proxy.IsCut() {
 		t.Error("want the healed link to carry 8 bytes and break before 12")
 	}
 }

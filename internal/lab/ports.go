@@ -23,7 +23,8 @@ type ports struct {
 
 func reservePorts() (p *ports, err error) {
 	for range portAttempts {
-		if p, err = claimBlock(firstPort + portsPerBlock*rand.N(portBlocks)); err == nil {
+		p, err = claimBlock(firstPort + portsPerBlock*rand.N(portBlocks))
+		if err == nil {
 			return p, nil
 		}
 	}

@@ -61,7 +61,8 @@ func (d *database) Capture(_ context.Context, want *dbadapter.Table) (intact boo
 	if t == nil {
 		return false, dbadapter.ErrSchemaChanged
 	}
-	if intact = t.Number == want.Number && slices.Equal(t.Key, want.Key); !intact {
+	intact = t.Number == want.Number && slices.Equal(t.Key, want.Key)
+	if !intact {
 		if err := d.store.recapture(t, want.Number, want.Key); err != nil {
 			return false, err
 		}

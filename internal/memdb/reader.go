@@ -60,7 +60,8 @@ func (r *reader) Changes(after dbadapter.Mark, limit int) (dbadapter.Log, error)
 	var log dbadapter.Log
 	last := string(after)
 	r.tree.each(logSpace, last+"\x00", func(serial string, entry []byte) bool {
-		if log.More = len(log.Changes) >= max(limit, 1); log.More {
+		log.More = len(log.Changes) >= max(limit, 1)
+		if log.More {
 			return false
 		}
 		last = serial

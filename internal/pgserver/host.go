@@ -21,7 +21,8 @@ const debianInitdb = "/usr/lib/postgresql/*/bin/initdb"
 
 func findBinDir() (string, error) {
 	if initdb, err := exec.LookPath("initdb"); err == nil {
-		if initdb, err = filepath.EvalSymlinks(initdb); err == nil {
+		initdb, err = filepath.EvalSymlinks(initdb)
+		if err == nil {
 			return filepath.Dir(initdb), nil
 		}
 	}

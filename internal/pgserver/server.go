@@ -126,7 +126,8 @@ func (s *Server) initdb(ctx context.Context) error {
 
 func (s *Server) launchOnFreePort(ctx context.Context) (err error) {
 	for range portAttempts {
-		if s.port, err = freePort(); err != nil {
+		s.port, err = freePort()
+		if err != nil {
 			return err
 		}
 		if err = s.launch(ctx); err == nil || !strings.Contains(err.Error(), "could not bind") {

@@ -61,7 +61,8 @@ func (a *tlsAgreement) serverConfig(decoy *key) *tls.Config {
 			if !slices.Contains(hello.SupportedProtos, protocolName) {
 				return nil, errNotRowcast
 			}
-			if a.key = a.keys.find(offeredKeys(hello.SupportedProtos)...); a.key == nil {
+			a.key = a.keys.find(offeredKeys(hello.SupportedProtos)...)
+			if a.key == nil {
 				a.wrong = true
 				return &decoy.certificate, nil
 			}

@@ -93,7 +93,8 @@ func (h *udpHandshake) run() (welcome control, err error) {
 		return control{}, err
 	}
 	proof.kind = kindProof
-	if welcome, err = h.ask(proof.encode(h.keys.find(proof.key).datagram), kindWelcome); err != nil {
+	welcome, err = h.ask(proof.encode(h.keys.find(proof.key).datagram), kindWelcome)
+	if err != nil {
 		return control{}, err
 	}
 	return welcome, h.socket.SetReadDeadline(time.Time{})

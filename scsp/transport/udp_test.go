@@ -111,7 +111,8 @@ func TestUDP_ReplayedOrForgedDatagramsChangeNothing(t *testing.T) {
 			b.expectNoEffect(t, c, fmt.Sprintf("a datagram altered at byte %d", i), altered)
 		}
 		before := b.state(c)
-		if b.feed(genuine); b.state(c) == before {
+		b.feed(genuine)
+		if b.state(c) == before {
 			t.Errorf("the unaltered %.8x had no effect either", genuine)
 		}
 	}
@@ -141,7 +142,8 @@ func TestUDP_QueueIsBounded(t *testing.T) {
 			t.Errorf("%d packets of %d bytes wait, want %d", len(c.queue), size, want)
 		}
 		expect(t, c, numbered(0, size))
-		if b.feed(dialer.sign(numbered(0, size))); len(c.queue) != want {
+		b.feed(dialer.sign(numbered(0, size)))
+		if len(c.queue) != want {
 			t.Error("Receive made no room")
 		}
 	}

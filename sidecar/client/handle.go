@@ -65,7 +65,8 @@ func (c *Client) Open(ctx context.Context, table string, o OpenOptions) (*Handle
 	term := seconds(opened.LeaseSeconds)
 	until := sent.Add(term)
 	if time.Since(sent) > term/3 {
-		if until, err = h.renew(ctx); err != nil {
+		until, err = h.renew(ctx)
+		if err != nil {
 			return nil, fmt.Errorf("%w: %w", ErrLeaseLost, err)
 		}
 	}

@@ -75,7 +75,8 @@ func splitAddress(address string) (host string, port uint64, err error) {
 	if err != nil || strings.Contains(address, "/") || ipErr != nil && !hostPattern.MatchString(host) {
 		return "", 0, fmt.Errorf("%q is not HOST:PORT", Redact(address))
 	}
-	if port, err = strconv.ParseUint(portText, 10, 16); err != nil {
+	port, err = strconv.ParseUint(portText, 10, 16)
+	if err != nil {
 		return "", 0, fmt.Errorf("the port of %q must be a number up to 65535", Redact(address))
 	}
 	return host, port, nil

@@ -103,7 +103,8 @@ func (c Config) withDefaults() Config {
 	c.FailAfter = cmp.Or(c.FailAfter, defaultFailAfter)
 	c.Schedule.Windows = tidyWindows(c.Schedule.Windows)
 	c.Names = word(c.Names, "")
-	if c.IDs = word(c.IDs, ""); c.IDs == IDsStride {
+	c.IDs = word(c.IDs, "")
+	if c.IDs == IDsStride {
 		c.IDStride = cmp.Or(c.IDStride, defaultIDStride)
 	}
 	c.TombstoneHorizon = cmp.Or(c.TombstoneHorizon, defaultTombstoneHorizon)

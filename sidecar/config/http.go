@@ -38,7 +38,8 @@ func LoadHTTP(file string, env func(string) string, flags Overrides) (API, error
 func (c Config) api() (api API, err error) {
 	scheme, address, isURL := cutScheme(c.HTTP)
 	if !isURL {
-		if scheme = "http"; c.HTTPCert != "" || c.HTTPCA != "" {
+		scheme = "http"
+		if c.HTTPCert != "" || c.HTTPCA != "" {
 			scheme = "https"
 		}
 	} else if scheme != "http" && scheme != "https" {
@@ -46,7 +47,8 @@ func (c Config) api() (api API, err error) {
 	} else if address = strings.TrimSuffix(address, "/"); scheme == "https" {
 		address = completeAddress(address, loopbackHost, "443")
 	}
-	if address = (Config{HTTP: address}).withDefaults().HTTP; address == Off {
+	address = (Config{HTTP: address}).withDefaults().HTTP
+	if address == Off {
 		return api, blame("http", errors.New("the node's API is switched off; give it an address"))
 	}
 	host, port, err := splitAddress(address)
@@ -58,7 +60,8 @@ func (c Config) api() (api API, err error) {
 		host = loopbackHost
 	}
 	api.URL = scheme + "://" + net.JoinHostPort(host, fmt.Sprint(port))
-	if c, err = c.withToken(); err != nil {
+	c, err = c.withToken()
+	if err != nil {
 		return api, err
 	}
 	if tokens := c.HTTPToken.Reveal(); len(tokens) > 0 {

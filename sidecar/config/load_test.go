@@ -98,7 +98,8 @@ func TestLoad_ReadsAFileHoweverItWasSaved(t *testing.T) {
 			"sun", "SUN", "tombstone_horizon", "Tombstone-Horizon").Replace(fullFile),
 	} {
 		got, err := loadText(t, text)
-		if got.sources = want.sources; err != nil || !reflect.DeepEqual(got, want) {
+		got.sources = want.sources
+		if err != nil || !reflect.DeepEqual(got, want) {
 			t.Errorf("%s: %v\n got %+v\nwant %+v", name, err, got, want)
 		}
 	}

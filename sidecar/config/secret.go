@@ -28,7 +28,8 @@ func NewSecret() Secret { return Secret(rand.Text() + rand.Text()) }
 func (s Secret) Reveal() []string {
 	var secrets []string
 	for _, line := range strings.FieldsFunc(string(s), func(r rune) bool { return r == '\n' || r == '\r' }) {
-		if line = strings.TrimSpace(strings.TrimPrefix(line, byteOrderMark)); line != "" {
+		line = strings.TrimSpace(strings.TrimPrefix(line, byteOrderMark))
+		if line != "" {
 			secrets = append(secrets, line)
 		}
 	}

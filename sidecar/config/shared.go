@@ -204,7 +204,8 @@ func (c *Config) setTable(name, field, value string) (key string, err error) {
 			break
 		}
 	}
-	if key = "tables." + name + "." + field; c.sources[key] != "" {
+	key = "tables." + name + "." + field
+	if c.sources[key] != "" {
 		return key, nil
 	}
 	if field == "strategy" && !slices.Contains([]string{StrategyPush, StrategyLazy}, word(value, "")) {

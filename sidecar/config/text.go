@@ -34,7 +34,8 @@ func readText(path string) (string, error) {
 		return "", fmt.Errorf("%s is over %d MiB; is it the right file?", path, fileBytesMax>>20)
 	}
 	if order, ok := utf16Order(data); ok {
-		if data, err = unicodeenc.UTF16(order, unicodeenc.UseBOM).NewDecoder().Bytes(data); err != nil {
+		data, err = unicodeenc.UTF16(order, unicodeenc.UseBOM).NewDecoder().Bytes(data)
+		if err != nil {
 			return "", fmt.Errorf("%s: read as UTF-16: %w", path, err)
 		}
 	}

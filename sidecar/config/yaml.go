@@ -93,7 +93,8 @@ func isNull(n *yaml.Node) bool { return n.Kind == yaml.ScalarNode && n.ShortTag(
 
 // follow resolves an alias, and counts the value against the limit.
 func (d *fileDecoder) follow(n *yaml.Node, path string) (*yaml.Node, error) {
-	if d.values++; d.values > valuesMax {
+	d.values++
+	if d.values > valuesMax {
 		return nil, d.fail(n, "", fmt.Sprintf("the file has over %d values once its aliases are expanded", valuesMax))
 	}
 	if n.Kind == yaml.AliasNode {
@@ -195,7 +196,8 @@ func (d *fileDecoder) merge(n *yaml.Node, path string) (merged []entry, err erro
 		sources = n.Content
 	}
 	for _, source := range sources {
-		if source, err = d.follow(source, path); err != nil {
+		source, err = d.follow(source, path)
+		if err != nil {
 			return nil, err
 		}
 		more, err := d.entries(source, path)

@@ -131,7 +131,8 @@ func testUniqueValues(f *fixture) {
 
 	// Of two new rows with one value, either is stored and holds it against the other.
 	edit = put(t, row(8, "same", nil), row(9, "same", nil))
-	if refusals = f.write(t, edit); len(refusals) != 1 {
+	refusals = f.write(t, edit)
+	if len(refusals) != 1 {
 		f.Fatalf("refusals = %+v, want one", refusals)
 	}
 	stored := 1 - refusals[0].Row
@@ -139,7 +140,8 @@ func testUniqueValues(f *fixture) {
 	f.store(t, dbadapter.Edit{Erase: edit.Keys})
 
 	// Row 3 is refused, and row 5 takes the value that it had.
-	if refusals = f.write(t, put(t, row(3, "b", nil), row(5, "a", nil))); len(refusals) != 1 || refusals[0].Row != 0 {
+	refusals = f.write(t, put(t, row(3, "b", nil), row(5, "a", nil)))
+	if len(refusals) != 1 || refusals[0].Row != 0 {
 		f.Fatalf("refusals = %+v, want row 0 alone", refusals)
 	}
 	f.wantRows(t, row(5, "a", nil), row(6, "b", "x"))

@@ -28,7 +28,8 @@ func FuzzNarrowing(f *testing.F) {
 				t.Fatalf("the argument of %+v is used %d times", b, uses[b.Arg])
 			}
 		}
-		if q.SQL += " OR 1 = 1"; !reflect.DeepEqual(Narrowing(q, anyColumn), dbadapter.Narrowing{}) {
+		q.SQL += " OR 1 = 1"
+		if !reflect.DeepEqual(Narrowing(q, anyColumn), dbadapter.Narrowing{}) {
 			t.Fatalf("%q passes for a selection", q.SQL)
 		}
 	})

@@ -29,7 +29,8 @@ func Decode(b []byte) (Packet, error) {
 		return Packet{}, err
 	}
 	p := Packet{Type: Type(b[1])}
-	if p.Extensions, err = decodeExtensions(extensions); err != nil {
+	p.Extensions, err = decodeExtensions(extensions)
+	if err != nil {
 		return Packet{}, err
 	}
 	switch p.Type {

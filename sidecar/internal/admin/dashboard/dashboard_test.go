@@ -55,7 +55,8 @@ func TestDashboard_OnARealCluster(t *testing.T) {
 	for _, typed := range []string{"a wrong one", token} {
 		b.sees("#sign-in", "API token")
 		b.run(fmt.Sprintf("document.getElementById('token').value = %q", typed))
-		if b.click("#sign-in button"); typed != token {
+		b.click("#sign-in button")
+		if typed != token {
 			b.sees("#sign-in-error", "not this node's token")
 		}
 	}

@@ -22,7 +22,8 @@ func Examine(ctx context.Context, cfg config.Config, withSQL bool) (d api.Diagno
 	}
 	defer db.Close()
 	d = api.Diagnosis{DB: cfg.RedactedDB(), Engine: string(db.Engine()), Tables: []api.TableDiagnosis{}}
-	if d.Installed, err = db.Installed(ctx); err != nil {
+	d.Installed, err = db.Installed(ctx)
+	if err != nil {
 		return d, err
 	}
 	defs, err := db.Describe(ctx)

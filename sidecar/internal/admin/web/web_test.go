@@ -47,7 +47,8 @@ func expect(t *testing.T, s *Server, want int, request string) *httptest.Respons
 	r, w := httptest.NewRequest(method, "http://127.0.0.1:2335"+path, nil), httptest.NewRecorder()
 	for _, line := range lines[1:] {
 		name, value, _ := strings.Cut(line, ": ")
-		if r.Header.Set(name, value); name == "Host" {
+		r.Header.Set(name, value)
+		if name == "Host" {
 			r.Host = value
 		}
 	}

@@ -85,7 +85,8 @@ func TestEnoughCopiesRemain(t *testing.T) {
 	total, caught := 0, 0
 	for seed := range uint64(2000) {
 		drops, broken := simulate(seed, (*Copy).Keeps)
-		if total += drops; broken != "" {
+		total += drops
+		if broken != "" {
 			t.Fatalf("seed %d: %s", seed, broken)
 		}
 		if _, broken := simulate(seed, func(*Copy) bool { return true }); broken != "" {

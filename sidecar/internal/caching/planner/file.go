@@ -99,7 +99,8 @@ func readHeader(text *bufio.Reader) (places []int, separator rune, lines int, er
 			var lacks []string
 			for _, column := range fileColumns {
 				place := slices.IndexFunc(names, func(name string) bool { return strings.TrimSpace(name) == column })
-				if places = append(places, place); place < 0 {
+				places = append(places, place)
+				if place < 0 {
 					lacks = append(lacks, column)
 				}
 			}
@@ -140,26 +141,32 @@ func parseEvent(record []string, places []int) (table string, e Event, err error
 	} else if !utf8.ValidString(table) {
 		return "", e, fmt.Errorf("table is %q, which is not UTF-8; save the file as CSV in UTF-8", table)
 	}
-	if e.At, err = time.ParseDuration(at); err != nil || e.At.Abs() > atMax {
+	e.At, err = time.ParseDuration(at)
+	if err != nil || e.At.Abs() > atMax {
 		return "", e, fmt.Errorf("at is %q; write a time with its unit, like 1.5s, of under 60 years", at)
 	}
-	if e.Write = strings.EqualFold(op, "write"); !e.Write && !strings.EqualFold(op, "read") {
+	e.Write = strings.EqualFold(op, "write")
+	if !e.Write && !strings.EqualFold(op, "read") {
 		return "", e, fmt.Errorf("op is %q; write read or write", op)
 	}
-	if e.Remote = strings.EqualFold(where, "remote"); !e.Remote && !strings.EqualFold(where, "local") {
+	e.Remote = strings.EqualFold(where, "remote")
+	if !e.Remote && !strings.EqualFold(where, "local") {
 		return "", e, fmt.Errorf("where is %q; write local or remote", where)
 	}
 	if key == "" {
 		return "", e, errors.New("key is empty; give any text that identifies the row")
 	}
 	number, err := strconv.ParseUint(key, 10, 32)
-	if e.Key = uint32(number); err != nil || key != strconv.FormatUint(number, 10) {
+	e.Key = uint32(number)
+	if err != nil || key != strconv.FormatUint(number, 10) {
 		e.Key = uint32(xxh3.HashString(key))
 	}
-	if e.Bytes, err = strconv.Atoi(strings.TrimSuffix(size, ".0")); err != nil || e.Bytes < 0 {
+	e.Bytes, err = strconv.Atoi(strings.TrimSuffix(size, ".0"))
+	if err != nil || e.Bytes < 0 {
 		return "", e, fmt.Errorf("bytes is %q; write the row's size in digits alone", size)
 	}
-	if e.Delay, err = time.ParseDuration(delay); err != nil || e.Delay < 0 || e.Delay > delayMax {
+	e.Delay, err = time.ParseDuration(delay)
+	if err != nil || e.Delay < 0 || e.Delay > delayMax {
 		return "", e, fmt.Errorf("delay is %q; write a time with its unit, like 20ms, of at most 1h, or 0", delay)
 	}
 	return table, e, nil

@@ -126,7 +126,8 @@ func TestAShortTracePredictsALongRun(t *testing.T) {
 		} else {
 			trace.AddRead(e, make([]byte, e.Bytes), m.TTL)
 		}
-		if all = append(all, e); i > 10_000 && i%500 == 0 {
+		all = append(all, e)
+		if i > 10_000 && i%500 == 0 {
 			for _, s := range Strategies {
 				short[s] = append(short[s], DefaultWeights.Cost(Replay(s, trace.Events(trace.Writes()), m)))
 			}
@@ -137,7 +138,8 @@ func TestAShortTracePredictsALongRun(t *testing.T) {
 		for _, cost := range short[s] {
 			mean += cost / float64(len(short[s]))
 		}
-		if t.Logf("%s: short traces give %.1f, and the whole run %.1f", s, mean, long); math.Abs(mean/long-1) > 0.2 {
+		t.Logf("%s: short traces give %.1f, and the whole run %.1f", s, mean, long)
+		if math.Abs(mean/long-1) > 0.2 {
 			t.Fail()
 		}
 	}
@@ -180,7 +182,8 @@ func TestChoiceDoesNotFlap(t *testing.T) {
 	for seed := range uint64(100) {
 		s.Events = workload(seed, 5000, 0.59) // where full copies and caches cost about the same
 		c := Choose(s)
-		if best[c.Best.Full()] = true; c.Next != s.Current {
+		best[c.Best.Full()] = true
+		if c.Next != s.Current {
 			switches, s.Current = switches+1, c.Next
 		}
 	}

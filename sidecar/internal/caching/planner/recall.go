@@ -26,8 +26,10 @@ func (r *replay) recall(events []Event) []*row {
 			pasts = append(pasts, past{row: row{fetchedAt: longAgo, landsAt: longAgo, newsAt: longAgo}})
 		}
 		p := &pasts[n]
-		if rows[i] = &p.row; !e.Write {
-			if reads++; p.firstRead == nil {
+		rows[i] = &p.row
+		if !e.Write {
+			reads++
+			if p.firstRead == nil {
 				p.firstRead = e
 			}
 		} else if e.Remote {
@@ -38,12 +40,14 @@ func (r *replay) recall(events []Event) []*row {
 	var read, written float64
 	for i := range pasts {
 		if pasts[i].firstRead != nil {
-			if read++; pasts[i].lastWrite != nil {
+			read++
+			if pasts[i].lastWrite != nil {
 				written++
 			}
 		}
 	}
-	if h.unwritten = 1 - written/max(read, 1); r.strategy == Lazy {
+	h.unwritten = 1 - written/max(read, 1)
+	if r.strategy == Lazy {
 		r.recallBatch(pasts, &h, writes)
 	} else if !r.strategy.Full() {
 		r.recallCache(pasts, &h, reads)
@@ -67,7 +71,8 @@ func (h *history) writtenSince(p *past, since time.Duration) bool {
 		return true
 	}
 	spans := max(float64(h.began-h.span-since)/float64(h.span), 0)
-	if h.owed += 1 - math.Pow(h.unwritten, spans); h.owed < 0.5 {
+	h.owed += 1 - math.Pow(h.unwritten, spans)
+	if h.owed < 0.5 {
 		return false
 	}
 	h.owed--

@@ -49,7 +49,8 @@ func Replay(s Strategy, events []Event, m Model) (p Prediction) {
 		p.ReadTime = m.LocalRead + r.waited/time.Duration(r.reads)
 		p.StaleShare = float64(r.stale) / float64(r.reads)
 	}
-	if p.BytesPerSecond = r.bytes / max(events[len(events)-1].At+m.Quiet-events[first].At, spanMin).Seconds(); !s.Full() {
+	p.BytesPerSecond = r.bytes / max(events[len(events)-1].At+m.Quiet-events[first].At, spanMin).Seconds()
+	if !s.Full() {
 		p.BytesPerSecond += m.Subscription
 	}
 	return p
@@ -133,7 +134,8 @@ func (r *replay) holdBack(e Event, w *row, known time.Duration) {
 	if w.batch != r.batch {
 		w.batch, r.bytes = r.batch, r.bytes+r.Record+r.Packed*float64(e.Bytes)
 	}
-	if r.batch.versions++; r.LazyVersions > 0 && r.batch.versions > r.LazyVersions {
+	r.batch.versions++
+	if r.LazyVersions > 0 && r.batch.versions > r.LazyVersions {
 		r.batch.leaves = known
 	}
 }
@@ -151,7 +153,8 @@ func (r *replay) read(e Event, w *row) {
 	}
 	// A read waits for the row's fetch, and takes its answer if that was asked for no earlier.
 	at := max(e.At, w.landsAt)
-	if r.waited += at - e.At; w.fetchedAt >= e.At && w.landsAt > e.At {
+	r.waited += at - e.At
+	if w.fetchedAt >= e.At && w.landsAt > e.At {
 		return
 	}
 	expired := r.strategy == TTL && at-w.fetchedAt >= r.TTL
@@ -159,7 +162,8 @@ func (r *replay) read(e Event, w *row) {
 	case w.cached == nil, expired && !r.Revalidate, r.strategy == Invalidate && w.behind && at >= w.newsAt:
 		r.fetch(w, at, e.Bytes)
 	case r.strategy != Verify && !expired:
-		if r.recent.MoveToFront(w.cached); w.behind {
+		r.recent.MoveToFront(w.cached)
+		if w.behind {
 			r.stale++
 		}
 	case w.behind:
@@ -183,7 +187,8 @@ func (r *replay) keep(w *row, at time.Duration) {
 	case w.cached != nil:
 		r.recent.MoveToFront(w.cached)
 	default:
-		if w.cached = r.recent.PushFront(w); r.MaxRows > 0 && r.recent.Len() > r.MaxRows {
+		w.cached = r.recent.PushFront(w)
+		if r.MaxRows > 0 && r.recent.Len() > r.MaxRows {
 			r.recent.Remove(r.recent.Back()).(*row).cached = nil
 		}
 	}

@@ -84,7 +84,8 @@ func (t *Trace) AddRead(e Event, row []byte, ttl time.Duration) {
 	if known {
 		e.Idle, e.Age = e.At-last.at, e.At-last.fetchedAt
 	}
-	if last.at = e.At; !known || e.Age >= ttl {
+	last.at = e.At
+	if !known || e.Age >= ttl {
 		last.fetchedAt = e.At
 	}
 	if t.lastReads[0] == nil || len(t.lastReads[0]) >= keysPerEvent*t.limit {

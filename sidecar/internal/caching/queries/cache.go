@@ -116,7 +116,8 @@ func (c *cache) evict(e *entry) {
 	c.recent.Remove(e.place)
 	c.bytes -= e.bytes
 	delete(g.entries, e.key)
-	if g.wider[e.family] = slices.DeleteFunc(g.wider[e.family], func(other *entry) bool { return other == e }); len(g.wider[e.family]) == 0 {
+	g.wider[e.family] = slices.DeleteFunc(g.wider[e.family], func(other *entry) bool { return other == e })
+	if len(g.wider[e.family]) == 0 {
 		delete(g.wider, e.family)
 	}
 }

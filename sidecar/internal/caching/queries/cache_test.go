@@ -112,7 +112,8 @@ func TestCachedAnswersEqualTheOrigins(t *testing.T) {
 				_, rows, source := results.lookup(r)
 				want, err := querier.Query(t.Context(), dbadapter.Query{SQL: "SELECT " + c.sql, Args: args, BytesMax: 1 << 20, Analyze: source == ""})
 				must(t, err)
-				if sources[source]++; source == "" {
+				sources[source]++
+				if source == "" {
 					results.store(r, answer{Shape: shape{Params: params, Narrowing: want.Narrowing}, Rows: want.Rows}, 16<<10)
 				} else if !reflect.DeepEqual(rows, want.Rows) {
 					t.Fatalf("%s with %s: %d rows from %s, and the origin has %d", c.sql, r.Params, len(rows), source, len(want.Rows))
@@ -187,10 +188,12 @@ func TestAnswersThatRaceAChange(t *testing.T) {
 		t.Error("a generation must hold just the answers that its watch covers")
 	}
 	second := store("c", 8, 7)
-	if c.drop(first); second == nil || holds("a") || !holds("c") {
+	c.drop(first)
+	if second == nil || holds("a") || !holds("c") {
 		t.Error("an answer that shows a change must end the generation before it, and only that")
 	}
-	if c.drop(second); c.bytes != 0 || c.recent.Len() != 0 {
+	c.drop(second)
+	if c.bytes != 0 || c.recent.Len() != 0 {
 		t.Errorf("%d bytes are left", c.bytes)
 	}
 }

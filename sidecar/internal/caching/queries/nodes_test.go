@@ -177,7 +177,8 @@ func TestConcurrentMissesMakeOneFetch(t *testing.T) {
 			}
 		})
 	}
-	if askers.Wait(); fetches.Load() != 1 {
+	askers.Wait()
+	if fetches.Load() != 1 {
 		t.Errorf("16 requests made %d fetches", fetches.Load())
 	}
 }

@@ -214,7 +214,8 @@ func parseArgs(params []string, query string) (args []dbadapter.Value, err error
 		}
 		text := given.Get(name)
 		v := dbadapter.Value{}
-		switch delete(given, name); kind {
+		delete(given, name)
+		switch kind {
 		case config.ParamInteger:
 			v.Kind = dbadapter.Int
 			v.Int, err = strconv.ParseInt(text, 10, 64)

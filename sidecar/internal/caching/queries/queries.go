@@ -69,7 +69,8 @@ func (s *Service) Run(ctx context.Context) {
 	s.stop()
 	querier := s.querier
 	s.mu.Unlock()
-	if s.watches.Wait(); querier != nil {
+	s.watches.Wait()
+	if querier != nil {
 		querier.Close()
 	}
 }
@@ -146,7 +147,8 @@ func (s *Service) forward(ctx context.Context, r request) (a answer, err error) 
 			return false
 		}
 		a, err = runMethod.Call(ctx, s.core.Mesh, origin, r)
-		if tried = append(tried, origin); errors.Is(err, rpc.ErrUnreachable) || a.Status == http.StatusNotFound || a.InPart {
+		tried = append(tried, origin)
+		if errors.Is(err, rpc.ErrUnreachable) || a.Status == http.StatusNotFound || a.InPart {
 			return ctx.Err() != nil
 		}
 		s.mu.Lock()
@@ -191,7 +193,8 @@ func (s *Service) isThere(ctx context.Context, origin wire.NodeID, name string) 
 func (s *Service) keep(r request, a answer, links []*core.Peer) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.unkept[r.Name] = a.Uncached != ""; s.ctx.Err() != nil {
+	s.unkept[r.Name] = a.Uncached != ""
+	if s.ctx.Err() != nil {
 		return
 	}
 	if g := s.cache.store(r, a, cmp.Or(s.core.Config().QueryCacheBytes, config.DefaultQueryCacheBytes)); g != nil {

@@ -60,7 +60,8 @@ func call[Request, Answer any](ctx context.Context, c *table, from *source, meth
 func (c *table) awaitSource(ctx context.Context) (from *source, err error) {
 	earlier := -1
 	err = c.await(ctx, func(*store.Store) (bool, error) {
-		switch from = c.source; {
+		from = c.source
+		switch {
 		case !c.stored.Partial():
 			return false, ErrChanged
 		case from != nil && from.ctx.Err() == nil:
@@ -177,7 +178,8 @@ func (c *table) check(ctx context.Context, from *source) error {
 			break
 		}
 		var answer fetched
-		if answer, err = c.fetch(ctx, from, page, false, nil); err == nil {
+		answer, err = c.fetch(ctx, from, page, false, nil)
+		if err == nil {
 			for _, i := range answer.Later {
 				keys = append(keys, page[i])
 			}
@@ -205,7 +207,8 @@ func (c *table) sync(ctx context.Context) error {
 func (c *table) hearAll(ctx context.Context, from *source, after version.Vector) (err error) {
 	answer := fetched{Behind: true}
 	for answer.Behind {
-		if answer, err = call(ctx, c, from, askFetch, fetching{ID: from.id, After: after}); err != nil {
+		answer, err = call(ctx, c, from, askFetch, fetching{ID: from.id, After: after})
+		if err != nil {
 			return err
 		}
 	}
@@ -269,14 +272,16 @@ func (c *table) handOver(ctx context.Context) (handed version.Vector, err error)
 		var writes []store.Write
 		more := false
 		err := c.do(ctx, func(st *store.Store) (err error) {
-			if writes, err = st.Caches().Outbox(c.stored); len(writes) > 0 && c.paused() {
+			writes, err = st.Caches().Outbox(c.stored)
+			if len(writes) > 0 && c.paused() {
 				return errPaused
 			}
 			var size cut.Size
 			for i := range writes {
 				size.Add(&writes[i].Record)
 			}
-			if more = size.Reaches(st.Limits().Piece); c.source != nil && c.source.ctx.Err() == nil {
+			more = size.Reaches(st.Limits().Piece)
+			if c.source != nil && c.source.ctx.Err() == nil {
 				handed = c.source.handed
 			}
 			return err
@@ -284,7 +289,8 @@ func (c *table) handOver(ctx context.Context) (handed version.Vector, err error)
 		if err != nil || len(writes) == 0 {
 			return handed, err
 		}
-		if handed, err = c.send(ctx, writes); err != nil || !more {
+		handed, err = c.send(ctx, writes)
+		if err != nil || !more {
 			return handed, err
 		}
 	}
@@ -317,10 +323,12 @@ func (c *table) send(ctx context.Context, writes []store.Write) (handed version.
 			c.noteHandOver(writes)
 			from.handed, handed = answer.Have, answer.Have
 			for i, became := range answer.Became {
-				if c.forget(keys[i]); !latest[i] {
+				c.forget(keys[i])
+				if !latest[i] {
 					continue
 				}
-				if c.remember(keys[i], tagOf(became, writes[i].Row), nil, began); became.IsBaseline() || became.Erased || fl.stale[keys[i]] {
+				c.remember(keys[i], tagOf(became, writes[i].Row), nil, began)
+				if became.IsBaseline() || became.Erased || fl.stale[keys[i]] {
 					gone = append(gone, keys[i])
 				} else {
 					c.entries[keys[i]].source = from

@@ -24,7 +24,8 @@ func FuzzWrites(f *testing.F) {
 		}
 		slices.Reverse(writes)
 		again, err := decodeWrites(encodeWrites(writes, now, 0), now)
-		if slices.Reverse(again); err != nil || !slices.Equal(again, writes) {
+		slices.Reverse(again)
+		if err != nil || !slices.Equal(again, writes) {
 			t.Fatalf("%+v came back as %+v: %v", writes, again, err)
 		}
 	})

@@ -58,7 +58,8 @@ func (c *table) sources(v survey) []rpc.Reply[standing] {
 	}
 	distances := map[wire.NodeID]time.Duration{}
 	for _, r := range copies {
-		if distances[r.ID] = c.distance(r.ID); distances[r.ID] == unplaced {
+		distances[r.ID] = c.distance(r.ID)
+		if distances[r.ID] == unplaced {
 			clear(distances)
 			break
 		}
@@ -74,7 +75,8 @@ func (c *table) sources(v survey) []rpc.Reply[standing] {
 func (c *table) seekNearer(ctx context.Context, from *source) error {
 	for delay := seekMin; ctx.Err() == nil; {
 		changed := c.roster.Changed()
-		if pause(ctx, nil, seekMin); slices.ContainsFunc(c.roster.Nodes(), func(n members.Node) bool {
+		pause(ctx, nil, seekMin)
+		if slices.ContainsFunc(c.roster.Nodes(), func(n members.Node) bool {
 			return n.Reachable && !n.Self && n.ID != from.node.ID && !slices.Contains(n.Caches, c.about.Table) && c.nearer(n.ID, from.node.ID)
 		}) {
 			if v, err := c.survey(ctx); err == nil {

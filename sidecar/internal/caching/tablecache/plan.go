@@ -94,11 +94,13 @@ func (sv *Service) situation(ctx context.Context, name string) (in planner.Situa
 	writes := trace.Writes()
 	// A cache sees no writes of others, and lazy sees them late and folded.
 	if feeder != 0 && (plan.Partial || in.Current == planner.Lazy) {
-		if writes, err = sv.writesSeenBy(ctx, feeder, in.Model.RoundTrip, about{name, sv.core.GroupsOf(plan.Table)}); err != nil {
+		writes, err = sv.writesSeenBy(ctx, feeder, in.Model.RoundTrip, about{name, sv.core.GroupsOf(plan.Table)})
+		if err != nil {
 			return in, plan, err
 		}
 	}
-	if in.Events = trace.Events(writes); len(in.Events) == 0 {
+	in.Events = trace.Events(writes)
+	if len(in.Events) == 0 {
 		return in, plan, nil
 	}
 	bytes := 0

@@ -40,7 +40,8 @@ func (c *table) survey(ctx context.Context) (v survey, err error) {
 	askCtx, cancel := context.WithTimeout(ctx, coverTime)
 	defer cancel()
 	silent := 0
-	if v.replies, silent, err = askStanding.Gather(askCtx, c.core.Mesh, c.about); err != nil {
+	v.replies, silent, err = askStanding.Gather(askCtx, c.core.Mesh, c.about)
+	if err != nil {
 		return v, err
 	} else if v.replies[0].Err != nil {
 		return v, v.replies[0].Err

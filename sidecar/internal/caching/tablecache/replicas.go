@@ -54,7 +54,8 @@ func (c *table) place(replies []rpc.Reply[standing], complete bool) []string {
 		if st := r.Answer; st.Fixed {
 			fixed++
 		} else if st.Replicas > 0 {
-			if leader, wanted = cmp.Or(leader, st.Member), max(wanted, st.Replicas); last == nil {
+			leader, wanted = cmp.Or(leader, st.Member), max(wanted, st.Replicas)
+			if last == nil {
 				last = st.Placed
 			}
 		}

@@ -46,7 +46,8 @@ func (c *table) run() {
 		} else if time.Since(began) > retryMax || err == nil {
 			delay = retryMin
 		}
-		if c.report(err); err != nil {
+		c.report(err)
+		if err != nil {
 			// At random, so that two nodes that both want to leave do not meet again.
 			wait, delay = delay/2+rand.N(delay), min(2*delay, retryMax)
 		}
@@ -152,7 +153,8 @@ func (c *table) narrow(ctx context.Context, v survey) error {
 	for i := 0; i < len(keepers) && len(confirmed) < needed; i++ {
 		askCtx, cancel := context.WithTimeout(ctx, answerTime)
 		have, err := askKeep.Call(askCtx, c.core.Mesh, keepers[i].ID, request)
-		if cancel(); err == nil {
+		cancel()
+		if err == nil {
 			kept, confirmed = kept.Join(have), append(confirmed, keepers[i].Answer.Member)
 		}
 	}
@@ -209,7 +211,8 @@ func (c *table) shed(ctx context.Context) (err error) {
 func (c *table) load(ctx context.Context) error {
 	for cursor, more := []byte(nil), true; more; more = cursor != nil {
 		err := c.do(ctx, func(st *store.Store) error {
-			if c.outdated = c.outdated || c.stored.Demoting(); c.outdated {
+			c.outdated = c.outdated || c.stored.Demoting()
+			if c.outdated {
 				return nil
 			}
 			rows, next, err := st.Rows().Scan(c.stored, cursor)

@@ -225,7 +225,8 @@ func (sv *Service) subscribe(ctx context.Context, from rpc.Node, r subscribing) 
 			return errors.New("it finds that the cache " + how)
 		}
 		id := rand.Uint64()
-		if answer.Rows, err = s.Store().Rows().Estimate(t); err != nil {
+		answer.Rows, err = s.Store().Rows().Estimate(t)
+		if err != nil {
 			return err
 		}
 		answer.ID, answer.Layout = id, t.Layout().Encoded
@@ -359,7 +360,8 @@ func (sv *Service) fetch(ctx context.Context, from rpc.Node, r fetching) (answer
 	var unreached []string
 	if r.Urgent {
 		reach, err := sv.current.Refresh(ctx, sub.name)
-		if unreached = reach.Unreached; err != nil {
+		unreached = reach.Unreached
+		if err != nil {
 			return answer, err
 		}
 	}
@@ -412,10 +414,12 @@ func (sv *Service) write(ctx context.Context, from rpc.Node, r writing) (answer 
 	var bases version.Vector
 	for i, data := range r.Rows {
 		w := &writes[i]
-		if w.Layout, w.Record, err = wire.DecodeRow(sub.theirs, data); err != nil || len(r.Bases) != len(r.Rows) {
+		w.Layout, w.Record, err = wire.DecodeRow(sub.theirs, data)
+		if err != nil || len(r.Bases) != len(r.Rows) {
 			return answer, errMalformed
 		}
-		if w.Base = r.Bases[i]; w.Base.Seq > 0 {
+		w.Base = r.Bases[i]
+		if w.Base.Seq > 0 {
 			bases.Add(w.Base.Dot())
 		}
 	}

@@ -97,7 +97,8 @@ func newTable(sv *Service, s *core.Session, t *store.Table, settings config.Tabl
 		entries: map[dbadapter.Key]*entry{}, flights: map[*flight]struct{}{}, misses: map[dbadapter.Key]*miss{},
 	}
 	if settings.Strategy == config.StrategyAuto {
-		if c.strategy = config.StrategyPush; t.Partial() {
+		c.strategy = config.StrategyPush
+		if t.Partial() {
 			c.strategy = config.StrategyInvalidate
 		}
 	}
@@ -241,7 +242,8 @@ func (c *table) read(ctx context.Context, key dbadapter.Key, urgent bool) (got r
 		case <-m.done:
 		}
 		// A fetch that began before this read may show an older row than the strategy allows.
-		if got.asked = true; m.err != nil || m.began >= began {
+		got.asked = true
+		if m.err != nil || m.began >= began {
 			return m.got, m.err
 		}
 	}
@@ -255,7 +257,8 @@ func (c *table) startMiss(key dbadapter.Key) *miss {
 		defer close(m.done)
 		ctx, cancel := context.WithTimeout(c.ctx, 3*answerTime)
 		defer cancel()
-		if m.got, m.err = c.fetchOne(ctx, key, false); m.err != nil && c.ctx.Err() != nil {
+		m.got, m.err = c.fetchOne(ctx, key, false)
+		if m.err != nil && c.ctx.Err() != nil {
 			m.err = ErrChanged
 		}
 		_ = c.do(c.ctx, func(*store.Store) error { // it fails only once nobody looks there
@@ -277,7 +280,8 @@ func (c *table) fetchOne(ctx context.Context, key dbadapter.Key, urgent bool) (g
 		var foreign uint64 // the tag of a row that came with other columns than this node's
 		answer, err := c.fetch(ctx, from, []dbadapter.Key{key}, urgent, func(st *store.Store, rows []store.VersionedRow, same bool) error {
 			local, unsent, err := st.Caches().Read(c.stored, key)
-			switch got.row = nil; {
+			got.row = nil
+			switch {
 			case err != nil:
 			case unsent && !urgent, same && local != nil:
 				got.row = c.named(key, local)
@@ -286,7 +290,8 @@ func (c *table) fetchOne(ctx context.Context, key dbadapter.Key, urgent bool) (g
 				return errAgain
 			case len(rows) > 0:
 				var row store.VersionedRow
-				if row, err = st.Caches().Admit(c.stored, rows[0]); row.Layout.ID != c.layout.ID {
+				row, err = st.Caches().Admit(c.stored, rows[0])
+				if row.Layout.ID != c.layout.ID {
 					foreign = tagOf(row.Version, row.Row)
 				}
 				got.row = core.NamedRow(c.stored, row)
@@ -296,7 +301,8 @@ func (c *table) fetchOne(ctx context.Context, key dbadapter.Key, urgent bool) (g
 		if err == nil && foreign != 0 {
 			got.row, err = c.asStored(ctx, key, foreign, got.row)
 		}
-		if got.asked, got.unreached = true, answer.Unreached; err == nil || tries == 3 || from.ctx.Err() == nil && err != errAgain {
+		got.asked, got.unreached = true, answer.Unreached
+		if err == nil || tries == 3 || from.ctx.Err() == nil && err != errAgain {
 			return got, err
 		}
 	}
@@ -348,18 +354,21 @@ func (c *table) fetch(ctx context.Context, from *source, keys []dbadapter.Key, u
 	request, began := fetching{ID: from.id, Urgent: urgent, Tags: make([]uint64, len(keys))}, c.core.Uptime()
 	prepare := func() {
 		for i, key := range keys {
-			if request.Keys = append(request.Keys, []byte(key)); c.entries[key] != nil {
+			request.Keys = append(request.Keys, []byte(key))
+			if c.entries[key] != nil {
 				request.Tags[i] = c.entries[key].tag
 			}
 		}
 	}
 	err = c.fly(ctx, keys, prepare, func(fl *flight) (err error) {
-		if answer, err = call(ctx, c, from, askFetch, request); err != nil {
+		answer, err = call(ctx, c, from, askFetch, request)
+		if err != nil {
 			return err
 		}
 		rows := make([]store.VersionedRow, len(answer.Rows))
 		for i, data := range answer.Rows {
-			if rows[i].Layout, rows[i].Record, err = wire.DecodeRow(from.layout, data); err != nil {
+			rows[i].Layout, rows[i].Record, err = wire.DecodeRow(from.layout, data)
+			if err != nil {
 				return fmt.Errorf("%w: %w", errMalformed, err)
 			}
 		}

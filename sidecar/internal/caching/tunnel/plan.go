@@ -110,7 +110,8 @@ func (s islands) first(id wire.NodeID) wire.NodeID {
 
 // merge reports whether two nodes were apart.
 func (s islands) merge(a, b wire.NodeID) bool {
-	if a, b = s.first(a), s.first(b); a != b {
+	a, b = s.first(a), s.first(b)
+	if a != b {
 		s[max(a, b)] = min(a, b)
 	}
 	return a != b

@@ -148,7 +148,8 @@ func (st *Strider) claim(s *store.Store) (mine claim, others []claim, moved bool
 	}
 	mine = before
 	mine.Member, mine.Node = members.Self(s).Key, s.Name()
-	if mine = mine.next(st.core.Config(), others, time.Now().UnixMicro()); mine == before {
+	mine = mine.next(st.core.Config(), others, time.Now().UnixMicro())
+	if mine == before {
 		return mine, others, false, nil
 	}
 	value, err := json.Marshal(mine)

@@ -64,7 +64,8 @@ func (m *Map) Points(nodes ...wire.NodeID) (points []placement.Point, known bool
 			points = append(points, p)
 		}
 	}
-	if known = len(points) == len(nodes); !known || time.Since(m.fittedAt) > ageMax {
+	known = len(points) == len(nodes)
+	if !known || time.Since(m.fittedAt) > ageMax {
 		select {
 		case m.wanted <- struct{}{}:
 		default:
@@ -138,7 +139,8 @@ func (m *Map) fit(replies []rpc.Reply[map[wire.NodeID]time.Duration]) {
 				index[id] = len(index)
 			}
 		}
-		if measured = append(measured, placement.Measurement{A: index[link[0]], B: index[link[1]], RoundTrip: trips[link]}); trips[link] > 2*grain {
+		measured = append(measured, placement.Measurement{A: index[link[0]], B: index[link[1]], RoundTrip: trips[link]})
+		if trips[link] > 2*grain {
 			long++
 		}
 	}

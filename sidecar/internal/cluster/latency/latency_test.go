@@ -57,7 +57,8 @@ func TestCoordinatesChooseALinkNearby(t *testing.T) {
 	m.fit(replies)
 	view.Latency = func(a, b overlay.ID) (time.Duration, bool) { return m.Coarse(wire.NodeID(a), wire.NodeID(b)) }
 	_, after := survey()
-	if t.Logf("of %d nodes, %d dial one in their region by chance, and %d with coordinates", nodes, before, after); after < before+nodes/6 {
+	t.Logf("of %d nodes, %d dial one in their region by chance, and %d with coordinates", nodes, before, after)
+	if after < before+nodes/6 {
 		t.Fail()
 	}
 }

@@ -140,7 +140,8 @@ func (r *Roster) Problems() (problems []string, cutOff bool) {
 			running, reachable = n, reachable+1
 		}
 	}
-	if cutOff = reachable == 1 && len(nodes) > 1; cutOff {
+	cutOff = reachable == 1 && len(nodes) > 1
+	if cutOff {
 		problems = append(problems, "this node is cut off from every other member; it keeps taking writes, and will catch up when a link returns")
 	}
 	return slices.Compact(problems), cutOff

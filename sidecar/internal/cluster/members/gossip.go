@@ -60,7 +60,8 @@ func (r *Roster) news(neighbour wire.NodeID, told map[wire.NodeID]uint64) (news 
 	}
 	for id, h := range r.others {
 		if p := h.presence; told[id] < p.Seq && h.from != neighbour && id != neighbour {
-			if p.Away = 0; !h.lost.IsZero() {
+			p.Away = 0
+			if !h.lost.IsZero() {
 				p.Away = time.Since(h.lost)
 			}
 			news = append(news, p)

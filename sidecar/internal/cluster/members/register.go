@@ -113,7 +113,8 @@ func (r *Roster) Register(ctx context.Context) error {
 		i := slices.IndexFunc(registry, func(m Member) bool { return m.Key == self.Key })
 		for _, m := range registry {
 			// If that was a copy's original after all, it registers again.
-			if m.Retired = true; i < 0 && m.database() == self.database() && m.Place == self.Place {
+			m.Retired = true
+			if i < 0 && m.database() == self.database() && m.Place == self.Place {
 				writes = append(writes, m)
 			}
 		}
@@ -160,7 +161,8 @@ func (r *Roster) stayRegistered(ctx context.Context) {
 		r.mu.Unlock()
 		var retry <-chan time.Time
 		for _, m := range predecessors {
-			if retired[m.Key] = r.retire(ctx, m) == nil; !retired[m.Key] {
+			retired[m.Key] = r.retire(ctx, m) == nil
+			if !retired[m.Key] {
 				retry = time.After(time.Second)
 			}
 		}

@@ -155,7 +155,8 @@ func (r *Roster) describeSelf() {
 		now.Links = append(now.Links, p.ID)
 	}
 	slices.Sort(now.Links)
-	if now.Links = slices.Compact(now.Links); now.Member.Fixed {
+	now.Links = slices.Compact(now.Links)
+	if now.Member.Fixed {
 		now.Keeps = now.Links
 	}
 	_, port, _ := net.SplitHostPort(r.core.Config().Listen)

@@ -139,7 +139,8 @@ func (v View) nearest(live []ID) (best []ID) {
 }
 
 func (v View) probes(dead []ID) (probes []ID, rotates bool) {
-	if dead = slices.Compact(v.alongRing(dead, 0)); len(dead) <= probesSteady+probesInTurn {
+	dead = slices.Compact(v.alongRing(dead, 0))
+	if len(dead) <= probesSteady+probesInTurn {
 		return dead, false
 	}
 	probes, rest := slices.Clone(dead[:probesSteady]), dead[probesSteady:]

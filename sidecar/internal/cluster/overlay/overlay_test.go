@@ -89,7 +89,8 @@ func (w *world) step() (changed bool) {
 		plan := Choose(View{Self: n.Member, Members: views[n.part], Named: []ID{n.seed}, Round: w.round})
 		wanted := slices.Concat(plan.Keep, plan.Probe)
 		if seed := w.byID[n.seed]; seed != nil {
-			if n.resting = slices.Contains(plan.Spare, n.seed) || n.resting && seed.part == n.part; !n.resting {
+			n.resting = slices.Contains(plan.Spare, n.seed) || n.resting && seed.part == n.part
+			if !n.resting {
 				wanted = append(wanted, n.seed)
 			}
 		}
@@ -111,11 +112,13 @@ func (w *world) settle(what string, parts, linksMax int) {
 	w.Helper()
 	began, now := w.round, w.trace()
 	for quiet := 0; quiet < 2 || now != parts; {
-		if quiet++; w.step() {
+		quiet++
+		if w.step() {
 			quiet = 0
 		}
 		before := now
-		if now = w.trace(); now > before {
+		now = w.trace()
+		if now > before {
 			w.Fatalf("%s: hanging up split %d parts into %d", what, before, now)
 		} else if w.round > began+30 {
 			w.Fatalf("%s: %d parts after 30 rounds, want %d and no more change", what, now, parts)
@@ -196,7 +199,8 @@ func TestChoiceIgnoresOrderAndLatencyAddsOneLink(t *testing.T) {
 	}
 	v.Self = v.Members[0]
 	plan := Choose(v)
-	if slices.Reverse(v.Members); !reflect.DeepEqual(Choose(v), plan) || len(plan.Keep) != Rings {
+	slices.Reverse(v.Members)
+	if !reflect.DeepEqual(Choose(v), plan) || len(plan.Keep) != Rings {
 		t.Fatalf("chose %+v, and in reverse %+v", plan, Choose(v))
 	}
 	near := v.Members[slices.IndexFunc(v.Members, func(m Member) bool { return m.Alive && !slices.Contains(plan.Keep, m.ID) })].ID

@@ -106,7 +106,8 @@ func at(option config.Window, now time.Time) window {
 func (w *Windows) shut(applies func(config.Window) bool) (shut bool) {
 	for _, window := range w.windows {
 		if applies(window.Window) {
-			if shut = !window.open; !shut {
+			shut = !window.open
+			if !shut {
 				break
 			}
 		}

@@ -80,7 +80,8 @@ func (p *Peers) keep(ctx context.Context, d *dialer) {
 			delay, lost, logged = redialMin, time.Now(), ""
 		} else if !linked && cause(err) != logged {
 			level := slog.LevelDebug // the roster reports members that are missing
-			if logged = cause(err); now.named() {
+			logged = cause(err)
+			if now.named() {
 				level = slog.LevelWarn
 			}
 			p.core.Logger.Log(ctx, level, "cannot reach a peer; rowcast will keep trying", "address", now.Address, "error", err)
@@ -93,7 +94,8 @@ func (p *Peers) keep(ctx context.Context, d *dialer) {
 		case <-d.kick:
 		case <-time.After(delay/2 + rand.N(delay/2)):
 		}
-		if delay = min(2*delay, redialLate); time.Since(lost) < redialPatience {
+		delay = min(2*delay, redialLate)
+		if time.Since(lost) < redialPatience {
 			delay = min(delay, RedialSoon)
 		}
 	}
@@ -141,8 +143,10 @@ func (p *Peers) attempt(ctx context.Context, d *dialer) (linked bool, err error)
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if d.up, d.Address, d.Err, d.tried = false, address, err, began; !linked {
-		if d.failures++; d.reachable {
+	d.up, d.Address, d.Err, d.tried = false, address, err, began
+	if !linked {
+		d.failures++
+		if d.reachable {
 			queue.Signal(p.changed)
 		}
 	}

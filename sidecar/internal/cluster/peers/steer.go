@@ -117,7 +117,8 @@ func (s *steering) view(nodes []members.Node, dialers map[string]dialer) (view o
 		if _, clone := byID[id]; clone {
 			id = overlay.ID(n.ID)
 		}
-		if byID[id] = n; n.Reachable {
+		byID[id] = n
+		if n.Reachable {
 			ids[n.ID] = id
 		}
 	}
@@ -134,7 +135,8 @@ func (s *steering) view(nodes []members.Node, dialers map[string]dialer) (view o
 		_, refused := s.refused[n.ID]
 		m := overlay.Member{ID: id, Groups: overlayGroups(n.Member, cached), Alive: n.Reachable, Links: translate(n.Links), Keeps: translate(n.Keeps)}
 		m.Dialable = !n.Fixed && !refused && len(s.roster.Addresses(n.Member)) > 0
-		if view.Members = append(view.Members, m); n.Self {
+		view.Members = append(view.Members, m)
+		if n.Self {
 			view.Self = m
 		}
 	}
@@ -184,7 +186,8 @@ func (s *steering) thin(source discovery.Source, nodes []members.Node, dialers m
 			delete(wants, address)
 			continue
 		}
-		if delete(s.resting, address); oneOfMany && !s.core.Mesh.Linked(dialers[address].Peer) {
+		delete(s.resting, address)
+		if oneOfMany && !s.core.Mesh.Linked(dialers[address].Peer) {
 			strangers = append(strangers, address)
 		}
 	}

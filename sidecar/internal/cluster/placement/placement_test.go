@@ -69,7 +69,8 @@ func TestEmbedEstimatesPairsThatWereNotMeasured(t *testing.T) {
 		}
 		slices.Sort(errs)
 		median := errs[len(errs)/2]
-		if t.Logf("%d links dialled by each: median error %.1f%%", links, 100*median); !(median < errorMax) {
+		t.Logf("%d links dialled by each: median error %.1f%%", links, 100*median)
+		if !(median < errorMax) {
 			t.Fail()
 		}
 	}
@@ -145,7 +146,8 @@ func TestLatencyAgainstGreedy(t *testing.T) {
 				ratio := waiting(sites, Place(sites, k)) / waiting(sites, reference(sites, k))
 				mean, worst = mean+ratio/float64(draws), max(worst, ratio)
 			}
-			if t.Logf("%d nodes, %d copies, %d draws: %.3f times greedy's latency, and at worst %.3f", n, k, draws, mean, worst); !(worst <= 1.1) {
+			t.Logf("%d nodes, %d copies, %d draws: %.3f times greedy's latency, and at worst %.3f", n, k, draws, mean, worst)
+			if !(worst <= 1.1) {
 				t.Fail()
 			}
 		}

@@ -112,7 +112,8 @@ func (g grid) densest() (best int) {
 		if g[i].zoneDemand <= most {
 			break
 		}
-		if g[i].zoneDemand = g.zoneDemand(i); g[i].zoneDemand > most {
+		g[i].zoneDemand = g.zoneDemand(i)
+		if g[i].zoneDemand > most {
 			best, most = i, g[i].zoneDemand
 		}
 	}

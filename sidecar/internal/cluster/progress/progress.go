@@ -89,10 +89,12 @@ func New(c *core.Core, p *peers.Peers) *Barrier {
 
 func (b *Barrier) report(ctx context.Context, _ rpc.Node, waited time.Duration) (r report, err error) {
 	began := b.core.Uptime() - waited
-	if r.Meeting = waited < graceTime && b.peers.Untried(time.Now().Add(-waited)); r.Meeting {
+	r.Meeting = waited < graceTime && b.peers.Untried(time.Now().Add(-waited))
+	if r.Meeting {
 		b.peers.Kick()
 	}
-	if r.Stranded, err = b.SyncCaches(ctx); err != nil {
+	r.Stranded, err = b.SyncCaches(ctx)
+	if err != nil {
 		return r, err
 	}
 	err = b.core.Do(ctx, func(s *core.Session) error {
@@ -113,7 +115,8 @@ func (b *Barrier) report(ctx context.Context, _ rpc.Node, waited time.Duration) 
 		}
 		for _, p := range s.Peers() {
 			r.Meeting = r.Meeting || !p.Link.Met()
-			if r.Shares[p.ID] = []string{}; p.Link.Paused() {
+			r.Shares[p.ID] = []string{}
+			if p.Link.Paused() {
 				r.Paused = append(r.Paused, p.ID)
 			}
 			for _, t := range p.Link.Shared() {
@@ -133,7 +136,8 @@ func (b *Barrier) cover(ctx context.Context, _ rpc.Node, target version.Frontier
 		for _, t := range s.UserTables() {
 			s.Laziness().Want(t, target[t.Name()])
 		}
-		if lacks = b.lacks(s, target); lacks != "" {
+		lacks = b.lacks(s, target)
+		if lacks != "" {
 			return false, nil
 		}
 		lacks = "cannot write to its database, which is locked"

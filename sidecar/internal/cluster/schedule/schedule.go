@@ -86,11 +86,13 @@ func (s *Scheduler) plan(ctx context.Context, cfg config.Config) {
 			continue
 		}
 		s.cron.Remove(j.entry)
-		if j.entry, j.state.When = 0, when; when == config.Off {
+		j.entry, j.state.When = 0, when
+		if when == config.Off {
 			continue
 		}
 		var err error
-		if j.entry, err = s.cron.AddFunc(when, func() { s.due(ctx, j) }); err != nil {
+		j.entry, err = s.cron.AddFunc(when, func() { s.due(ctx, j) })
+		if err != nil {
 			j.state.Error = fmt.Sprintf("%q is no schedule: %v", when, err)
 		}
 	}
@@ -133,7 +135,8 @@ func (s *Scheduler) run(ctx context.Context, j *job) (err error) {
 		}
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		if j.state.Last, j.state.Error = time.Now(), ""; err != nil {
+		j.state.Last, j.state.Error = time.Now(), ""
+		if err != nil {
 			j.state.Error = err.Error()
 		}
 		<-j.turn

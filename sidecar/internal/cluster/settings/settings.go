@@ -54,7 +54,8 @@ func (s *Settings) Read(st *store.Store) error {
 
 func (s *Settings) apply() {
 	merged, refused := s.own.WithShared(s.shared)
-	if s.refused = refused; !reflect.DeepEqual(merged, s.core.Config()) {
+	s.refused = refused
+	if !reflect.DeepEqual(merged, s.core.Config()) {
 		s.core.Reconfigure(merged)
 	}
 }
@@ -71,7 +72,8 @@ func (s *Settings) Amend(change func(own *config.Config)) {
 func (s *Settings) Reload(next config.Config) (kept []string, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if next, kept, err = s.own.Reloaded(next); err == nil {
+	next, kept, err = s.own.Reloaded(next)
+	if err == nil {
 		s.own = next
 		s.apply()
 	}

@@ -122,7 +122,8 @@ func derive(t *dbadapter.Table, key dbadapter.Key) dbadapter.Key {
 	}
 	for _, c := range t.Key {
 		var v dbadapter.Value
-		if v, rest, _ = rest.Next(); !plain(t.Engine, &t.Columns[c], v.Kind) {
+		v, rest, _ = rest.Next()
+		if !plain(t.Engine, &t.Columns[c], v.Kind) {
 			return translateKey(t, key)
 		}
 	}

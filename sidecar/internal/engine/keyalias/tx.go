@@ -33,7 +33,8 @@ func (x *tx) Write(t *dbadapter.Table, e dbadapter.Edit) ([]dbadapter.Refusal, e
 	if err != nil {
 		return nil, err
 	}
-	if e.Erase = erase; local && rowsSpellKeys(t, e) {
+	e.Erase = erase
+	if local && rowsSpellKeys(t, e) {
 		return x.inner.Write(t, e)
 	}
 	// Erases go apart, since one may free a local key for another spelling.

@@ -39,7 +39,8 @@ func (w *write) place() error {
 	targets := make([]dbadapter.Key, len(current))
 	var moving []int
 	for i := range w.rows {
-		if w.rows[i].row, targets[i], err = w.respell(i, current[i]); err != nil {
+		w.rows[i].row, targets[i], err = w.respell(i, current[i])
+		if err != nil {
 			return err
 		}
 		if targets[i] != current[i] {
@@ -90,7 +91,8 @@ func (w *write) respell(i int, current dbadapter.Key) (dbadapter.Row, dbadapter.
 	}
 	values, at := make([]dbadapter.Value, len(t.Key)), make([]int, len(t.Key))
 	for k, c := range t.Key {
-		if at[k] = slices.Index(w.edit.Columns, c); at[k] < 0 {
+		at[k] = slices.Index(w.edit.Columns, c)
+		if at[k] < 0 {
 			return nil, "", fmt.Errorf("a row for %s lacks the key column %s", t.Name, t.Columns[c].Name)
 		}
 		values[k] = stored(t, k, row[at[k]])
@@ -168,7 +170,8 @@ func (w *write) move(i int) error {
 		return err
 	}
 	w.refuse(i, refusals[0])
-	if refusals, err = w.inner.Write(w.table, whole(p.from, p.old)); len(refusals) > 0 {
+	refusals, err = w.inner.Write(w.table, whole(p.from, p.old))
+	if len(refusals) > 0 {
 		return fmt.Errorf("put a row of %s back: %s", w.table.Name, refusals[0].Reason)
 	}
 	return err

@@ -166,7 +166,8 @@ func (p *Page) Decode(value []byte) error {
 		if newShape {
 			s.Shape = r.Byte()
 		}
-		if s.Hash = 0; !s.Erased {
+		s.Hash = 0
+		if !s.Erased {
 			s.Hash = r.Uint32()
 		}
 		p.Slots[i] = s

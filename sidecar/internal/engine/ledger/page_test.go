@@ -30,7 +30,8 @@ func TestPageSurvivesItsEncoding(t *testing.T) {
 			Shape: rapid.Uint8().Draw(t, "shape"), Canonical: rapid.Bool().Draw(t, "canonical"),
 			Parked: rapid.Bool().Draw(t, "parked"), HasExtraColumns: rapid.Bool().Draw(t, "spilled"),
 		}}
-		if s.Origin |= 1; !s.Erased {
+		s.Origin |= 1
+		if !s.Erased {
 			s.Hash = rapid.Uint32().Draw(t, "hash")
 		}
 		return s

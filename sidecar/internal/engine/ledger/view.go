@@ -20,7 +20,8 @@ type View struct {
 func (l *View) Put(key string, value []byte) { l.Written[key] = value }
 
 func (l *View) overlaid(key string) (value []byte, ok bool) {
-	if value, ok = l.Written[key]; !ok {
+	value, ok = l.Written[key]
+	if !ok {
 		value, ok = l.Pending[key]
 	}
 	return value, ok
@@ -65,7 +66,8 @@ func (l *View) Scan(from, to string, limit int) (entries []dbadapter.Entry, next
 		}
 		return size < scanBytesMax
 	})
-	if next = to; read == limit || size >= scanBytesMax {
+	next = to
+	if read == limit || size >= scanBytesMax {
 		next = last + "\x00"
 	}
 	for key, value := range l.Pending {

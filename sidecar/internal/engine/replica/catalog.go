@@ -31,14 +31,16 @@ func (r *Replica) refreshStore() error {
 	unfinished, err := r.store.Schema().Refresh()
 	if err == nil && r.store.Schema().HasNoTables() {
 		var created bool
-		if created, err = r.createTables(); created {
+		created, err = r.createTables()
+		if created {
 			unfinished, err = r.store.Schema().Refresh()
 		}
 	}
 	if err != nil {
 		return err
 	}
-	if r.needsRefresh = false; unfinished {
+	r.needsRefresh = false
+	if unfinished {
 		r.refresh.schedule(r.now + refreshRetry)
 	}
 	r.suspensions.noteSkipped()
@@ -53,7 +55,8 @@ func (r *Replica) refreshStore() error {
 	// The tail may have cuts of a table that has since started afresh, and lacks new baselines.
 	r.tail.clear()
 	for _, l := range r.links {
-		if l.paused = l.pauses(); l.Met() {
+		l.paused = l.pauses()
+		if l.Met() {
 			l.share()
 			l.receiver.dropQueue()
 		}
@@ -95,7 +98,8 @@ func (l *Link) sendCatalog() {
 	c := &wire.Catalog{Version: l.replica.catalog.version, Unfinished: l.replica.catalog.unfinished, Paused: l.paused, Have: version.Frontier{}, InitialCopyTargets: version.Frontier{}}
 	l.visible = map[string]bool{store.Members: true, store.Settings: true}
 	for _, info := range l.replica.catalog.tables {
-		if info.Groups = common(info.Groups, l.groups); info.Groups == nil {
+		info.Groups = common(info.Groups, l.groups)
+		if info.Groups == nil {
 			c.Hidden++
 			continue
 		}

@@ -17,7 +17,8 @@ func (r *Replica) watchClock() {
 	} else if jump.Abs() > SkewMax/4 {
 		r.clockZero = zero
 		for _, l := range r.links {
-			if l.send(&wire.Clock{Time: wall}); l.greeting != nil {
+			l.send(&wire.Clock{Time: wall})
+			if l.greeting != nil {
 				l.noteSkew(l.skew - jump)
 			}
 		}

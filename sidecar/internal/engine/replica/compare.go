@@ -88,7 +88,8 @@ func (cm *comparer) newComparison(start *wire.Compare, offering bool) *compariso
 		theirs = info.Layout
 	}
 	c.probe, _ = t.Layout().Probes(theirs, t.Def().Key)
-	if c.usual = theirs; offering {
+	c.usual = theirs
+	if offering {
 		c.usual = t.Layout()
 	}
 	return c
@@ -137,7 +138,8 @@ func (cm *comparer) end(c *comparison) {
 		cm.theirs = nil
 		return
 	}
-	if cm.mine = nil; c.forPurge {
+	cm.mine = nil
+	if c.forPurge {
 		cm.link.sender.transfer.purgeChecked.Add(c.table.Name(), c.purged.Dots()...)
 	}
 }

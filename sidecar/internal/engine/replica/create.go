@@ -43,7 +43,8 @@ func (r *Replica) localDefs(infos []wire.TableInfo) []*dbadapter.Table {
 	for i, info := range infos {
 		def := *info.Def
 		if r.opts.Settings(def.Name).Name != info.Name {
-			if def.Name = info.Name; !strings.HasPrefix(def.Name, def.Schema+".") {
+			def.Name = info.Name
+			if !strings.HasPrefix(def.Name, def.Schema+".") {
 				def.Schema = ""
 			}
 		}

@@ -92,7 +92,8 @@ func (cm *comparer) drainSession(c *comparison) (deadline time.Duration, err err
 		cm.link.send(&wire.ComparisonPacket{Packet: packet})
 	}
 	c.needSummaries, c.aligned = c.needSummaries || work.NeedSummaries, c.aligned || work.Aligned
-	if c.solicited = append(c.solicited, work.Solicited...); len(work.Summaries) > 0 {
+	c.solicited = append(c.solicited, work.Solicited...)
+	if len(work.Summaries) > 0 {
 		cm.link.receiver.grantedAt, c.summaries = cm.replica.now, append(c.summaries, work.Summaries)
 	}
 	var rows []store.VersionedRow
@@ -101,7 +102,8 @@ func (cm *comparer) drainSession(c *comparison) (deadline time.Duration, err err
 			continue
 		}
 		var row store.VersionedRow
-		if row.Layout, row.Record, err = wire.DecodeRow(c.usual, record.Data); err != nil {
+		row.Layout, row.Record, err = wire.DecodeRow(c.usual, record.Data)
+		if err != nil {
 			return 0, err
 		}
 		if len(row.Key) > cacheKeyBytesMax {
@@ -120,7 +122,8 @@ func (cm *comparer) enqueueSolicited(c *comparison, rows []store.VersionedRow) {
 	}
 	delta := cut.Delta{Table: c.table.Name(), SyncState: &cut.SyncState{}}
 	for _, row := range rows {
-		if delta.Add(row.Layout, row.Record); row.Version.IsBaseline() {
+		delta.Add(row.Layout, row.Record)
+		if row.Version.IsBaseline() {
 			delta.SyncState.Baselines = c.baselines
 		}
 	}
@@ -137,7 +140,8 @@ func (c *comparison) summarize() error {
 	if c.offering {
 		var rows []offered
 		var err error
-		if rows, more, err = c.nextRows(); err != nil {
+		rows, more, err = c.nextRows()
+		if err != nil {
 			return err
 		}
 		for _, row := range rows {

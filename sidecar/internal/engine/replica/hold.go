@@ -130,7 +130,8 @@ func (hs *holds) noteSending(c *cut.Cut) {
 		hs.changedTold = without(hs.changedTold, d.Table)
 		if h := hs.byTable[d.Table]; h != nil {
 			hs.tellHeld(d.Table, h)
-			if h.values.learn(h.Drift, d); !hs.link.sender.lacks(hs.link.byName[d.Table]) {
+			h.values.learn(h.Drift, d)
+			if !hs.link.sender.lacks(hs.link.byName[d.Table]) {
 				h.versions, h.due = 0, h.due && hs.link.sender.inTransfer()
 			}
 		}
@@ -212,7 +213,8 @@ func (hs *holds) reviewHold(t *store.Table, h *hold) error {
 	if !hs.link.sender.lacks(t) {
 		return nil
 	}
-	if h.due = h.due || hs.exceedsTolerance(t.Name(), h); h.due && hs.link.eager() {
+	h.due = h.due || hs.exceedsTolerance(t.Name(), h)
+	if h.due && hs.link.eager() {
 		hs.tellHeld(t.Name(), h)
 		hs.link.sender.stopFlooding()
 	}

@@ -180,7 +180,8 @@ func (l *Link) takeGreeting(g *wire.Greeting) error {
 	if g.FormatOldest > wire.Format || g.Format < wire.FormatOldest {
 		return fmt.Errorf("node %q runs rowcast %s and this node %s, which are too far apart; upgrade the older", g.Name, g.Release, l.replica.opts.Release)
 	}
-	if l.groups = common(l.replica.opts.Groups, g.Groups); l.groups == nil {
+	l.groups = common(l.replica.opts.Groups, g.Groups)
+	if l.groups == nil {
 		return fmt.Errorf("node %q is in the groups %q and this node in %q; neighbours must share one", g.Name, g.Groups, l.replica.opts.Groups)
 	}
 	l.greeting = g

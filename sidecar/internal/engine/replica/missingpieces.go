@@ -78,7 +78,8 @@ func (iw *incompleteWatch) review() {
 			if err != nil {
 				return err
 			}
-			if wait.cursor = next; next != "" {
+			wait.cursor = next
+			if next != "" {
 				wait.giveUp.schedule(iw.replica.now)
 				return nil
 			}

@@ -17,7 +17,8 @@ type parkedRetrier struct {
 func (pr *parkedRetrier) retryPage() (err error) {
 	left := false
 	for _, t := range pr.replica.store.Tables() {
-		if left = left || t.Parked() > 0; t.Parked() == 0 && !t.HasDeferredRows() || t.Name() < pr.table {
+		left = left || t.Parked() > 0
+		if t.Parked() == 0 && !t.HasDeferredRows() || t.Name() < pr.table {
 			continue
 		}
 		if t.Name() != pr.table {
@@ -27,13 +28,15 @@ func (pr *parkedRetrier) retryPage() (err error) {
 		if err != nil {
 			return err
 		}
-		if pr.row = next; next == "" {
+		pr.row = next
+		if next == "" {
 			pr.table += "\x00"
 		}
 		pr.replica.retry.schedule(pr.replica.now)
 		return nil
 	}
-	if pr.table, pr.row = "", ""; slices.ContainsFunc(pr.replica.store.Tables(), (*store.Table).HasDeferredRows) {
+	pr.table, pr.row = "", ""
+	if slices.ContainsFunc(pr.replica.store.Tables(), (*store.Table).HasDeferredRows) {
 		pr.replica.retry.schedule(pr.replica.now) // it began to wait after the pass had left it behind
 	} else if left {
 		pr.replica.retry.schedule(pr.replica.now + retryInterval)

@@ -124,7 +124,8 @@ func (lz *Laziness) remember(p *Pin, d *cut.Delta) error {
 		}
 	}
 	const entryBytes = 64
-	if p.moved = true; p.Lost(lz.replica.store.Table(d.Table)) || p.bytes+len(keys)*entryBytes > pinBytesMax {
+	p.moved = true
+	if p.Lost(lz.replica.store.Table(d.Table)) || p.bytes+len(keys)*entryBytes > pinBytesMax {
 		p.before = nil
 		return nil
 	}

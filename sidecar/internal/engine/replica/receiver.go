@@ -108,7 +108,8 @@ func (rc *receiver) applyNext() error {
 	}
 	rc.replica.lastApplied = rc.replica.now
 	clear(rc.queue[:len(cuts)])
-	if rc.queue = rc.queue[len(cuts):]; len(rc.queue) > 0 {
+	rc.queue = rc.queue[len(cuts):]
+	if len(rc.queue) > 0 {
 		rc.link.apply.schedule(rc.replica.now)
 	}
 	if !head.solicited {

@@ -132,7 +132,8 @@ func (sd *sender) step() error {
 		sd.stopFlooding()
 		return nil
 	}
-	if sd.flood(); sd.state == flooding || !sd.hasRoom() {
+	sd.flood()
+	if sd.state == flooding || !sd.hasRoom() {
 		return nil
 	}
 	return sd.catchUp()

@@ -49,7 +49,8 @@ func (l *Link) share() {
 	}
 	for _, mine := range l.replica.catalog.tables {
 		t, info := l.replica.store.Table(mine.Name), theirs[mine.Name]
-		if delete(theirs, mine.Name); info == nil || common(mine.Groups, info.Groups) == nil {
+		delete(theirs, mine.Name)
+		if info == nil || common(mine.Groups, info.Groups) == nil {
 			if common(mine.Groups, l.groups) != nil && len(l.catalog.Tables) > 0 {
 				l.mismatches = append(l.mismatches, Mismatch{mine.Name, "does not replicate this table"})
 			}

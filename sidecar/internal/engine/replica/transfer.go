@@ -53,7 +53,8 @@ func (sd *sender) addPurgeState(c *cut.Cut) (err error) {
 		if sd.sent[t.Name()].CoversAll(t.SyncState().Purged) {
 			continue
 		}
-		if delta.SyncState, err = sd.replica.store.Purges().State(t); err != nil {
+		delta.SyncState, err = sd.replica.store.Purges().State(t)
+		if err != nil {
 			return err
 		}
 	}
@@ -97,7 +98,8 @@ func (sd *sender) takeGrant(grant *wire.Grant) {
 			continue
 		}
 		sd.replica.stats.Resumes++
-		if x.purgeChecked.Add(name, at.PurgeChecked.Dots()...); at.Stage >= cut.StageBaseline {
+		x.purgeChecked.Add(name, at.PurgeChecked.Dots()...)
+		if at.Stage >= cut.StageBaseline {
 			x.baselines.Add(name, at.Target.Baselines().Dots()...)
 		}
 	}

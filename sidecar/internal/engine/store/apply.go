@@ -72,7 +72,8 @@ func (s *Store) Apply(c *cut.Cut, from Source) error {
 			if err := m.run(delta); err != nil {
 				return fmt.Errorf("apply to table %q: %w", t.Name(), err)
 			}
-			if m.advance(delta); endsRound {
+			m.advance(delta)
+			if endsRound {
 				// The sweeps of a round may have begun at different times, if some were resumed.
 				m.draft.addMissingUnlessGivenUp(m.seen.Dots()...)
 			}
@@ -180,7 +181,8 @@ func (m *applier) advance(delta *cut.Delta) {
 			m.draft.addMissingUnlessGivenUp(dot.Next(false))
 		}
 	}
-	if m.relayed.Table, m.relayed.Writes = delta.Table, delta.Writes; m.relayed.Advance != nil {
+	m.relayed.Table, m.relayed.Writes = delta.Table, delta.Writes
+	if m.relayed.Advance != nil {
 		if m.lacksRows {
 			m.relayed.Sections = nil
 		}
@@ -315,7 +317,8 @@ func (m *applier) judge(arrivals []arrival) error {
 			// The row stays here, so it must beat that tombstone there too.
 			a.reissue = m.table.IsSystem() || !a.Version.IsBaseline() && a.Version.Stamp <= m.draft.state.UnlistedUpTo
 		}
-		if a.wins = verdict.Replace; !a.Version.Erased && (a.wins || m.table.byCell) {
+		a.wins = verdict.Replace
+		if !a.Version.Erased && (a.wins || m.table.byCell) {
 			m.prepare(a)
 		}
 		if a.wins && a.Version.IsBaseline() && len(m.draft.state.GivenUp) > 0 {
@@ -377,7 +380,8 @@ func (m *applier) noteRelay(a *arrival) {
 
 // prepare works out the values to store, or why there are none.
 func (m *applier) prepare(a *arrival) {
-	if a.problem = m.sizeProblem(a); a.problem != nil {
+	a.problem = m.sizeProblem(a)
+	if a.problem != nil {
 		return
 	}
 	if !a.columnMap.keyed() {

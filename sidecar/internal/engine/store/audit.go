@@ -54,7 +54,8 @@ func (rp Repairs) Observe(t *Table, keys []dbadapter.Key, probe cut.Probe) (seen
 		}
 		var purged purgedKeys
 		if t.state.InCaptureGap {
-			if purged, err = w.purgedKeys(t); err != nil {
+			purged, err = w.purgedKeys(t)
+			if err != nil {
 				return err
 			}
 		}
@@ -159,7 +160,8 @@ func (rp Repairs) recordRequests(t *Table, claims []RepairRequest, kind Conflict
 		var replaced []Conflict
 		for i := range claims {
 			c, e := &claims[i], &entries[i]
-			if e.row = rows[i]; e.Parked || e.Version != c.Own.Version || len(e.row) != c.Own.Bytes || e.row != nil && rowHash(e.row) != c.Own.Stored {
+			e.row = rows[i]
+			if e.Parked || e.Version != c.Own.Version || len(e.row) != c.Own.Bytes || e.row != nil && rowHash(e.row) != c.Own.Stored {
 				continue
 			}
 			next := stamp(w.draft(t), c)

@@ -89,7 +89,8 @@ func (ca Caches) Fill(t *Table, rows []VersionedRow, evict []dbadapter.Key) erro
 
 // evict forgets rows, but for those that are unsent, which it returns.
 func (w *work) evict(t *Table, keys []dbadapter.Key) (unsent map[dbadapter.Key]version.Version, err error) {
-	if unsent, err = w.outboxBases(t, keys); err != nil {
+	unsent, err = w.outboxBases(t, keys)
+	if err != nil {
 		return nil, err
 	}
 	keys = slices.DeleteFunc(slices.Compact(slices.Sorted(slices.Values(keys))), func(key dbadapter.Key) bool {
@@ -142,7 +143,8 @@ func (w *work) cache(t *Table, r VersionedRow) error {
 	if next.IsBaseline() {
 		next.Version = fetchedBaseline
 	}
-	if next.HasExtraColumns = in.extra != nil && w.keepExtraColumns(t, in, &r.Record); next.HasExtraColumns {
+	next.HasExtraColumns = in.extra != nil && w.keepExtraColumns(t, in, &r.Record)
+	if next.HasExtraColumns {
 		w.draft(t).edit().RowsWithExtraColumns++
 	}
 	// Not draft.set: the journal is for versions that the vector will cover.

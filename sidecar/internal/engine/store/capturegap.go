@@ -129,7 +129,8 @@ func (d *draft) unloggedWrite(key dbadapter.Key, notBefore int64) change {
 func (rp Repairs) RecordAltered(t *Table, cursor []byte) (next []byte, err error) {
 	err = rp.store.view(func(w *work) (err error) {
 		var entries []entry
-		if entries, next, err = w.scanRows(t, cursor); err != nil {
+		entries, next, err = w.scanRows(t, cursor)
+		if err != nil {
 			return err
 		}
 		cells, err := w.columnVersions(t, keysWhere(entries, func(*entry) bool { return t.byCell }))
@@ -196,7 +197,8 @@ func (rp Repairs) EndRecovery(t *Table) (done bool, err error) {
 			}
 			done = done && next == ledger.PrefixEnd(start)
 			for _, e := range entries {
-				if w.Put(e.Key, nil); kind == ledger.ReplacedRows && (t.state.Gap.UnloggedWrites > 0 || t.state.Gap.TriggersWent) {
+				w.Put(e.Key, nil)
+				if kind == ledger.ReplacedRows && (t.state.Gap.UnloggedWrites > 0 || t.state.Gap.TriggersWent) {
 					r := pack.NewReader(e.Value)
 					conflicts = append(conflicts, unloggedConflict(Unlogged, sides.read(r), sides.read(r)))
 					if err := r.Close(); err != nil {

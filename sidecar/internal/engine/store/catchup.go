@@ -25,7 +25,8 @@ type pageWalk struct {
 func (p *pageWalk) next(w *work) (missed []entry, err error) {
 	start, count := ledger.Prefix(ledger.Pages, p.table.number()), max(w.store.opts.Limits.Piece.Rows>>ledger.PageBits, 1)
 	if !p.started {
-		if p.listed, p.byJournal, err = w.listedPages(p.table, p.have); err != nil {
+		p.listed, p.byJournal, err = w.listedPages(p.table, p.have)
+		if err != nil {
 			return nil, err
 		}
 		from, _ := slices.BinarySearch(p.listed, p.cursor)
@@ -39,7 +40,8 @@ func (p *pageWalk) next(w *work) (missed []entry, err error) {
 			return nil
 		})
 		ledger.SortEntries(pages)
-		if p.listed, p.cursor = p.listed[len(keys):], ledger.PrefixEnd(start); len(p.listed) > 0 {
+		p.listed, p.cursor = p.listed[len(keys):], ledger.PrefixEnd(start)
+		if len(p.listed) > 0 {
 			p.cursor = p.listed[0]
 		}
 	} else {
@@ -80,7 +82,8 @@ func (w *work) readRows(t *Table, entries []entry, size *cut.Size, limit cut.Siz
 	filled = entries[:0]
 	for _, e := range entries {
 		if inTable(&e) {
-			if e.row, rows = rows[0], rows[1:]; e.row == nil && !complete {
+			e.row, rows = rows[0], rows[1:]
+			if e.row == nil && !complete {
 				rest = append(rest, e)
 				continue
 			}
@@ -101,7 +104,8 @@ func (tr Transfers) CatchUpCut(tables []*Table, have version.Frontier) (c *cut.C
 			lacking := t.vector.Beyond(have[t.Name()])
 			for walk := (pageWalk{table: t, have: have[t.Name()], done: lacking == nil}); !walk.done; {
 				entries, err := walk.next(w)
-				if rows += len(entries); err != nil || rows > tr.store.opts.Limits.Whole.Rows {
+				rows += len(entries)
+				if err != nil || rows > tr.store.opts.Limits.Whole.Rows {
 					return err
 				}
 				missed[i] = append(missed[i], entries...)

@@ -110,7 +110,8 @@ func (in *columnMap) convert(r *cut.Record) (dbadapter.Row, error) {
 			v = r.Key.Values(nil)[k]
 		} else if from.Engine != def.Engine || def.Engine == dbadapter.Postgres && from.Class != to.Class {
 			var err error
-			if v, err = dbadapter.Translate(v, &from.Column, to, def.Engine); err != nil {
+			v, err = dbadapter.Translate(v, &from.Column, to, def.Engine)
+			if err != nil {
 				return nil, fmt.Errorf("column %s: %w", to.Name, err)
 			}
 		}

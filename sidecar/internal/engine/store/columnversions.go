@@ -111,7 +111,8 @@ func (sc *Schema) initColumnVersions(t *Table) error {
 		}
 		err := sc.store.view(func(w *work) (err error) {
 			var entries []entry
-			if entries, cursor, err = w.scanRows(t, cursor); err != nil {
+			entries, cursor, err = w.scanRows(t, cursor)
+			if err != nil {
 				return err
 			}
 			if t.state.HasColumnVersions {
@@ -157,7 +158,8 @@ func (a *arrival) remoteColumnVersions() columnVersions {
 	_, blob := in.split(a.Row)
 	r, versions := pack.NewReader(blob), make([]version.Version, len(in.layout.Columns))
 	for j := range versions {
-		if versions[j] = version.Read(r); !r.OK() {
+		versions[j] = version.Read(r)
+		if !r.OK() {
 			versions[j] = a.Version
 		}
 	}
@@ -192,7 +194,8 @@ func (m *applier) joinCells(a *arrival, local columnVersions) {
 			continue
 		}
 		order := theirs.Compare(mine)
-		if joined[column.Name] = mine; !sent || order == 0 {
+		joined[column.Name] = mine
+		if !sent || order == 0 {
 			continue
 		}
 		// A baseline cell of a row that has been written travels only in that row.

@@ -138,7 +138,8 @@ func (cs Conflicts) List(t *Table, cursor string) (conflicts []Conflict, next st
 func (cs Conflicts) Find(t *Table, id string) (c Conflict, found bool, err error) {
 	err = cs.store.read(func(w *work) error {
 		rows, err := w.rows(t.conflicts, []dbadapter.Key{itemKey(id)})
-		if found = err == nil && rows[0] != nil; found {
+		found = err == nil && rows[0] != nil
+		if found {
 			c, err = DecodeConflict(rows[0])
 			found = err == nil
 			return nil

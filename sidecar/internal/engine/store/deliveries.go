@@ -20,7 +20,8 @@ func (w *work) markUnsent(d *draft, dot version.Dot) {
 	if t.IsSystem() {
 		return
 	}
-	if t.lastOwn = dot; !d.state.Unsent {
+	t.lastOwn = dot
+	if !d.state.Unsent {
 		d.edit().Unsent = true
 	}
 	delete(w.store.deliveries.delivered, t)

@@ -86,7 +86,8 @@ func (dr *drainer) drain(snapshot dbadapter.Snapshot) error {
 	var rest []change
 	err := dr.store.stage(snapshot, func(w *work) (err error) {
 		var found []changedRows
-		if found, rest, err = w.findChanged(todo.changes, limit, whole); err != nil {
+		found, rest, err = w.findChanged(todo.changes, limit, whole)
+		if err != nil {
 			return err
 		}
 		whole = whole && len(rest) == 0
@@ -95,7 +96,8 @@ func (dr *drainer) drain(snapshot dbadapter.Snapshot) error {
 	if err != nil {
 		return err
 	}
-	if dr.backlog = (&backlog{changes: rest, mark: todo.mark}); whole {
+	dr.backlog = (&backlog{changes: rest, mark: todo.mark})
+	if whole {
 		dr.backlog, dr.tablesInPieces = nil, nil
 		dr.logRead()
 	}
@@ -215,7 +217,8 @@ func (w *work) rowsUpTo(t *Table, keys []dbadapter.Key, size *cut.Size, limit cu
 	var kept arena
 	size.Rows += len(keys)
 	err = w.fetch(t, keys, func(i int, row dbadapter.Row) bool {
-		if complete = size.Bytes < limit.Bytes; complete {
+		complete = size.Bytes < limit.Bytes
+		if complete {
 			rows[i], size.Bytes = kept.keep(row), size.Bytes+len(row)
 		}
 		return complete

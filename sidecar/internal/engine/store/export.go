@@ -55,7 +55,8 @@ func (w *work) export(t *Table, entries []entry, delta *cut.Delta) error {
 			continue
 		}
 		if over := len(e.row) > RowBytesMax && !t.IsSystem(); over || len(t.state.Oversize) > 0 {
-			if w.draft(t).noteOversize(e.key, over); over {
+			w.draft(t).noteOversize(e.key, over)
+			if over {
 				out = out.bounded()
 				delta.Add(out.Layout, out.Record)
 				continue

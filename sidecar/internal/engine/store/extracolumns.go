@@ -57,13 +57,15 @@ func (sc *Schema) fillAddedColumns(t *Table) error {
 		}
 		w := sc.store.newWork(tx)
 		w.tx = tx
-		if cursor, err = w.fillAddedColumns(t, cursor); err == nil {
+		cursor, err = w.fillAddedColumns(t, cursor)
+		if err == nil {
 			err = w.seal()
 		}
 		if err == nil {
 			err = sc.store.commit(tx, w, dbadapter.Lazy)
 		}
-		if tx.Rollback(); err != nil {
+		tx.Rollback()
+		if err != nil {
 			return err
 		}
 		w.finish()
@@ -132,7 +134,8 @@ func (w *work) undrained(t *Table) (map[dbadapter.Key]bool, error) {
 	keys := map[dbadapter.Key]bool{}
 	for log := (dbadapter.Log{Mark: w.store.drainer.mark, More: true}); log.More; {
 		var err error
-		if log, err = w.Reader.Changes(log.Mark, w.store.opts.Limits.Whole.Rows); err != nil {
+		log, err = w.Reader.Changes(log.Mark, w.store.opts.Limits.Whole.Rows)
+		if err != nil {
 			return nil, err
 		}
 		for _, c := range log.Changes {

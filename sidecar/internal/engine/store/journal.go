@@ -40,12 +40,14 @@ type journalEntry struct {
 func (d *draft) addToJournal(p *ledger.Page, dot version.Dot) {
 	l := d.journal[dot.Origin]
 	if l == nil {
-		if l = new(journalEntry); d.journal == nil {
+		l = new(journalEntry)
+		if d.journal == nil {
 			d.journal = map[version.Origin]*journalEntry{}
 		}
 		d.journal[dot.Origin] = l
 	}
-	if l.seq = max(l.seq, dot.Seq); p.JournalOrigin != dot.Origin {
+	l.seq = max(l.seq, dot.Seq)
+	if p.JournalOrigin != dot.Origin {
 		p.JournalOrigin, l.pages = dot.Origin, append(l.pages, p)
 	}
 }

@@ -33,7 +33,8 @@ func (sr *rowDecoder) read(r *pack.Reader) VersionedRow {
 	s := VersionedRow{Record: cut.Record{Key: dbadapter.Key(r.Bytes()), Version: version.Read(r)}}
 	if encoded := r.Bytes(); sr.last == nil || !slices.Equal(encoded, sr.last.Encoded) {
 		var err error
-		if sr.last, err = cut.DecodeLayout(encoded); err != nil {
+		sr.last, err = cut.DecodeLayout(encoded)
+		if err != nil {
 			r.Fail()
 		}
 	}

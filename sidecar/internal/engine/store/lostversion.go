@@ -66,7 +66,8 @@ func (w *work) findLostVersions(c *cut.Cut) (found []foundVersion, err error) {
 				if err != nil || conflict.Kind != LostInRebuild {
 					continue
 				}
-				if found, err = w.appendIfHere(found, log.parent, conflict); err != nil {
+				found, err = w.appendIfHere(found, log.parent, conflict)
+				if err != nil {
 					return nil, err
 				}
 			}
@@ -86,7 +87,8 @@ func (w *work) appendIfHere(found []foundVersion, t *Table, lost Conflict) ([]fo
 	}
 	rows, err := w.rows(t, keys)
 	e := entries[0]
-	if e.row = rows[0]; err != nil || t.integrity(&e) == Altered {
+	e.row = rows[0]
+	if err != nil || t.integrity(&e) == Altered {
 		return found, err
 	}
 	return append(found, foundVersion{t, lost.ID, Conflict{Kind: Concurrent, Loser: e.versionedRow(t), Winner: lost.Winner}}), nil

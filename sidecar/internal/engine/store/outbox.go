@@ -26,7 +26,8 @@ func (t *Table) ForwardedWrites() version.Vector { return t.state.ForwardedWrite
 // noteForwarded notes that a full copy has all this node's writes, as of the dot that its vector has for an origin.
 func (state *tableState) noteForwarded(have version.Vector, origin version.Origin) {
 	var handed version.Vector
-	if handed.Add(state.ForwardedWrites.Beyond(have)...); have[origin] > 0 {
+	handed.Add(state.ForwardedWrites.Beyond(have)...)
+	if have[origin] > 0 {
 		handed.Add(version.Dot{Origin: origin, Seq: have[origin]})
 	}
 	state.ForwardedWrites = handed
@@ -109,7 +110,8 @@ func (ca Caches) Outbox(t *Table) (writes []Write, err error) {
 		if err != nil {
 			return err
 		}
-		if entries, _, err = w.readRows(t, entries, &cut.Size{}, limit); err != nil {
+		entries, _, err = w.readRows(t, entries, &cut.Size{}, limit)
+		if err != nil {
 			return err
 		}
 		var sendable []entry
@@ -207,7 +209,8 @@ func (ca Caches) Delivered(t *Table, writes []Write, receipt Receipt) (latest []
 		for i := 0; i < len(keys) && err == nil; i++ {
 			now, _ := places[i].Get()
 			won := !became[i].IsBaseline()
-			if latest[i] = now.Version == writes[i].Version; latest[i] {
+			latest[i] = now.Version == writes[i].Version
+			if latest[i] {
 				w.Put(ledger.Key(ledger.Outbox, t.number(), keys[i]), nil)
 			}
 			if won && latest[i] {

@@ -34,7 +34,8 @@ func (cs Conflicts) Overwrite(t *Table, rows []VersionedRow, kind ConflictKind) 
 			return err
 		}
 		written := changedRows{table: t}
-		if written.rows, err = w.rows(t, keys); err != nil {
+		written.rows, err = w.rows(t, keys)
+		if err != nil {
 			return err
 		}
 		var replaced []Conflict

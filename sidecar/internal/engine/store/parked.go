@@ -21,7 +21,8 @@ func (rs Rows) Parked(t *Table, cursor string) (rows []KeptRow, next string, err
 func (s *Store) RetryParked(t *Table, cursor string) (next string, err error) {
 	err = s.transact(func() contention { return contention{} }, func(w *work) (err error) {
 		var rows []KeptRow
-		if rows, next, err = w.keptRowsFrom(ledger.Parked, t, cursor); err != nil {
+		rows, next, err = w.keptRowsFrom(ledger.Parked, t, cursor)
+		if err != nil {
 			return err
 		}
 		var delta cut.Delta

@@ -28,7 +28,8 @@ func (sc *Schema) canRekey(t *Table, def *dbadapter.Table, identity []field) (bo
 			continue
 		}
 		// A folded key no longer tells how its row spells it, nor does text tell how it became bytes.
-		if plain = false; !unfolded(before[i]) || (before[i].Type == string(dbadapter.ClassBlob)) != (now.Type == string(dbadapter.ClassBlob)) {
+		plain = false
+		if !unfolded(before[i]) || (before[i].Type == string(dbadapter.ClassBlob)) != (now.Type == string(dbadapter.ClassBlob)) {
 			return false, nil
 		}
 	}
@@ -76,7 +77,8 @@ func asStored(def *dbadapter.Table, key dbadapter.Key) (_ dbadapter.Key, fits bo
 	values := key.Values(nil)
 	for i, c := range def.Key {
 		var err error
-		if values[i], err = dbadapter.Translate(values[i], &dbadapter.Column{}, &def.Columns[c], def.Engine); err != nil {
+		values[i], err = dbadapter.Translate(values[i], &dbadapter.Column{}, &def.Columns[c], def.Engine)
+		if err != nil {
 			return "", false
 		}
 	}
@@ -106,7 +108,8 @@ func (sc *Schema) rekey(t *Table) error {
 	for from, to := start, ledger.PrefixEnd(start); from < to; {
 		err := sc.store.read(func(w *work) error {
 			pages, next, err := w.Scan(from, to, max(sc.store.opts.Limits.Piece.Rows>>ledger.PageBits, 1))
-			if from = next; err != nil {
+			from = next
+			if err != nil {
 				return err
 			}
 			return w.rekeyPages(t, pages)
@@ -157,7 +160,8 @@ func (w *work) rekeyPages(t *Table, pages []dbadapter.Entry) error {
 	}
 	for i, key := range old {
 		if base, unsent := owed[key]; unsent {
-			if w.Put(ledger.Key(ledger.Outbox, t.number(), key), nil); now[i] != "" {
+			w.Put(ledger.Key(ledger.Outbox, t.number(), key), nil)
+			if now[i] != "" {
 				w.putOutboxEntry(t, now[i], base)
 			}
 		}
@@ -175,7 +179,8 @@ func (w *work) moveEntries(kind byte, t *Table, old, now []dbadapter.Key) error 
 	var sides rowDecoder
 	keys := ledger.Keys(kind, t.number(), old)
 	return w.Get(keys, func(i int, value []byte) error {
-		if value = slices.Clone(value); kind != ledger.ColumnVersions {
+		value = slices.Clone(value)
+		if kind != ledger.ColumnVersions {
 			h, err := sides.kept(value)
 			if err != nil {
 				return damaged(t, err)
@@ -183,7 +188,8 @@ func (w *work) moveEntries(kind byte, t *Table, old, now []dbadapter.Key) error 
 			h.Key = now[i]
 			value = h.encode()
 		}
-		if w.Put(keys[i], nil); now[i] != "" {
+		w.Put(keys[i], nil)
+		if now[i] != "" {
 			w.Put(ledger.Key(kind, t.number(), now[i]), value)
 		}
 		return nil

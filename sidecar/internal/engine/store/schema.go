@@ -74,7 +74,8 @@ func (sc *Schema) Refresh() (unfinished bool, err error) {
 	if err := sc.store.Flush(dbadapter.Lazy); err != nil {
 		return false, err
 	}
-	if unfinished, err = sc.releaseOthers(wanted, defs); err != nil {
+	unfinished, err = sc.releaseOthers(wanted, defs)
+	if err != nil {
 		return false, err
 	}
 	tables := []*Table{sc.store.known[membersNumber], sc.store.known[settingsNumber]}
@@ -231,7 +232,8 @@ func (sc *Schema) prepareForDrain(wanted []wantedTable) error {
 				return err
 			}
 			d := w.draft(f.table)
-			if d.edit().Installed = true; rows > 0 {
+			d.edit().Installed = true
+			if rows > 0 {
 				d.advance.Add(sc.store.drawOrigin().Baseline())
 				d.state.Baselines = d.state.Baselines.Join(d.advance)
 			}

@@ -95,7 +95,8 @@ func (sw *Sweep) Next() (cut.Delta, error) {
 }
 
 func (sw *Sweep) rows(w *work) (entries []entry, err error) {
-	if entries, sw.at.Cursor, err = w.scanRows(sw.walk.table, sw.at.Cursor); sw.at.Cursor == nil {
+	entries, sw.at.Cursor, err = w.scanRows(sw.walk.table, sw.at.Cursor)
+	if sw.at.Cursor == nil {
 		sw.at.Stage = cut.StageBaseline
 	}
 	return slices.DeleteFunc(entries, func(e entry) bool { return !e.IsBaseline() }), err
@@ -103,7 +104,8 @@ func (sw *Sweep) rows(w *work) (entries []entry, err error) {
 
 func (sw *Sweep) parked(w *work) (entries []entry, err error) {
 	parked, next, err := w.keptRowsFrom(ledger.Parked, sw.walk.table, string(sw.at.Cursor))
-	if sw.at.Cursor = []byte(next); next == "" {
+	sw.at.Cursor = []byte(next)
+	if next == "" {
 		sw.at.Stage, sw.at.Cursor = cut.StageRows, nil
 	}
 	for _, h := range parked {
@@ -127,7 +129,8 @@ func (sw *Sweep) versions(w *work) ([]entry, error) {
 		return nil, err
 	}
 	filled, rest, err := w.readRows(t, entries, &cut.Size{}, limit)
-	if sw.rest = keysWhere(rest, func(*entry) bool { return true }); sw.rest == nil {
+	sw.rest = keysWhere(rest, func(*entry) bool { return true })
+	if sw.rest == nil {
 		sw.at.Cursor = []byte(sw.walk.cursor)
 	}
 	return filled, err

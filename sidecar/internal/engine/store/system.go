@@ -46,7 +46,8 @@ func (st SystemTables) SettingsUnder(prefix string) (map[string]string, error) {
 func (st SystemTables) AllItems(t *Table) (all []Item, err error) {
 	for cursor, more := "", true; more; more = cursor != "" {
 		var items []Item
-		if items, cursor, err = st.Items(t, cursor); err != nil {
+		items, cursor, err = st.Items(t, cursor)
+		if err != nil {
 			return nil, err
 		}
 		all = append(all, items...)

@@ -29,7 +29,8 @@ func (s *Store) transact(wanted func() contention, do func(*work) error) error {
 			return err
 		}
 		s.stats.Retries++
-		if locks = raced; try == 2 || len(raced) == 0 {
+		locks = raced
+		if try == 2 || len(raced) == 0 {
 			locks = wanted()
 			for t, keys := range raced {
 				locks[t] = append(locks[t], keys...)

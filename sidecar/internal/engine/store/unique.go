@@ -21,7 +21,8 @@ func (m *applier) settleClashes() error {
 	for round := 0; len(waiting)+len(erase) > 0; round++ {
 		var err error
 		// The first try erases nothing: the rest of the cut may have made room.
-		if waiting, err = m.writeRows(erase, waiting); err != nil {
+		waiting, err = m.writeRows(erase, waiting)
+		if err != nil {
 			return err
 		}
 		if m.piece || round >= clashRoundsMax {
@@ -35,7 +36,8 @@ func (m *applier) settleClashes() error {
 		if err != nil {
 			return err
 		}
-		if erase = m.holdersWithoutClaim(waiting, holders); erase == nil {
+		erase = m.holdersWithoutClaim(waiting, holders)
+		if erase == nil {
 			erase, waiting = m.contest(waiting, holders)
 		}
 	}

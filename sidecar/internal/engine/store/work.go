@@ -74,7 +74,8 @@ func (w *work) locate(t *Table, keys []dbadapter.Key) ([]ledger.Place, error) {
 	for i, key := range keys {
 		name, places[i].Index = ledger.Locate(name[:0], key)
 		if p == nil || p.Name != string(name) {
-			if p = d.pages[string(name)]; p == nil {
+			p = d.pages[string(name)]
+			if p == nil {
 				p = &ledger.Page{Name: string(name)}
 				d.pages[p.Name] = p
 				unread, ledgerKeys = append(unread, p), append(ledgerKeys, ledger.Key(ledger.Pages, t.number(), p.Name))
@@ -195,7 +196,8 @@ func (w *work) seal() error {
 			d.edit().InitialCopyTarget = nil
 		}
 		// The journal's counts only pace its trimming, so a crash may lose a little of them.
-		if d.save = d.save || d.table.unsavedWeight+d.weight > w.store.opts.Limits.JournalWeight/64; d.save {
+		d.save = d.save || d.table.unsavedWeight+d.weight > w.store.opts.Limits.JournalWeight/64
+		if d.save {
 			d.state.assertInvariants()
 			w.Put(ledger.Prefix(ledger.TableState, d.table.number()), encodeState(d.state))
 		}
@@ -214,12 +216,14 @@ func (w *work) finish() {
 			t.vector.Add(version.Dot{Origin: origin, Seq: seq})
 		}
 		s.reviewNotReady(t)
-		if t.unsavedWeight += d.weight; d.save {
+		t.unsavedWeight += d.weight
+		if d.save {
 			t.unsavedWeight = 0
 		}
 	}
 	if w.dot.Seq != 0 {
-		if s.last = w.dot; !w.dot.IsPiece() {
+		s.last = w.dot
+		if !w.dot.IsPiece() {
 			s.lastWhole = w.dot
 		}
 		if s.lastWhole.Seq > math.MaxInt32 {

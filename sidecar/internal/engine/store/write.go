@@ -42,7 +42,8 @@ func (m *applier) writeRows(erase []dbadapter.Key, rows []*arrival) (clashes []*
 		if len(rows) > 0 {
 			batch = make([]*arrival, 0, len(rows))
 			edit.Keys, edit.Rows = make([]dbadapter.Key, 0, len(rows)), make([]dbadapter.Row, 0, len(rows))
-			if edit.Columns = rows[0].columnMap.columns; rows[0].whole {
+			edit.Columns = rows[0].columnMap.columns
+			if rows[0].whole {
 				edit.Columns = allColumns(m.table)
 			}
 		}
@@ -63,7 +64,8 @@ func (m *applier) writeRows(erase []dbadapter.Key, rows []*arrival) (clashes []*
 			a := batch[r.Row]
 			a.problem, a.holders, a.noPartition = refusal(r.Reason), r.Holders, r.NoPartition
 		}
-		if batch, err = m.passOverDropped(batch); err != nil {
+		batch, err = m.passOverDropped(batch)
+		if err != nil {
 			return nil, err
 		}
 		for _, a := range batch {
@@ -108,8 +110,10 @@ func (m *applier) accept(a *arrival) {
 	default:
 		next.HasExtraColumns = a.local.HasExtraColumns
 	}
-	if next.Shape = m.draft.state.Shape; a.hasAll() && !a.Version.Erased {
-		if next.Canonical = !a.columnMap.exact; next.Canonical {
+	next.Shape = m.draft.state.Shape
+	if a.hasAll() && !a.Version.Erased {
+		next.Canonical = !a.columnMap.exact
+		if next.Canonical {
 			next.Hash = canonicalHash(a.converted, t.layout.Columns)
 		} else {
 			next.Hash = rowHash(a.converted)
@@ -129,7 +133,8 @@ func (m *applier) accept(a *arrival) {
 		return
 	}
 	m.store.replaced.add(t, a, m.began)
-	if m.stats.Applied++; m.store.opts.Applied != nil {
+	m.stats.Applied++
+	if m.store.opts.Applied != nil {
 		if n := len(m.applied); n == 0 || m.applied[n-1].table != t {
 			m.applied = append(m.applied, appliedRows{table: t})
 		}

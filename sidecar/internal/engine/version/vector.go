@@ -156,7 +156,8 @@ type Frontier map[string]Vector
 // Add raises a table's vector to include dots.
 func (f Frontier) Add(table string, dots ...Dot) {
 	v := f[table]
-	if v.Add(dots...); v != nil {
+	v.Add(dots...)
+	if v != nil {
 		f[table] = v
 	}
 }

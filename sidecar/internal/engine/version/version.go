@@ -49,7 +49,8 @@ func (d Dot) IsPiece() bool { return d.Seq%2 == 1 }
 
 // Next returns the origin's next dot.
 func (d Dot) Next(piece bool) Dot {
-	if d.Seq++; d.IsPiece() != piece {
+	d.Seq++
+	if d.IsPiece() != piece {
 		d.Seq++
 	}
 	return d

@@ -88,7 +88,8 @@ func TestVectorsFormALattice(t *testing.T) {
 			t.Fatalf("join %v, meet %v", v.Join(w), v.Meet(w))
 		}
 		caughtUp := w.Join(nil)
-		if caughtUp.Add(v.Beyond(w)...); !maps.Equal(caughtUp, v.Join(w)) || w.CoversAll(v) != (v.Beyond(w) == nil) {
+		caughtUp.Add(v.Beyond(w)...)
+		if !maps.Equal(caughtUp, v.Join(w)) || w.CoversAll(v) != (v.Beyond(w) == nil) {
 			t.Fatalf("beyond is %v", v.Beyond(w))
 		}
 	})

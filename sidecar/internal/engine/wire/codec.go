@@ -83,13 +83,15 @@ func (e *encoder) appendLayout(dst []byte, l *cut.Layout) []byte {
 func appendRecord(dst []byte, r *cut.Record, last version.Version) []byte {
 	v := r.Version
 	newDot, newStamp := v.Dot() != last.Dot(), v.Stamp != last.Stamp
-	if dst = append(dst, pack.Flags(v.Erased, v.Born, newDot, newStamp)); newDot {
+	dst = append(dst, pack.Flags(v.Erased, v.Born, newDot, newStamp))
+	if newDot {
 		dst = version.AppendDot(dst, v.Dot())
 	}
 	if newStamp {
 		dst = binary.AppendVarint(dst, v.Stamp-last.Stamp)
 	}
-	if dst = pack.Bytes(dst, r.Key); v.Erased {
+	dst = pack.Bytes(dst, r.Key)
+	if v.Erased {
 		return dst
 	}
 	return pack.Bytes(dst, r.Row)
@@ -99,14 +101,16 @@ func readRecord(r *pack.Reader, layout *cut.Layout, last version.Version) cut.Re
 	record := cut.Record{Version: last}
 	v := &record.Version
 	var newDot, newStamp bool
-	if r.Flags(&v.Erased, &v.Born, &newDot, &newStamp); newDot {
+	r.Flags(&v.Erased, &v.Born, &newDot, &newStamp)
+	if newDot {
 		dot := version.ReadDot(r)
 		v.Origin, v.Seq = dot.Origin, dot.Seq
 	}
 	if newStamp {
 		v.Stamp += r.Varint()
 	}
-	if record.Key = dbadapter.Key(r.Bytes()); !v.Erased {
+	record.Key = dbadapter.Key(r.Bytes())
+	if !v.Erased {
 		record.Row = r.Bytes()
 		if n := len(layout.Columns); !record.Row.Holds(n) && !record.Row.Holds(n+1) {
 			r.Fail()
@@ -138,7 +142,8 @@ func (d *decoder) decode(message []byte) (Envelope, error) {
 		m.Body = &Note{Data: r.Rest()}
 	default:
 		text := r.Rest()
-		if m.Body = emptyBody(k); m.Body != nil {
+		m.Body = emptyBody(k)
+		if m.Body != nil {
 			err = json.Unmarshal(text, m.Body)
 		}
 		if catalog, ok := m.Body.(*Catalog); ok && err == nil {
@@ -213,7 +218,8 @@ func (d *decoder) readLayout(r *pack.Reader) *cut.Layout {
 func (c *Catalog) check() (err error) {
 	for i := range c.Tables {
 		t := &c.Tables[i]
-		if t.Layout, err = cut.DecodeLayout(t.Columns); err != nil {
+		t.Layout, err = cut.DecodeLayout(t.Columns)
+		if err != nil {
 			return err
 		}
 		if t.Def == nil || len(t.Def.Columns) != len(t.Layout.Columns) {
@@ -248,7 +254,8 @@ func DecodeRow(usual *cut.Layout, data []byte) (layout *cut.Layout, record cut.R
 	r := pack.NewReader(data)
 	layout = usual
 	if spelled := r.Bytes(); len(spelled) > 0 {
-		if layout, err = cut.DecodeLayout(spelled); err != nil {
+		layout, err = cut.DecodeLayout(spelled)
+		if err != nil {
 			return nil, cut.Record{}, err
 		}
 	}

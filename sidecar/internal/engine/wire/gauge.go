@@ -18,7 +18,8 @@ func NewGauge() *Gauge {
 	g := new(Gauge)
 	for i := range g.ends {
 		var err error
-		if g.ends[i], err = NewLink(scsp.Config{Reliable: true, PacketBytesMax: 1<<16 - 1}, NodeID(i+1), uint32(i+1)); err != nil {
+		g.ends[i], err = NewLink(scsp.Config{Reliable: true, PacketBytesMax: 1<<16 - 1}, NodeID(i+1), uint32(i+1))
+		if err != nil {
 			panic(fmt.Sprintf("start a gauge: %v", err))
 		}
 	}

@@ -123,7 +123,8 @@ func packBlock(block []byte, more bool) []byte {
 	if len(block) >= compressBytesMin {
 		data := make([]byte, 1+s2.MaxEncodedLen(len(block)))
 		if n := len(s2.Encode(data[1:], block)); n < len(block) {
-			if data[0] = pack.Flags(more, true); n < len(block)/2 {
+			data[0] = pack.Flags(more, true)
+			if n < len(block)/2 {
 				return slices.Clone(data[:1+n])
 			}
 			return data[:1+n]
@@ -137,7 +138,8 @@ func unpackBlock(data []byte) (block []byte, more bool, err error) {
 	r := pack.NewReader(data)
 	var compressed bool
 	r.Flags(&more, &compressed)
-	if block = r.Rest(); !compressed {
+	block = r.Rest()
+	if !compressed {
 		return block, more, r.Close()
 	}
 	if n, err := s2.DecodedLen(block); err != nil || n > blockBytesMax {
@@ -205,11 +207,13 @@ func (l *Link) take(data []byte) error {
 	if err != nil {
 		return fmt.Errorf("decode a block: %w", err)
 	}
-	if l.size += len(block); l.size > MessageBytesMax || more && len(block) != blockBytesMax {
+	l.size += len(block)
+	if l.size > MessageBytesMax || more && len(block) != blockBytesMax {
 		return fmt.Errorf("a message is malformed, or over the limit of %d MiB", MessageBytesMax>>20)
 	}
 	if more || l.partial != nil {
-		if l.partial = append(l.partial, block); more {
+		l.partial = append(l.partial, block)
+		if more {
 			return nil
 		}
 		block = slices.Concat(l.partial...)

@@ -12,10 +12,12 @@ func TestCountersIncludeComparisons(t *testing.T) {
 	var sessions [2]*scsp.Session
 	for i := range links {
 		var err error
-		if links[i], err = NewLink(scsp.Config{}, NodeID(i+1), 1); err != nil {
+		links[i], err = NewLink(scsp.Config{}, NodeID(i+1), 1)
+		if err != nil {
 			t.Fatal(err)
 		}
-		if sessions[i], err = scsp.NewSession(SessionConfig(scsp.Config{}, NodeID(i+1), 2, 1)); err != nil {
+		sessions[i], err = scsp.NewSession(SessionConfig(scsp.Config{}, NodeID(i+1), 2, 1))
+		if err != nil {
 			t.Fatal(err)
 		}
 	}

@@ -161,11 +161,13 @@ func (c *Core) Run(ctx context.Context) error {
 		if ctx.Err() != nil {
 			return nil
 		}
-		if c.update(func() { c.failure = err }); err.Error() != logged || time.Since(loggedAt) > remindInterval {
+		c.update(func() { c.failure = err })
+		if err.Error() != logged || time.Since(loggedAt) > remindInterval {
 			c.Logger.Warn("cannot use the database; rowcast will keep trying", "db", c.Config().RedactedDB(), "error", err)
 			logged, loggedAt = err.Error(), time.Now()
 		}
-		if delay = min(2*delay, reopenDelayMax); time.Since(began) > remindInterval {
+		delay = min(2*delay, reopenDelayMax)
+		if time.Since(began) > remindInterval {
 			delay = reopenDelayMin
 		}
 		select {

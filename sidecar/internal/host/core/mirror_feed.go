@@ -115,7 +115,8 @@ func (f *feed) begin(st *store.Store, tables []*store.Table) error {
 }
 
 func (f *feed) advance() error {
-	if f.sequence += 2; f.sequence > sequenceMax {
+	f.sequence += 2
+	if f.sequence > sequenceMax {
 		return errSequences
 	}
 	return nil
@@ -194,7 +195,8 @@ func (f *feed) answer(st *store.Store) (worked bool, err error) {
 	}
 	records := make([]scsp.Record, len(found))
 	for i, e := range found {
-		if records[i] = f.record(e); e.Originator != f.originator || records[i].Sequence < e.Sequence {
+		records[i] = f.record(e)
+		if e.Originator != f.originator || records[i].Sequence < e.Sequence {
 			records[i] = scsp.Record{Summary: e.Summary, Null: true}
 		}
 	}
@@ -331,7 +333,8 @@ func (f *feed) record(e entry) scsp.Record {
 		room = f.peer.config.PacketBytesMax - plainOverheadBytes - len(f.session.Peer()) - len(r.Key)
 	}
 	// Every row has a form in JSON.
-	if r.Data, _ = json.Marshal(mirroredRow{Table: name, Row: NamedRow(e.table, e.row)}); len(r.Data) > room {
+	r.Data, _ = json.Marshal(mirroredRow{Table: name, Row: NamedRow(e.table, e.row)})
+	if len(r.Data) > room {
 		f.warn("a mirror does not get the values of rows that are too large for its link", "table", name, "bytes", len(r.Data), "limit", room)
 		r.Data, _ = json.Marshal(mirroredRow{Table: name, Omitted: fmt.Sprintf("%d bytes", len(r.Data))})
 	}

@@ -192,12 +192,14 @@ func (p *Peer) converse(received <-chan []byte) error {
 			link.Receive(s.Now(), <-received)
 		}
 		work := link.Drain(s.Now())
-		if p.packets.Put(work.Packets...); work.Err != nil {
+		p.packets.Put(work.Packets...)
+		if work.Err != nil {
 			return work.Err
 		}
 		if work.Up {
 			p.ID = link.Peer()
-			if s.post(func() { s.up(p) }); !p.Tunnelled {
+			s.post(func() { s.up(p) })
+			if !p.Tunnelled {
 				s.core.Mesh.Attach(p.ID, p)
 			}
 		} else if p.Dialled && link.Looped() {

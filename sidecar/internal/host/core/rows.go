@@ -87,7 +87,8 @@ func ParseKey(t *store.Table, texts []string) ([]dbadapter.Value, error) {
 		values[i] = dbadapter.TextValue(text)
 		if def.Engine == dbadapter.Postgres {
 			var err error
-			if values[i], err = dbadapter.Translate(values[i], &dbadapter.Column{}, column, def.Engine); err != nil {
+			values[i], err = dbadapter.Translate(values[i], &dbadapter.Column{}, column, def.Engine)
+			if err != nil {
 				return nil, fmt.Errorf("key column %s: %w", column.Name, err)
 			}
 		} else if column.Class == dbadapter.ClassText || column.Class == dbadapter.ClassUUID {

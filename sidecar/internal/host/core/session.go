@@ -103,7 +103,8 @@ func (s *Session) step() (deadline time.Duration, err error) {
 		event()
 	}
 	s.followTolerances()
-	if deadline, err = s.Step(s.Now()); err != nil {
+	deadline, err = s.Step(s.Now())
+	if err != nil {
 		return 0, err
 	}
 	s.publish()

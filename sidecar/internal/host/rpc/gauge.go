@@ -11,7 +11,8 @@ import (
 func (name Method[Request, Answer]) Bytes(g *wire.Gauge, node Node, request Request, answer Answer) int {
 	encode := func(n note, body any) *wire.Note {
 		var err error
-		if n.body, err = json.Marshal(body); err != nil {
+		n.body, err = json.Marshal(body)
+		if err != nil {
 			panic(fmt.Sprintf("encode %T: %v", body, err))
 		}
 		n.number, n.came, n.name = ^uint64(node.ID), []wire.NodeID{node.ID}, node.Name

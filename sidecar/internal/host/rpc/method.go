@@ -61,7 +61,8 @@ func bounded(ctx context.Context) (context.Context, context.CancelFunc) {
 // the request may or may not have been carried out.
 func (name Method[Request, Answer]) Call(ctx context.Context, m *Mesh, to wire.NodeID, request Request) (answer Answer, err error) {
 	n := &note{to: to, method: string(name)}
-	if n.body, err = json.Marshal(request); err != nil {
+	n.body, err = json.Marshal(request)
+	if err != nil {
 		return answer, err
 	}
 	ctx, cancel := bounded(ctx)
@@ -128,7 +129,8 @@ func (m *Mesh) absent(ctx context.Context, id wire.NodeID) bool {
 // that had not when ctx ended.
 func (name Method[Request, Answer]) Gather(ctx context.Context, m *Mesh, request Request) (replies []Reply[Answer], silent int, err error) {
 	n := &note{method: string(name)}
-	if n.body, err = json.Marshal(request); err != nil {
+	n.body, err = json.Marshal(request)
+	if err != nil {
 		return nil, 0, err
 	}
 	ctx, cancel := bounded(ctx)
@@ -154,14 +156,16 @@ func (m *Mesh) gather(ctx context.Context, request *note, visit func(answer *not
 				delete(awaited, got.to)
 			}
 		} else if id := got.came[0]; !answered[id] {
-			if answered[id] = true; !visit(got) {
+			answered[id] = true
+			if !visit(got) {
 				break
 			}
 			for _, neighbour := range got.neighbours {
 				awaited[neighbour] = true
 			}
 		}
-		if maps.DeleteFunc(awaited, func(id wire.NodeID, _ bool) bool { return answered[id] }); len(awaited) == 0 {
+		maps.DeleteFunc(awaited, func(id wire.NodeID, _ bool) bool { return answered[id] })
+		if len(awaited) == 0 {
 			break
 		}
 	}

@@ -84,7 +84,8 @@ func (m *Mesh) Attach(id wire.NodeID, link Neighbour) {
 func (m *Mesh) Detach(id wire.NodeID, link Neighbour) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if m.links[id] = slices.DeleteFunc(m.links[id], func(l Neighbour) bool { return l == link }); len(m.links[id]) == 0 {
+	m.links[id] = slices.DeleteFunc(m.links[id], func(l Neighbour) bool { return l == link })
+	if len(m.links[id]) == 0 {
 		delete(m.links, id)
 	}
 	maps.DeleteFunc(m.paths, func(_ wire.NodeID, path []wire.NodeID) bool { return path[0] == id })
@@ -265,7 +266,8 @@ func (c *call) next(ctx context.Context) (n *note) {
 		case <-c.answers.Ready():
 		case <-ctx.Done():
 		}
-		if c.taken = c.answers.Take(); len(c.taken) == 0 && ctx.Err() != nil {
+		c.taken = c.answers.Take()
+		if len(c.taken) == 0 && ctx.Err() != nil {
 			return nil
 		}
 	}

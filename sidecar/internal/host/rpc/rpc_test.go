@@ -28,7 +28,8 @@ func line(n int) []*Mesh {
 		whoAmI.Handle(m, func(_ context.Context, from Node, say string) (string, error) {
 			return fmt.Sprint(m.Self().Name, " hears ", from.Name, " say ", say), nil
 		})
-		if nodes[i] = m; i > 0 {
+		nodes[i] = m
+		if i > 0 {
 			m.Attach(id-1, pipe{id, nodes[i-1]})
 			nodes[i-1].Attach(id, pipe{id - 1, m})
 		}
@@ -85,7 +86,8 @@ func FuzzNote(f *testing.F) {
 			return
 		}
 		again, err := decodeNote(n.encode())
-		if n.timeout, again.timeout = 0, 0; err != nil || !reflect.DeepEqual(n, again) {
+		n.timeout, again.timeout = 0, 0
+		if err != nil || !reflect.DeepEqual(n, again) {
 			t.Fatalf("%+v came back as %+v, %v", n, again, err)
 		}
 	})

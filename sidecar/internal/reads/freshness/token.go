@@ -120,7 +120,8 @@ func (v *Service) AwaitToken(ctx context.Context, token string) error {
 		if err == nil && cached == "" {
 			return nil
 		} else if err == nil {
-			if err, shown[cached] = v.CatchUp(ctx, cached, target[cached]), true; err != nil {
+			err, shown[cached] = v.CatchUp(ctx, cached, target[cached]), true
+			if err != nil {
 				err = fmt.Errorf("the cache of table %q: %w", cached, err)
 			}
 		}

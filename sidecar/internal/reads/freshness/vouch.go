@@ -102,7 +102,8 @@ func (v *Service) Quasi(ctx context.Context, find func(*core.Session) (*store.Ta
 			if _, err := v.Members(s); err != nil {
 				return false, err
 			}
-			if tolerance = v.toleranceOf(t); !tolerance.Bounded() || level || t.Partial() {
+			tolerance = v.toleranceOf(t)
+			if !tolerance.Bounded() || level || t.Partial() {
 				return true, use(s, t)
 			}
 			if !v.vouches(t.Name(), tolerance) {

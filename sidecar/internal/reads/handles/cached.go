@@ -21,7 +21,8 @@ func (h *Service) read(ctx context.Context, q request) (api.Read, error) {
 		if !errors.Is(err, errCached) || q.mode == api.ModeStrong {
 			return answer, err
 		}
-		if answer, err = h.readCached(ctx, q, deadline); !errors.Is(err, tablecache.ErrChanged) || time.Now().After(deadline) {
+		answer, err = h.readCached(ctx, q, deadline)
+		if !errors.Is(err, tablecache.ErrChanged) || time.Now().After(deadline) {
 			return answer, explain(err)
 		}
 	}

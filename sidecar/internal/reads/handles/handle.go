@@ -89,7 +89,8 @@ func (h *Service) take(id string) *handle {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	o := h.open[id]
-	if delete(h.open, id); o != nil {
+	delete(h.open, id)
+	if o != nil {
 		o.expiry.Stop()
 	}
 	return o

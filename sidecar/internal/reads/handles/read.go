@@ -69,7 +69,8 @@ func (h *Service) meet(ctx context.Context, q request, use func(*core.Session, *
 		if t.Partial() {
 			return errCached
 		}
-		if view.Table = t.Def().Name; q.mode == api.ModeQuasi {
+		view.Table = t.Def().Name
+		if q.mode == api.ModeQuasi {
 			view.Freshness = h.current.Flags(s, t)
 		}
 		return use(s, t)
@@ -80,7 +81,8 @@ func (h *Service) meet(ctx context.Context, q request, use func(*core.Session, *
 		err = h.current.Quasi(ctx, q.find, show)
 		return view, nil, explain(err)
 	}
-	if held, err = h.refresh(ctx, q, &view); err == nil {
+	held, err = h.refresh(ctx, q, &view)
+	if err == nil {
 		err = h.use(ctx, q, show)
 	}
 	if err != nil && held != nil {
@@ -144,7 +146,8 @@ func (h *Service) readFull(ctx context.Context, q request) (answer api.Read, err
 	var row api.Row
 	began := time.Now()
 	view, held, err := h.meet(ctx, q, func(s *core.Session, t *store.Table) (err error) {
-		if row, err = localRow(s, t, q, nil); err == nil {
+		row, err = localRow(s, t, q, nil)
+		if err == nil {
 			key, _ := q.keyIn(s, t) // localRow has checked it
 			h.caches.NoteRead(t.Name(), key, row, time.Since(began), q.mode != api.ModeQuasi)
 		}
@@ -196,7 +199,8 @@ func localRow(s *core.Session, t *store.Table, q request, pin *replica.Pin) (api
 		if err != nil {
 			return nil, err
 		}
-		if row = rows[0].Row; rows[0].Parked {
+		row = rows[0].Row
+		if rows[0].Parked {
 			return nil, fmt.Errorf("the row's latest version cannot be stored in table %q here; rowcast conflicts shows it, and why", t.Def().Name)
 		}
 	}

@@ -82,13 +82,16 @@ func parseRequest(r *http.Request, modes ...api.Mode) (q request, err error) {
 	if !slices.Contains([]locks.Missing{"", locks.MissingAllow, locks.MissingRefuse}, q.lock.Missing) {
 		return q, badRequest("missing=%q is neither allow nor refuse", q.lock.Missing)
 	}
-	if q.lock.Wait, err = web.Duration(r, "wait", 0); err != nil {
+	q.lock.Wait, err = web.Duration(r, "wait", 0)
+	if err != nil {
 		return q, err
 	}
-	if q.lock.Timeout, err = web.Duration(r, "timeout", defaultTimeout); err != nil {
+	q.lock.Timeout, err = web.Duration(r, "timeout", defaultTimeout)
+	if err != nil {
 		return q, err
 	}
-	if q.lock.Term, err = web.Duration(r, "lease", lease.TermMax); err != nil {
+	q.lock.Term, err = web.Duration(r, "lease", lease.TermMax)
+	if err != nil {
 		return q, err
 	}
 	if q.lock.Term < lease.TermMin || q.lock.Term > lease.TermMax {

@@ -55,11 +55,13 @@ func parseTolerance(r *http.Request) (bounds config.Tolerance, answer api.Tolera
 		}
 	}
 	if text := query.Get("versions"); text != "" {
-		if bounds.Versions, err = strconv.Atoi(text); err != nil || bounds.Versions < 1 {
+		bounds.Versions, err = strconv.Atoi(text)
+		if err != nil || bounds.Versions < 1 {
 			return bounds, answer, badRequest("versions=%q is not a whole number above zero; give no bound to have the table pushed", text)
 		}
 	}
-	if bounds.Delay, err = web.Duration(r, "delay", 0); err != nil {
+	bounds.Delay, err = web.Duration(r, "delay", 0)
+	if err != nil {
 		return bounds, answer, err
 	}
 	answer = api.Tolerance{Strategy: config.StrategyPush, Versions: bounds.Versions, DelaySeconds: bounds.Delay.Seconds(), Drift: map[string]string{}}

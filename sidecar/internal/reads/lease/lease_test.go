@@ -124,7 +124,8 @@ func (w *world) run() error {
 		for _, deliver := range w.inFlight[w.now] {
 			deliver()
 		}
-		if delete(w.inFlight, w.now); w.IntN(1500) == 0 {
+		delete(w.inFlight, w.now)
+		if w.IntN(1500) == 0 {
 			w.table = w.recover(w.now, w.table.Fence(), nil)
 		}
 		var trusting []*holder
@@ -141,7 +142,8 @@ func (w *world) run() error {
 			if slices.ContainsFunc(trusting, func(other *holder) bool { return clash(other.Request) }) {
 				return fmt.Errorf("at %v, %+v is not alone", w.now, h)
 			}
-			if trusting = append(trusting, h); slices.ContainsFunc(past, func(p holder) bool { return p.ID == h.ID }) {
+			trusting = append(trusting, h)
+			if slices.ContainsFunc(past, func(p holder) bool { return p.ID == h.ID }) {
 				continue
 			}
 			if slices.ContainsFunc(past, func(p holder) bool { return clash(p.Request) && p.fence >= h.fence }) {

@@ -35,7 +35,8 @@ type claims []claim
 func readClaims(s *store.Store) (all claims, err error) {
 	for cursor, more := "", true; more; more = cursor != "" {
 		var items []store.Item
-		if items, cursor, err = s.System().Items(s.Table(store.Settings), cursor); err != nil {
+		items, cursor, err = s.System().Items(s.Table(store.Settings), cursor)
+		if err != nil {
 			return nil, err
 		}
 		for _, item := range items {
@@ -75,7 +76,8 @@ func (all claims) on(table string) claims {
 
 // winner is the greatest claim on a table.
 func (all claims) winner(table string) (claim, bool) {
-	if all = all.on(table); len(all) == 0 {
+	all = all.on(table)
+	if len(all) == 0 {
 		return claim{}, false
 	}
 	return slices.MaxFunc(all, func(a, b claim) int {

@@ -68,7 +68,8 @@ func (l *Service) stand(ctx context.Context, _ rpc.Node, q standingRequest) (st 
 			return err
 		}
 		_, all := l.known()
-		if st.Claims = all.on(q.Table); q.Vote {
+		st.Claims = all.on(q.Table)
+		if q.Vote {
 			return s.Store().Flush(dbadapter.Durable)
 		}
 		return nil

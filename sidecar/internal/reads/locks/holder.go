@@ -130,7 +130,8 @@ func refusal(table string, answer lease.Answer) error {
 func (h *Lease) ask(ctx context.Context, left time.Duration) (answer lease.Answer, err error) {
 	l := h.service
 	if h.home == 0 {
-		if h.home, err = l.findHome(ctx, h.table); err != nil {
+		h.home, err = l.findHome(ctx, h.table)
+		if err != nil {
 			return answer, err
 		}
 	}
@@ -169,11 +170,13 @@ func (l *Service) findHome(ctx context.Context, table string) (wire.NodeID, erro
 	}
 	winner, chosen := p.claims().winner(table)
 	if !chosen {
-		if winner.Member, err = p.candidate(); err != nil {
+		winner.Member, err = p.candidate()
+		if err != nil {
 			return 0, err
 		}
 	}
-	if node, err = p.find(winner.Member); err != nil {
+	node, err = p.find(winner.Member)
+	if err != nil {
 		return 0, err
 	}
 	if !chosen {

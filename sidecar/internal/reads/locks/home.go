@@ -27,11 +27,13 @@ const fencesReserved = 1_000_000
 
 // home returns a table's locks, taking the table up first if need be.
 func (l *Service) home(ctx context.Context, table string) (h *home, err error) {
-	if h = l.ready(table); h != nil {
+	h = l.ready(table)
+	if h != nil {
 		return h, nil
 	}
 	err = l.exclusively(ctx, func() (err error) {
-		if h = l.ready(table); h == nil {
+		h = l.ready(table)
+		if h == nil {
 			h, err = l.takeUp(ctx, table)
 		}
 		return err

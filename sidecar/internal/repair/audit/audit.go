@@ -201,11 +201,13 @@ func (a *Auditor) walk(ctx context.Context, w walk) (o outcome) {
 	for _, child := range children {
 		compared := a.compare(ctx, w.Table, child, w.Repair, w.Pace)
 		o.add(compared)
-		if o.Rows = max(o.Rows, compared.Rows); len(w.Children[child.ID]) == 0 {
+		o.Rows = max(o.Rows, compared.Rows)
+		if len(w.Children[child.ID]) == 0 {
 			continue
 		}
 		beyond, err := askWalk.Call(ctx, a.core.Mesh, child.ID, w)
-		if o.add(beyond); err != nil {
+		o.add(beyond)
+		if err != nil {
 			o.Problems = append(o.Problems, fmt.Sprintf("table %s could not be compared beyond node %s: %v", w.Table, child.Name, err))
 		}
 	}
@@ -229,7 +231,8 @@ func (a *Auditor) Verify(ctx context.Context, names []string, repair bool) (api.
 	asked := map[wire.NodeID]bool{}
 	v, err := a.audit(ctx, tables, flatOut, func(t described) walk {
 		w := a.route(nodes, t)
-		if w.Repair = repair; w.Root != nil {
+		w.Repair = repair
+		if w.Root != nil {
 			asked[w.Root.ID] = true
 		}
 		return w
@@ -320,7 +323,8 @@ func (a *Auditor) audit(ctx context.Context, tables []described, pace pace, plan
 	// After every repair, since one may bring back a parent.
 	for i, t := range chosen {
 		orphans, count, err := findOrphans(ctx, a.core, t, tables, pace)
-		if v.Orphans, v.Tables[i].Orphans = append(v.Orphans, orphans...), count; err != nil {
+		v.Orphans, v.Tables[i].Orphans = append(v.Orphans, orphans...), count
+		if err != nil {
 			v.Problems = append(v.Problems, fmt.Sprintf("the foreign keys of table %s could not be checked: %v", t.def.Name, err))
 		}
 	}

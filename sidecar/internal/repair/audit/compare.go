@@ -50,7 +50,8 @@ func (a *Auditor) compare(ctx context.Context, table string, peer rpc.Node, repa
 		// What an earlier try repaired will not be found again.
 		c.Repaired, c.Differences = o.Repaired, slices.DeleteFunc(o.Differences, func(d api.Difference) bool { return !d.Repaired })
 		err := c.run(ctx, table, peer, pace)
-		switch o = c.outcome; {
+		o = c.outcome
+		switch {
 		case err == nil:
 			o.Peers = []string{peer.Name}
 		case errors.Is(err, errCache):
@@ -71,7 +72,8 @@ type comparison struct {
 }
 
 func (c *comparison) run(ctx context.Context, table string, peer rpc.Node, pace pace) (err error) {
-	if c.pair, err = openPair(ctx, c.auditor.core, table, peer, pace, nil); err != nil {
+	c.pair, err = openPair(ctx, c.auditor.core, table, peer, pace, nil)
+	if err != nil {
 		return err
 	}
 	defer c.close(ctx)
@@ -116,10 +118,12 @@ func (c *comparison) describe(ctx context.Context, batch []difference) ([]api.Di
 	for i := range batch {
 		d, r := &batch[i], &reports[i]
 		r.Key = core.KeyRow(c.def, dbadapter.Key(d.key))
-		if c.classify(d, r); d.parked() {
+		c.classify(d, r)
+		if d.parked() {
 			continue
 		}
-		if r.Unmendable = d.unmendable(sameColumns); c.auditor.isStubborn(c.fingerprint(d)) {
+		r.Unmendable = d.unmendable(sameColumns)
+		if c.auditor.isStubborn(c.fingerprint(d)) {
 			r.Unmendable = storedOtherwise
 		}
 	}
@@ -148,9 +152,11 @@ func (c *comparison) describe(ctx context.Context, batch []difference) ([]api.Di
 
 func (c *comparison) classify(d *difference, r *api.Difference) {
 	first := here
-	switch r.Kind = api.ValuesDiffer; {
+	r.Kind = api.ValuesDiffer
+	switch {
 	case d.parked():
-		if r.Kind = api.RowParked; d.seen[there].Parked {
+		r.Kind = api.RowParked
+		if d.seen[there].Parked {
 			first = there
 		}
 	case d.seen[here].Exists() != d.seen[there].Exists():
@@ -187,7 +193,8 @@ func (c *comparison) mendAll(ctx context.Context, batch []difference, reports []
 		todo = nil
 		for _, d := range left {
 			r := reportOf[string(d.key)]
-			switch r.Repaired, r.Kept = false, ""; {
+			r.Repaired, r.Kept = false, ""
+			switch {
 			case d.suspect[here] || d.suspect[there]:
 				return errRecovering
 			case d.parked():

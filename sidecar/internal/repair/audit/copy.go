@@ -362,7 +362,8 @@ func (c *openCopy) export(ctx context.Context, keys keyList) (out exported, err 
 func (e exported) sides() (sides []store.VersionedRow, err error) {
 	layouts := make([]*cut.Layout, len(e.Layouts))
 	for i, encoded := range e.Layouts {
-		if layouts[i], err = cut.DecodeLayout(encoded); err != nil {
+		layouts[i], err = cut.DecodeLayout(encoded)
+		if err != nil {
 			return nil, err
 		}
 	}

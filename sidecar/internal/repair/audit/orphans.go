@@ -111,7 +111,8 @@ func (r *reference) scan(ctx context.Context, t described, columns []int, visit 
 				err = visit(rows[i].Key, hash)
 			}
 		}
-		if cursor = next; err != nil {
+		cursor = next
+		if err != nil {
 			return err
 		}
 		r.pace.rest(ctx, began)
@@ -195,7 +196,8 @@ func (r *reference) confirm(ctx context.Context, candidates map[dbadapter.Key]ui
 }
 
 func (r *reference) report(row store.Row) {
-	if r.count++; len(r.orphans) == listedMax {
+	r.count++
+	if len(r.orphans) == listedMax {
 		return
 	}
 	orphan := api.Orphan{Table: r.child.def.Name, Key: core.KeyRow(r.child.def, row.Key), Parent: r.parent.def.Name}

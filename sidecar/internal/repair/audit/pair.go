@@ -186,11 +186,13 @@ func (p *pair) sum(ctx context.Context, at side) error {
 func (p *pair) descend(ctx context.Context) (err error) {
 	var step descent
 	for {
-		if step, err = ask(ctx, p, here, askDescend, descent{Bits: step.Bits}); err != nil || step.Sums == nil {
+		step, err = ask(ctx, p, here, askDescend, descent{Bits: step.Bits})
+		if err != nil || step.Sums == nil {
 			p.differs = step.Differing > 0
 			return err
 		}
-		if step, err = ask(ctx, p, there, askDescend, step); err != nil {
+		step, err = ask(ctx, p, there, askDescend, step)
+		if err != nil {
 			return err
 		} else if step.Bits == nil {
 			return errMalformed
@@ -284,7 +286,8 @@ func (p *pair) confirm(ctx context.Context, keys keyList, wanted func(*differenc
 				doubtful = append(doubtful, d)
 			}
 		}
-		if keys = keysOf(doubtful); len(keys) == 0 || round == looksMax {
+		keys = keysOf(doubtful)
+		if len(keys) == 0 || round == looksMax {
 			break
 		}
 		if err := both(func(at side) error { return p.catchUp(ctx, at, looks[at.other()].Have) }); errors.Is(err, errLagging) {
@@ -298,7 +301,8 @@ func (p *pair) confirm(ctx context.Context, keys keyList, wanted func(*differenc
 
 func (p *pair) look(ctx context.Context, keys keyList) (looks [2]look, err error) {
 	err = both(func(at side) (err error) {
-		if looks[at], err = ask(ctx, p, at, askLook, keys); err == nil && len(looks[at].Seen) != len(keys) {
+		looks[at], err = ask(ctx, p, at, askLook, keys)
+		if err == nil && len(looks[at].Seen) != len(keys) {
 			return errMalformed
 		}
 		return err
@@ -339,7 +343,8 @@ func (p *pair) rows(ctx context.Context, differences []difference) (rows [2][]db
 	var probes [2]cut.Probe
 	probes[here], probes[there] = p.probes()
 	err = both(func(at side) (err error) {
-		if rows[at], err = ask(ctx, p, at, askRows, keysOf(differences)); err != nil {
+		rows[at], err = ask(ctx, p, at, askRows, keysOf(differences))
+		if err != nil {
 			return err
 		} else if len(rows[at]) != len(differences) {
 			return errMalformed

@@ -122,7 +122,8 @@ func (a *Auditor) nextRecovery(ctx context.Context) (r *recovery, err error) {
 			if last.stuck(s, t) {
 				continue
 			}
-			if needed = true; time.Since(last.ended) >= last.backoff || last.situation != situation(s, t) {
+			needed = true
+			if time.Since(last.ended) >= last.backoff || last.situation != situation(s, t) {
 				r = a.newRecovery(s, t, last)
 				break
 			}
@@ -134,7 +135,8 @@ func (a *Auditor) nextRecovery(ctx context.Context) (r *recovery, err error) {
 
 func (a *Auditor) noteEnd(r *recovery, err error) {
 	at := r.attempt
-	switch at.err, at.ended, at.backoff = err, time.Now(), 0; {
+	at.err, at.ended, at.backoff = err, time.Now(), 0
+	switch {
 	case err == nil:
 		at.waitedForPeer = time.Time{}
 		a.core.Logger.Info("a table whose triggers were lost has been recovered", "table", r.table, "writes", r.written)
@@ -313,7 +315,8 @@ func (r *recovery) weigh(ctx context.Context, p *pair) error {
 	err := p.each(ctx, func(batch []difference) error {
 		for _, d := range batch {
 			if vanished(d) {
-				if gone++; d.seen[here].PossibleDelete == 0 {
+				gone++
+				if d.seen[here].PossibleDelete == 0 {
 					unlogged++
 				}
 			}

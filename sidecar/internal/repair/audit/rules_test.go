@@ -27,7 +27,8 @@ func TestBothEndsChooseTheSameWinner(t *testing.T) {
 	} {
 		for _, want := range []side{here, there} {
 			d := difference{floor: [2]int64{c.floor, c.floor}}
-			if d.seen[want], d.seen[want.other()] = c.kept, c.replaced; d.winner() != want {
+			d.seen[want], d.seen[want.other()] = c.kept, c.replaced
+			if d.winner() != want {
 				t.Errorf("%s: end %d lost", name, want)
 			}
 		}

@@ -88,7 +88,8 @@ func readPage(s *store.Store, registry []members.Member, tables []*store.Table, 
 			if err != nil {
 				return page, err
 			}
-			if at.Cursor = []byte(next); next == "" {
+			at.Cursor = []byte(next)
+			if next == "" {
 				at.Parked, more = true, !at.Parked && t.Parked() > 0
 			}
 		}
@@ -159,7 +160,8 @@ func restore(ctx context.Context, c *core.Core, id string, newKey []string, choo
 		if newKey != nil {
 			return restored, web.Refuse(http.StatusBadRequest, errors.New("give key or new_key, not both"))
 		}
-		if greatest, err = greatestKey(ctx, c, id); err != nil {
+		greatest, err = greatestKey(ctx, c, id)
+		if err != nil {
 			return restored, err
 		}
 	}
@@ -174,12 +176,14 @@ func restore(ctx context.Context, c *core.Core, id string, newKey []string, choo
 		}
 		row := conflict.Loser
 		if !written && chooseKey {
-			if newKey, err = freeKey(s.Store(), t, greatest); err != nil {
+			newKey, err = freeKey(s.Store(), t, greatest)
+			if err != nil {
 				return err
 			}
 		}
 		if !written && newKey != nil {
-			if row, err = rekey(s, t, row, newKey); err != nil {
+			row, err = rekey(s, t, row, newKey)
+			if err != nil {
 				return err
 			}
 		}
@@ -216,7 +220,8 @@ func rekey(s *core.Session, t *store.Table, row store.VersionedRow, texts []stri
 		}
 	}
 	row.Row = dbadapter.NewRow(values...)
-	if row.Key, err = s.RowKey(t, key); err != nil {
+	row.Key, err = s.RowKey(t, key)
+	if err != nil {
 		return row, err
 	}
 	there, err := s.Store().Rows().Lookup(t, []dbadapter.Key{row.Key})

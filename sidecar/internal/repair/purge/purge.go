@@ -150,12 +150,14 @@ func inPages(ctx context.Context, c *core.Core, table string, page func(s *core.
 	for cursor := ""; ; time.Sleep(pagePause) {
 		var next string
 		err := c.Do(ctx, func(s *core.Session) (err error) {
-			if next = ""; s.Store().Table(table) != nil {
+			next = ""
+			if s.Store().Table(table) != nil {
 				next, err = page(s, s.Store().Table(table), cursor)
 			}
 			return err
 		})
-		if cursor = next; err != nil || next == "" {
+		cursor = next
+		if err != nil || next == "" {
 			return err
 		}
 	}

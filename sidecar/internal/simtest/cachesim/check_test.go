@@ -84,7 +84,8 @@ func (s *sim) checkAlways() {
 	for _, n := range s.nodes {
 		rows, before := n.rows(), h.held[n]
 		for id, value := range rows {
-			if anywhere[id] = true; !h.has(id, value) {
+			anywhere[id] = true
+			if !h.has(id, value) {
 				s.failf("invented: %s has %q in row %d", n.name, value, id)
 			}
 		}
@@ -95,7 +96,8 @@ func (s *sim) checkAlways() {
 				s.failf("deleted at a full copy: nobody deleted row %d, and it has gone from %s", id, n.name)
 			}
 		}
-		if h.held[n] = rows; isFull(rows) {
+		h.held[n] = rows
+		if isFull(rows) {
 			copies++
 		}
 		if before != nil && isFull(rows) != isFull(before) {
@@ -146,11 +148,13 @@ func (s *sim) judgeTokenRead(n *node, subscriptions, id, since int, value string
 func (s *sim) checkQuiet() {
 	final, copies, wanted, replicas := s.history.final(), 0, 0, 1
 	for _, n := range s.nodes {
-		if replicas = max(replicas, n.settings.Replicas); !n.settings.MayCache() {
+		replicas = max(replicas, n.settings.Replicas)
+		if !n.settings.MayCache() {
 			wanted++
 		}
 		if rows := n.rows(); isFull(rows) || !n.settings.MayCache() {
-			if copies++; !maps.Equal(rows, final) {
+			copies++
+			if !maps.Equal(rows, final) {
 				s.failf("write lost: the full copy at %s differs: %s", n.name, difference(rows, final))
 			}
 			s.checkLosers(n)
@@ -213,7 +217,8 @@ func (s *sim) checkLosers(n *node) {
 					logged[string(values[1].Bytes)] = true
 				}
 			}
-			if cursor = next; next == "" || err != nil {
+			cursor = next
+			if next == "" || err != nil {
 				return err
 			}
 		}

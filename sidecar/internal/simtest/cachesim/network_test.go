@@ -54,7 +54,8 @@ func (s *sim) connect(a, b *node) {
 func (e *edge) dial() {
 	var a, b *sidecar
 	cut := false
-	if e.sim.locked(func() { a, b, cut = e.nodes[0].sidecar, e.nodes[1].sidecar, !e.cutAt.IsZero() }); a == nil || b == nil || cut {
+	e.sim.locked(func() { a, b, cut = e.nodes[0].sidecar, e.nodes[1].sidecar, !e.cutAt.IsZero() })
+	if a == nil || b == nil || cut {
 		return
 	}
 	var ends [2]*conn
@@ -93,7 +94,8 @@ func (c *conn) Send(packets [][]byte) error {
 }
 
 func (c *conn) transmit(packet []byte) {
-	if c.stuck = c.stuck || !c.edge.cutAt.IsZero() || len(c.peer.arriving) == cap(c.peer.arriving); !c.stuck {
+	c.stuck = c.stuck || !c.edge.cutAt.IsZero() || len(c.peer.arriving) == cap(c.peer.arriving)
+	if !c.stuck {
 		c.peer.arriving <- arrival{time.Now().Add(c.edge.delay), packet}
 	}
 }
@@ -103,7 +105,8 @@ func (c *conn) Receive() ([]byte, error) {
 	case <-c.closed.Done():
 		return nil, net.ErrClosed
 	case a := <-c.arriving:
-		if time.Sleep(time.Until(a.at)); a.packet == nil {
+		time.Sleep(time.Until(a.at))
+		if a.packet == nil {
 			return nil, io.EOF
 		}
 		return a.packet, nil

@@ -155,7 +155,8 @@ func (n *node) hook(method string) error {
 	if n.sidecar == nil || !s.faulty {
 		return nil
 	}
-	if n.fuse--; n.fuse == 0 {
+	n.fuse--
+	if n.fuse == 0 {
 		s.counts["power failure inside a step"]++
 		s.tracef("%s loses power before %s", n.name, method)
 		n.disk.LoseLazyCommits()

@@ -126,7 +126,8 @@ func (s *sim) build() {
 		if i == 0 && s.dice.IntN(3) > 0 {
 			settings = config.Table{Strategy: config.StrategyPush}
 		}
-		if s.addNode(settings, i == 0 || s.dice.IntN(5) == 0); i == 0 {
+		s.addNode(settings, i == 0 || s.dice.IntN(5) == 0)
+		if i == 0 {
 			continue
 		}
 		parent := pick(s.dice, i-1, s.dice.IntN(i))
@@ -250,7 +251,8 @@ func (s *sim) read(n *node, id int) {
 			began := time.Now()
 			value, err := sc.read(id, urgent)
 			s.tracef("%s reads %d: '%s', %v", n.name, id, value, err)
-			if s.locked(func() { s.reading[id]-- }); err == nil {
+			s.locked(func() { s.reading[id]-- })
+			if err == nil {
 				s.must(s.judgeRead(n, id, value, began))
 			}
 		})
@@ -335,7 +337,8 @@ func (s *sim) partition(n *node) {
 	e := pick(s.dice, n.edges()...)
 	s.locked(func() {
 		s.tracef("%s-%s is cut: %v", e.nodes[0].name, e.nodes[1].name, e.cutAt.IsZero())
-		if s.counts["silent link"]++; e.cutAt.IsZero() {
+		s.counts["silent link"]++
+		if e.cutAt.IsZero() {
 			e.cutAt = time.Now()
 		} else {
 			e.cutAt = time.Time{}
@@ -375,7 +378,8 @@ func (s *sim) crash(n *node) {
 		s.count("crash of a cache")
 	}
 	n.stop(pick(s.dice, (*memdb.Store).Crash, (*memdb.Store).LoseLazyCommits))
-	if s.checkAlways(); s.dice.IntN(2) == 0 {
+	s.checkAlways()
+	if s.dice.IntN(2) == 0 {
 		n.start()
 	}
 }

@@ -66,7 +66,8 @@ func (n *node) exec(statement string) {
 func (n *node) wantRows(query string, want ...string) {
 	n.t.Helper()
 	got, err := n.app.Rows(n.t.Context(), query)
-	if check(n.t, err); !slices.Equal(got, want) {
+	check(n.t, err)
+	if !slices.Equal(got, want) {
 		n.t.Fatalf("%s: %s gives %q, want %q", n.Name(), query, got, want)
 	}
 }

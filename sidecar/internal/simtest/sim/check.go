@@ -44,7 +44,8 @@ func (h *history) check(n *node) {
 	if h == nil {
 		return
 	}
-	if h.noteGivenUp(n); n.written {
+	h.noteGivenUp(n)
+	if n.written {
 		h.look(n)
 		n.written, n.unchecked = false, true
 	}
@@ -149,7 +150,8 @@ func (h *history) held(n *node, t table) []*write {
 		h.sim.must(err)
 		for _, row := range rows {
 			w := h.writesIn(t, row.Row)[0]
-			if held[w.register.index] = w; w.b.Kind != dbadapter.Null || !n.strict() {
+			held[w.register.index] = w
+			if w.b.Kind != dbadapter.Null || !n.strict() {
 				h.sim.failf("P1: %v leaves %v parked: %s", n, w, row.Reason)
 			}
 		}
@@ -180,7 +182,8 @@ func (h *history) logged(n *node, t table) map[*write]bool {
 		conflicts, cursor, err = st.Conflicts().List(st.Table(string(t)), cursor)
 		h.sim.must(err)
 		for _, c := range conflicts {
-			if h.sim.counts["conflict: "+string(c.Kind)]++; len(c.Loser.Row) > 0 {
+			h.sim.counts["conflict: "+string(c.Kind)]++
+			if len(c.Loser.Row) > 0 {
 				for _, w := range h.writesIn(t, c.Loser.Row) {
 					losers[w] = true
 				}

@@ -165,7 +165,8 @@ func cellVersion(row dbadapter.Row, column int) (v version.Version) {
 
 func (h *history) noteLogged(n *node, t table, record cut.Record) {
 	conflict, err := store.DecodeConflict(record.Row)
-	if h.sim.must(err); len(conflict.Loser.Row) > 0 {
+	h.sim.must(err)
+	if len(conflict.Loser.Row) > 0 {
 		for _, w := range h.writesIn(t, conflict.Loser.Row) {
 			h.sim.tracef("%v logs %v", n, w)
 			w.loggedAt = append(w.loggedAt, n)

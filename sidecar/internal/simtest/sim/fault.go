@@ -204,7 +204,8 @@ func (s *sim) purge(n *node) {
 		for cursor, more := "", true; more && err == nil; more = cursor != "" {
 			cursor, err = r.Store().Purges().Purge(t, stable, n.clock().Add(-horizon).UnixMicro(), cursor)
 		}
-		if r.Purged(t); r.Store().Stats().Purged > before {
+		r.Purged(t)
+		if r.Store().Stats().Purged > before {
 			s.tracef("%v FAULT purges %s: %+v", n, name, t.SyncState())
 			s.history.notePurge(name, t)
 		}

@@ -117,7 +117,8 @@ func (h *history) registersOf(t table, row int) []*register {
 
 // writesIn finds the writes that a row holds.
 func (h *history) writesIn(t table, row dbadapter.Row) (writes []*write) {
-	if writes = h.decoded[string(row)]; writes != nil && writes[0].register.table == t {
+	writes = h.decoded[string(row)]
+	if writes != nil && writes[0].register.table == t {
 		return writes
 	}
 	values := row.Values(nil)

@@ -85,7 +85,8 @@ func (b *bounds) check() {
 				}
 			}
 		}
-		if b.held += behind; tolerance.Versions > 0 && behind > tolerance.Versions {
+		b.held += behind
+		if tolerance.Versions > 0 && behind > tolerance.Versions {
 			b.failf("%v is %d versions behind, and tolerates %d", reader, behind, tolerance.Versions)
 		}
 	}
@@ -102,7 +103,8 @@ func (b *bounds) run() {
 	}
 	b.startAll()
 	for i, n := range b.nodes {
-		if b.write(n); i == 0 || b.dice.oneIn(2) {
+		b.write(n)
+		if i == 0 || b.dice.oneIn(2) {
 			b.retolerate(n)
 		}
 	}
@@ -157,7 +159,8 @@ func TestHotRowCostsALazyNodeLittle(t *testing.T) {
 	cost := func(lazy bool) (bytes int64) {
 		measure(t, 2, func(s *sim) {
 			s.connect(s.nodes[0], s.nodes[1])
-			if s.startAll(); lazy {
+			s.startAll()
+			if lazy {
 				s.nodes[1].tolerate(wire.Tolerance{Versions: 100})
 			}
 			s.runFor(time.Second)
@@ -172,7 +175,8 @@ func TestHotRowCostsALazyNodeLittle(t *testing.T) {
 		return bytes
 	}
 	pushed, lazy := cost(false), cost(true)
-	if t.Logf("pushed: %d bytes; versions: 100: %d bytes", pushed, lazy); pushed < 20*lazy {
+	t.Logf("pushed: %d bytes; versions: 100: %d bytes", pushed, lazy)
+	if pushed < 20*lazy {
 		t.Error("want a twentieth of the bytes or less")
 	}
 }
@@ -213,7 +217,8 @@ func TestDriftIsAgainstTheReceiversValue(t *testing.T) {
 		s.settle()
 		for _, step := range [][2]int{{1010, 1000}, {1019, 1000}, {1021, 1021}, {1005, 1021}, {990, 990}} {
 			writer.put(0, step[0])
-			if s.runFor(transit); lazy.numbers()[plain.id(0).Int] != int64(step[1]) {
+			s.runFor(transit)
+			if lazy.numbers()[plain.id(0).Int] != int64(step[1]) {
 				s.failf("after a write of %d the lazy node has %v, want %d", step[0], lazy.numbers(), step[1])
 			}
 		}

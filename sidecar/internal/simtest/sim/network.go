@@ -71,7 +71,8 @@ const handshakeTimeout = 10 * time.Second
 
 func (e *edge) dial() {
 	s := e.sim
-	if e.dialing = false; e.nodes[0].replica == nil || e.nodes[1].replica == nil || e.cut != [2]bool{} || e.dialed != nil && !e.dialed.closed {
+	e.dialing = false
+	if e.nodes[0].replica == nil || e.nodes[1].replica == nil || e.cut != [2]bool{} || e.dialed != nil && !e.dialed.closed {
 		return
 	}
 	var ends [2]end
@@ -138,7 +139,8 @@ func (e *end) drain() (told bool) {
 	if work.Err != nil || e.hungUp {
 		s.tracef("%v loses %v: %v", n, e.peer.node(), work.Err)
 		s.counts["resend"] += int64(e.wire.Counters().Resends)
-		if e.close(); e.link != nil {
+		e.close()
+		if e.link != nil {
 			n.replica.Down(e.link)
 		}
 		return true
@@ -150,7 +152,8 @@ func (e *end) drain() (told bool) {
 // dropped is told why a replica gave up a link. Between sound nodes there is one good reason.
 func (e *end) dropped(reason error) {
 	s := e.edge.sim
-	if s.tracef("%v drops %v: %v", e.node(), e.peer.node(), reason); reason != replica.ErrPurgeCheckVoid && s.plan.lossyLinks == 0 {
+	s.tracef("%v drops %v: %v", e.node(), e.peer.node(), reason)
+	if reason != replica.ErrPurgeCheckVoid && s.plan.lossyLinks == 0 {
 		s.failf("%v dropped %v: %w", e.node(), e.peer.node(), reason)
 	}
 	e.close()

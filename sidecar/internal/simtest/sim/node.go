@@ -96,7 +96,8 @@ func (n *node) hook(method string) error {
 	if !s.faulty || n.replica == nil {
 		return nil
 	}
-	if n.fuse--; n.fuse == 0 {
+	n.fuse--
+	if n.fuse == 0 {
 		s.note("crash inside a step", n)
 		n.disk.Crash()
 		return nil
@@ -166,7 +167,8 @@ func (n *node) restart() {
 }
 
 func (n *node) wake(at time.Duration) {
-	if at = max(at, n.sim.now+stepTime); at < n.due && n.replica != nil {
+	at = max(at, n.sim.now+stepTime)
+	if at < n.due && n.replica != nil {
 		n.due = at
 		n.sim.at(at, func() {
 			if n.due == at {

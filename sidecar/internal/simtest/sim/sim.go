@@ -166,7 +166,8 @@ func (s *sim) runFor(d time.Duration) {
 	for len(s.events) > 0 && s.events[0].at <= end {
 		e := heap.Pop(&s.events).(*event)
 		s.now = e.at
-		if e.do(); s.serial > limit {
+		e.do()
+		if s.serial > limit {
 			s.failf("P1: the cluster spins")
 		}
 	}
