@@ -169,7 +169,7 @@ func (c *table) narrow(ctx context.Context, v survey) error {
 			return err
 		}
 		c.loaded = false
-		c.session.Notice(dbadapter.News{Schema: true})
+		c.session.RereadSchema()
 		c.core.Logger.Info("dropping the full copy of a table, which others hold; plain SQL will see only part of it", "table", c.local, "strategy", c.strategy)
 		return nil
 	})
@@ -183,7 +183,7 @@ func (c *table) widen(ctx context.Context, v survey) error {
 		if err := st.Caches().Promote(c.stored, v.have); err != nil {
 			return err
 		}
-		c.session.Notice(dbadapter.News{Schema: true})
+		c.session.RereadSchema()
 		c.core.Logger.Info("taking a full copy of a table", "table", c.local)
 		return nil
 	})

@@ -72,7 +72,7 @@ func (c *Core) Config() config.Config { return *c.config.Load() }
 func (c *Core) Reconfigure(cfg config.Config) {
 	c.update(func() { c.config.Store(&cfg) })
 	if s, _ := c.current(); s != nil {
-		s.post(func() { s.Notice(dbadapter.News{Schema: true}) })
+		s.post(func() { s.replica.Notice(dbadapter.News{Schema: true}) })
 	}
 }
 

@@ -78,7 +78,7 @@ func mirroredTables(s *Session) []*store.Table {
 func (f *feed) step(s *Session) (more bool, err error) {
 	tables := mirroredTables(s)
 	// A row that is missing for now must not pass for erased.
-	if s.Readiness() != replica.Ready || slices.ContainsFunc(tables, (*store.Table).InCaptureGap) {
+	if s.replica.Readiness() != replica.Ready || slices.ContainsFunc(tables, (*store.Table).InCaptureGap) {
 		return false, nil
 	}
 	if f.originator == "" {

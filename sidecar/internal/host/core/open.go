@@ -59,11 +59,11 @@ func (c *Core) open(ctx context.Context, first bool) (s *Session, err error) {
 func (s *Session) stepUntilUsable() error {
 	const pause, timeMax = 20 * time.Millisecond, 10 * time.Second
 	for began := s.Now(); ; time.Sleep(pause) {
-		if _, err := s.step(); err != nil || s.Usable() {
+		if _, err := s.step(); err != nil || s.replica.Usable() {
 			return err
 		}
-		if !s.HasFailingTable() || s.Now() > began+timeMax || s.ctx.Err() != nil {
-			return fmt.Errorf("install the triggers: %w", s.LastFailure())
+		if !s.replica.HasFailingTable() || s.Now() > began+timeMax || s.ctx.Err() != nil {
+			return fmt.Errorf("install the triggers: %w", s.replica.LastFailure())
 		}
 	}
 }
@@ -106,7 +106,7 @@ func (c *Core) newSession(ctx context.Context, db database.Database, st *store.S
 	for _, g := range c.Config().ServerGroups() {
 		groups = append(groups, strings.ToLower(g.Name))
 	}
-	s.Replica = replica.New(st, replica.Options{
+	s.replica = replica.New(st, replica.Options{
 		ID: s.ID, Release: release.Version(), Joins: c.openMode(true) == database.Create, Groups: groups, GroupsOf: c.GroupsOf, Paused: c.holds.Link, Settings: c.settings,
 		Now: time.Now, Random: rand.Uint64, Logger: c.Logger,
 	})

@@ -246,7 +246,7 @@ func (p *Peer) deliver(messages []wire.Envelope) {
 	if len(messages) > 0 && p.ID != 0 && p.ctx.Err() == nil {
 		s.post(func() {
 			for _, m := range messages {
-				s.Receive(p.Link, m)
+				s.replica.Receive(p.Link, m)
 			}
 		})
 	}
@@ -268,12 +268,12 @@ func (s *Session) up(p *Peer) {
 		}
 	}
 	s.peers = append(s.peers, p)
-	p.Link = s.Up(p.ID, replica.Transport{SCSP: p.config, Send: func(m wire.Envelope) { p.outbox.Put(m) }, Close: p.end})
+	p.Link = s.replica.Up(p.ID, replica.Transport{SCSP: p.config, Send: func(m wire.Envelope) { p.outbox.Put(m) }, Close: p.end})
 }
 
 func (s *Session) down(p *Peer, reason error) {
 	s.core.ending(s)
-	s.Down(p.Link)
+	s.replica.Down(p.Link)
 	s.peers = slices.DeleteFunc(s.peers, func(other *Peer) bool { return other == p })
 	if !errors.Is(reason, context.Canceled) && reason != ErrSpare && !slices.ContainsFunc(s.peers, func(other *Peer) bool { return other.ID == p.ID }) {
 		s.core.Logger.Warn("lost the link to a peer", "peer", p.Name(), "address", p.Address, "cause", reason)

@@ -22,7 +22,8 @@ import (
 // Session is the node from one opening of its database to the next. It is used
 // only inside Core.Do, Await and Peek.
 type Session struct {
-	*replica.Replica
+	replica *replica.Replica
+
 	DB database.Database
 	ID wire.NodeID
 
@@ -103,7 +104,7 @@ func (s *Session) step() (deadline time.Duration, err error) {
 		event()
 	}
 	s.followTolerances()
-	deadline, err = s.Step(s.Now())
+	deadline, err = s.replica.Step(s.Now())
 	if err != nil {
 		return 0, err
 	}
@@ -112,7 +113,7 @@ func (s *Session) step() (deadline time.Duration, err error) {
 		deadline = min(deadline, s.Now()+jobRetry)
 	}
 	// A job may have left the replica something to do.
-	return min(deadline, s.Due()), nil
+	return min(deadline, s.replica.Due()), nil
 }
 
 // runJobs reports whether a job found the database busy. One that ends may have brought about
@@ -131,7 +132,7 @@ func (s *Session) runJobs() (anyBusy bool) {
 }
 
 func (s *Session) publish() {
-	state := api.CopyState(s.Readiness())
+	state := api.CopyState(s.replica.Readiness())
 	if old := s.copy.Load(); old == nil || *old != state {
 		s.copy.Store(&state)
 		s.core.update(func() {})
@@ -150,7 +151,7 @@ func (s *Session) watch() {
 		}
 		taken := make(chan struct{})
 		s.post(func() {
-			s.Notice(news)
+			s.replica.Notice(news)
 			close(taken)
 		})
 		select {
@@ -206,11 +207,11 @@ func (s *Session) attempt(j *job) (over, busy bool) {
 		return true, false
 	}
 	defer j.turn.Unlock()
-	if !j.peek && !s.Usable() {
+	if !j.peek && !s.replica.Usable() {
 		return false, false
 	}
 	done, err := j.run(s)
-	if err != nil && s.Recover(err) {
+	if err != nil && s.replica.Recover(err) {
 		return false, true
 	}
 	if done || err != nil {

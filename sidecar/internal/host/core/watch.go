@@ -70,7 +70,7 @@ func (c *Core) ReviewHolds() {
 	if s, _ := c.current(); s != nil {
 		s.post(func() {
 			s.followed = nil
-			s.ReviewPauses()
+			s.replica.ReviewPauses()
 		})
 	}
 }
