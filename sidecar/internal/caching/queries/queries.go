@@ -164,7 +164,7 @@ func (s *Service) forward(ctx context.Context, r request) (a answer, err error) 
 	}
 	asking, cancel := context.WithTimeout(ctx, answerTime)
 	defer cancel()
-	replies, silent, failure := findMethod.Gather(asking, s.core.Mesh, r.Name)
+	replies, silent, failure := findMethod.Broadcast(asking, s.core.Mesh, r.Name)
 	if failure != nil {
 		return answer{}, failure
 	}

@@ -40,7 +40,7 @@ func (c *table) survey(ctx context.Context) (v survey, err error) {
 	askCtx, cancel := context.WithTimeout(ctx, coverTime)
 	defer cancel()
 	silent := 0
-	v.replies, silent, err = askStanding.Gather(askCtx, c.core.Mesh, c.about)
+	v.replies, silent, err = askStanding.Broadcast(askCtx, c.core.Mesh, c.about)
 	if err != nil {
 		return v, err
 	} else if v.replies[0].Err != nil {

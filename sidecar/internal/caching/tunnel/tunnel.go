@@ -96,7 +96,7 @@ func (sv *Service) standing(ctx context.Context, _ rpc.Node, _ struct{}) (st sta
 func (sv *Service) survey(ctx context.Context) (chart, error) {
 	ctx, cancel := context.WithTimeout(ctx, answerTime)
 	defer cancel()
-	replies, silent, err := askStanding.Gather(ctx, sv.core.Mesh, struct{}{})
+	replies, silent, err := askStanding.Broadcast(ctx, sv.core.Mesh, struct{}{})
 	if silent > 0 {
 		err = errors.New("a linked node does not answer")
 	}
@@ -212,7 +212,7 @@ func (sv *Service) watchLinks(ctx context.Context) {
 func (sv *Service) reviewAll(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, answerTime)
 	defer cancel()
-	_, _, _ = tellReview.Gather(ctx, sv.core.Mesh, struct{}{}) // one that misses it reviews in time
+	_, _, _ = tellReview.Broadcast(ctx, sv.core.Mesh, struct{}{}) // one that misses it reviews in time
 }
 
 func (sv *Service) setProblems(problems []string) {

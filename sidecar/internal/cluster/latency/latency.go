@@ -108,7 +108,7 @@ func (m *Map) Run(ctx context.Context) {
 			return
 		case <-time.After(settleTime):
 		}
-		replies, _, err := linksMethod.Gather(ctx, m.mesh, struct{}{})
+		replies, _, err := linksMethod.Broadcast(ctx, m.mesh, struct{}{})
 		if err == nil {
 			m.fit(replies)
 		}

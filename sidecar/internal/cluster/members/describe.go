@@ -54,7 +54,7 @@ func (r *Roster) Routes(w *web.Server) {
 func (r *Roster) Describe(ctx context.Context) []api.Member {
 	asking, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	replies, _, _ := askHolding.Gather(asking, r.core.Mesh, struct{}{})
+	replies, _, _ := askHolding.Broadcast(asking, r.core.Mesh, struct{}{})
 	r.mu.Lock()
 	for _, reply := range replies {
 		if reply.Err == nil {

@@ -31,7 +31,7 @@ func (w *Windows) Read(st *store.Store) error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.paused = slices.Sorted(maps.Keys(pauses))
-	w.core.ReviewHolds()
+	w.core.ReviewPauses()
 	return nil
 }
 

@@ -43,7 +43,7 @@ func New(c *core.Core, roster *members.Roster) *Windows {
 	w := &Windows{core: c, roster: roster, syncs: map[uint64]*syncing{}}
 	askSync.Handle(c.Mesh, w.noteSync)
 	w.review()
-	c.Hold(core.Holds{Link: func(peer string) bool { return w.Why(peer) != "" }, Table: w.holdsTable})
+	c.SetPauses(core.Pauses{Link: func(peer string) bool { return w.Why(peer) != "" }, Table: w.holdsTable})
 	return w
 }
 
@@ -84,7 +84,7 @@ func (w *Windows) review() (again time.Duration) {
 		windows = append(windows, next)
 	}
 	if !slices.EqualFunc(windows, w.windows, func(a, b window) bool { return a.Window == b.Window && a.open == b.open }) {
-		w.core.ReviewHolds()
+		w.core.ReviewPauses()
 	}
 	w.windows = windows
 	return again

@@ -38,7 +38,7 @@ func (w *Windows) Open(ctx context.Context, peer string, limit time.Duration) (s
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), askTime)
 		defer cancel()
 		// A link that stays held is named by the wait, and one that stays open expires.
-		_, _, _ = askSync.Gather(ctx, w.core.Mesh, syncRequest{ID: id, Peer: peer, Left: left})
+		_, _, _ = askSync.Broadcast(ctx, w.core.Mesh, syncRequest{ID: id, Peer: peer, Left: left})
 	}
 	ask(limit)
 	return func() { ask(0) }, nil
@@ -64,5 +64,5 @@ func (w *Windows) setSync(id uint64, peer string, left time.Duration) {
 	if left > 0 {
 		w.syncs[id] = &syncing{peer, time.AfterFunc(left, func() { w.setSync(id, peer, 0) })}
 	}
-	w.core.ReviewHolds()
+	w.core.ReviewPauses()
 }

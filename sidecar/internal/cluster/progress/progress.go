@@ -222,7 +222,7 @@ func (b *Barrier) survey(ctx context.Context, began time.Time) (s survey, err er
 	}
 	askCtx, cancel := context.WithTimeout(ctx, answerTime)
 	defer cancel()
-	replies, silent, err := askReport.Gather(askCtx, b.core.Mesh, time.Since(began))
+	replies, silent, err := askReport.Broadcast(askCtx, b.core.Mesh, time.Since(began))
 	if err != nil {
 		return s, err
 	} else if silent > 0 {

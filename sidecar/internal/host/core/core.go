@@ -43,7 +43,7 @@ type Core struct {
 
 	opts    Options
 	config  atomic.Pointer[config.Config]
-	holds   Holds
+	pauses   Pauses
 	started time.Time
 	opened  chan struct{}
 

@@ -47,7 +47,7 @@ func (c *Core) open(ctx context.Context, first bool) (s *Session, err error) {
 		return nil, err
 	}
 	s = c.newSession(ctx, db, st, closeDB)
-	s.spelled = spelled
+	s.aliases = spelled
 	if err := s.stepUntilUsable(); err != nil {
 		s.close()
 		return nil, err
@@ -107,7 +107,7 @@ func (c *Core) newSession(ctx context.Context, db database.Database, st *store.S
 		groups = append(groups, strings.ToLower(g.Name))
 	}
 	s.replica = replica.New(st, replica.Options{
-		ID: s.ID, Release: release.Version(), Joins: c.openMode(true) == database.Create, Groups: groups, GroupsOf: c.GroupsOf, Paused: c.holds.Link, Settings: c.settings,
+		ID: s.ID, Release: release.Version(), Joins: c.openMode(true) == database.Create, Groups: groups, GroupsOf: c.GroupsOf, Paused: c.pauses.Link, Settings: c.settings,
 		Now: time.Now, Random: rand.Uint64, Logger: c.Logger,
 	})
 	return s

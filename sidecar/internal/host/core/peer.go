@@ -252,8 +252,8 @@ func (p *Peer) deliver(messages []wire.Envelope) {
 	}
 }
 
-// SendNote implements mesh.Neighbour.
-func (p *Peer) SendNote(data []byte) { p.outbox.Put(wire.Envelope{Body: &wire.Note{Data: data}}) }
+// SendMessage implements mesh.Neighbour.
+func (p *Peer) SendMessage(data []byte) { p.outbox.Put(wire.Envelope{Body: &wire.Note{Data: data}}) }
 
 func (s *Session) up(p *Peer) {
 	// Where each has dialled the other, the greater ID chooses. The older link

@@ -71,7 +71,7 @@ func KeyRow(def *dbadapter.Table, key dbadapter.Key) (row api.Row) {
 
 // RowKey is the key by which the cluster knows the row that has these values here.
 func (s *Session) RowKey(t *store.Table, values []dbadapter.Value) (dbadapter.Key, error) {
-	return s.spelled.ClusterKey(s.ctx, t.Def(), t.Def().KeyOf(values))
+	return s.aliases.ClusterKey(s.ctx, t.Def(), t.Def().KeyOf(values))
 }
 
 // ParseKey reads what a person typed for each column of a key, as the values

@@ -28,7 +28,7 @@ type Session struct {
 	ID wire.NodeID
 
 	core    *Core
-	spelled *keyalias.Database
+	aliases *keyalias.Database
 	ctx     context.Context
 	stop    context.CancelCauseFunc
 	closeDB func()

@@ -21,7 +21,7 @@ func (s *Session) followTolerances() {
 		}
 	}
 	for _, t := range s.UserTables() {
-		if name, held := t.Def().Name, s.core.holds.Table; held != nil && held(name, t.Name()) {
+		if name, held := t.Def().Name, s.core.pauses.Table; held != nil && held(name, t.Name()) {
 			lazy[t.Name()] = wire.Tolerance{}
 		} else if cfg.Table(name).Strategy == config.StrategyLazy || s.chosenLazy[t.Name()] { // perhaps by a shared setting
 			lazy[t.Name()] = Tolerance(*cfg, name)

@@ -54,19 +54,19 @@ type Dial struct {
 	Accept func(wire.NodeID, *wire.Greeting) error
 }
 
-// Holds say what does not replicate just now.
-type Holds struct {
+// Pauses say what does not replicate just now.
+type Pauses struct {
 	// Link keeps the user's rows off the link to a peer, both ways.
 	Link func(peer string) bool
 	// Table has a table's changes held back from this node, given its two names.
 	Table func(local, shared string) bool
 }
 
-// Hold comes before Run.
-func (c *Core) Hold(h Holds) { c.holds = h }
+// SetPauses comes before Run.
+func (c *Core) SetPauses(h Pauses) { c.pauses = h }
 
-// ReviewHolds must follow a change in the answers of the Holds.
-func (c *Core) ReviewHolds() {
+// ReviewPauses must follow a change in the answers of the Pauses.
+func (c *Core) ReviewPauses() {
 	if s, _ := c.current(); s != nil {
 		s.post(func() {
 			s.followed = nil

@@ -9,7 +9,7 @@ import (
 
 // Bytes is what a call between neighbours with names like node's puts on their link.
 func (name Method[Request, Answer]) Bytes(g *wire.Gauge, node Node, request Request, answer Answer) int {
-	encode := func(n note, body any) *wire.Note {
+	encode := func(n message, body any) *wire.Note {
 		var err error
 		n.body, err = json.Marshal(body)
 		if err != nil {
@@ -18,5 +18,5 @@ func (name Method[Request, Answer]) Bytes(g *wire.Gauge, node Node, request Requ
 		n.number, n.came, n.name = ^uint64(node.ID), []wire.NodeID{node.ID}, node.Name
 		return &wire.Note{Data: n.encode()}
 	}
-	return g.Bytes(encode(note{kind: kindRequest, to: node.ID, method: string(name), timeout: DefaultTimeout}, request), encode(note{kind: kindAnswer}, answer))
+	return g.Bytes(encode(message{kind: kindRequest, to: node.ID, method: string(name), timeout: DefaultTimeout}, request), encode(message{kind: kindAnswer}, answer))
 }

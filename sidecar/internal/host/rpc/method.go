@@ -40,7 +40,7 @@ type Reply[Answer any] struct {
 	Err    error
 }
 
-func readReply[Answer any](id wire.NodeID, n *note) Reply[Answer] {
+func readReply[Answer any](id wire.NodeID, n *message) Reply[Answer] {
 	reply := Reply[Answer]{Node: Node{id, n.name}}
 	if n.kind == kindFailure {
 		reply.Err = errors.New(string(n.body))
@@ -60,7 +60,7 @@ func bounded(ctx context.Context) (context.Context, context.CancelFunc) {
 // Call asks one node, which may be this one. If it fails with ErrUnreachable,
 // the request may or may not have been carried out.
 func (name Method[Request, Answer]) Call(ctx context.Context, m *Mesh, to wire.NodeID, request Request) (answer Answer, err error) {
-	n := &note{to: to, method: string(name)}
+	n := &message{to: to, method: string(name)}
 	n.body, err = json.Marshal(request)
 	if err != nil {
 		return answer, err
@@ -75,7 +75,7 @@ func (name Method[Request, Answer]) Call(ctx context.Context, m *Mesh, to wire.N
 		return reply.Answer, reply.Err
 	}
 	if m.path(to) == nil {
-		m.absent(ctx, to)
+		m.discover(ctx, to)
 	}
 	path := m.path(to)
 	c, sent := m.start(ctx, n, path)
@@ -85,13 +85,13 @@ func (name Method[Request, Answer]) Call(ctx context.Context, m *Mesh, to wire.N
 		return answer, fmt.Errorf("%w: no link leads to it", ErrUnreachable)
 	}
 	for {
-		patience, cancel := context.WithTimeout(ctx, rollCallInterval)
+		patience, cancel := context.WithTimeout(ctx, discoveryInterval)
 		got := c.next(patience)
 		cancel()
 		switch {
 		case got == nil && ctx.Err() == nil:
 			// A node beyond the first hop can go without a word to this one.
-			if len(path) > 1 && m.absent(ctx, to) {
+			if len(path) > 1 && m.discover(ctx, to) {
 				m.forget(to)
 				return answer, fmt.Errorf("%w: it has gone", ErrUnreachable)
 			}
@@ -108,42 +108,42 @@ func (name Method[Request, Answer]) Call(ctx context.Context, m *Mesh, to wire.N
 	}
 }
 
-// rollCallInterval is how long a call waits before it asks whether its node is still there.
-const rollCallInterval = 2 * time.Second
+// discoveryInterval is how long a call waits before it asks whether its node is still there.
+const discoveryInterval = 2 * time.Second
 
-// absent calls the roll, and reports whether all but a node have answered. If that
+// discover calls the roll, and reports whether all but a node have answered. If that
 // node does, there is a path to it.
-func (m *Mesh) absent(ctx context.Context, id wire.NodeID) bool {
-	ctx, cancel := context.WithTimeout(ctx, rollCallInterval)
+func (m *Mesh) discover(ctx context.Context, id wire.NodeID) bool {
+	ctx, cancel := context.WithTimeout(ctx, discoveryInterval)
 	defer cancel()
 	found := false
-	silent := m.gather(ctx, &note{}, func(got *note) bool {
+	silent := m.broadcast(ctx, &message{}, func(got *message) bool {
 		found = got.came[0] == id
 		return !found
 	})
 	return !found && silent == 0
 }
 
-// Gather asks every node that can be reached, this one first. Each names its
+// Broadcast asks every node that can be reached, this one first. Each names its
 // neighbours, so it returns as soon as all have answered. silent counts those
 // that had not when ctx ended.
-func (name Method[Request, Answer]) Gather(ctx context.Context, m *Mesh, request Request) (replies []Reply[Answer], silent int, err error) {
-	n := &note{method: string(name)}
+func (name Method[Request, Answer]) Broadcast(ctx context.Context, m *Mesh, request Request) (replies []Reply[Answer], silent int, err error) {
+	n := &message{method: string(name)}
 	n.body, err = json.Marshal(request)
 	if err != nil {
 		return nil, 0, err
 	}
 	ctx, cancel := bounded(ctx)
 	defer cancel()
-	silent = m.gather(ctx, n, func(got *note) bool {
+	silent = m.broadcast(ctx, n, func(got *message) bool {
 		replies = append(replies, readReply[Answer](got.came[0], got))
 		return true
 	})
 	return replies, silent, nil
 }
 
-// gather floods a request, and visits each node's answer until visit returns false.
-func (m *Mesh) gather(ctx context.Context, request *note, visit func(answer *note) bool) (silent int) {
+// broadcast floods a request, and visits each node's answer until visit returns false.
+func (m *Mesh) broadcast(ctx context.Context, request *message, visit func(answer *message) bool) (silent int) {
 	c, _ := m.start(ctx, request, nil)
 	defer m.finish(request)
 	self := m.Self()

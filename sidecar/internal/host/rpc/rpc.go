@@ -23,8 +23,8 @@ import (
 
 // Neighbour is one link.
 type Neighbour interface {
-	// SendNote must not block, nor change data.
-	SendNote(data []byte)
+	// SendMessage must not block, nor change data.
+	SendMessage(data []byte)
 }
 
 // Node names a node for as long as its database stays open.
@@ -44,8 +44,8 @@ type Mesh struct {
 	paths    map[wire.NodeID][]wire.NodeID
 	handlers map[string]handler
 	calls    map[uint64]*call
-	// flooded has the latest floods, in two generations, so that each passes once.
-	flooded [2]map[uint64]bool
+	// seenBroadcasts has the latest floods, in two generations, so that each passes once.
+	seenBroadcasts [2]map[uint64]bool
 }
 
 type handler func(ctx context.Context, from Node, body []byte) ([]byte, error)
@@ -54,7 +54,7 @@ type handler func(ctx context.Context, from Node, body []byte) ([]byte, error)
 func New() *Mesh {
 	return &Mesh{
 		links: map[wire.NodeID][]Neighbour{}, paths: map[wire.NodeID][]wire.NodeID{},
-		handlers: map[string]handler{}, calls: map[uint64]*call{}, flooded: [2]map[uint64]bool{{}, {}},
+		handlers: map[string]handler{}, calls: map[uint64]*call{}, seenBroadcasts: [2]map[uint64]bool{{}, {}},
 	}
 }
 
@@ -90,7 +90,7 @@ func (m *Mesh) Detach(id wire.NodeID, link Neighbour) {
 	}
 	maps.DeleteFunc(m.paths, func(_ wire.NodeID, path []wire.NodeID) bool { return path[0] == id })
 	for _, c := range m.calls {
-		c.answers.Put(&note{kind: kindLost, to: id})
+		c.answers.Put(&message{kind: kindLost, to: id})
 	}
 }
 
@@ -101,8 +101,8 @@ func (m *Mesh) Linked(id wire.NodeID) bool {
 	return len(m.links[id]) > 0
 }
 
-// note is a request or an answer on its way.
-type note struct {
+// message is a request or an answer on its way.
+type message struct {
 	kind   byte
 	number uint64
 	// to is the node that is asked; zero asks all. In kindLost, it is the node
@@ -121,14 +121,14 @@ type note struct {
 
 // Kinds of note are sent: never renumber.
 const (
-	kindFlood   = 1
+	kindBroadcast   = 1
 	kindRequest = 2
 	kindAnswer  = 3
 	kindFailure = 4 // body is the error's text
 	kindLost    = 5
 )
 
-func (n *note) encode() []byte {
+func (n *message) encode() []byte {
 	out := binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64([]byte{n.kind}, n.number), uint64(n.to))
 	for _, ids := range [][]wire.NodeID{n.came, n.ahead, n.neighbours} {
 		out = pack.Count(out, len(ids))
@@ -139,9 +139,9 @@ func (n *note) encode() []byte {
 	return append(binary.AppendVarint(pack.Bytes(pack.Bytes(out, n.name), n.method), n.timeout.Milliseconds()), n.body...)
 }
 
-func decodeNote(data []byte) (*note, error) {
+func decodeMessage(data []byte) (*message, error) {
 	r := pack.NewReader(data)
-	n := &note{kind: r.Byte(), number: r.Uint64(), to: wire.NodeID(r.Uint64())}
+	n := &message{kind: r.Byte(), number: r.Uint64(), to: wire.NodeID(r.Uint64())}
 	for _, ids := range []*[]wire.NodeID{&n.came, &n.ahead, &n.neighbours} {
 		for range r.Count(8) {
 			*ids = append(*ids, wire.NodeID(r.Uint64()))
@@ -155,26 +155,26 @@ func decodeNote(data []byte) (*note, error) {
 }
 
 // wayBack is the path to a note's sender.
-func (n *note) wayBack() []wire.NodeID {
+func (n *message) wayBack() []wire.NodeID {
 	path := slices.Clone(n.came)
 	slices.Reverse(path)
 	return path
 }
 
 const (
-	floodsRemembered = 4096
+	broadcastsRemembered = 4096
 	pathsMax         = 4096
 )
 
 // Receive takes a note from a neighbour. Handlers that it starts end with ctx.
 func (m *Mesh) Receive(ctx context.Context, from wire.NodeID, data []byte) {
-	n, err := decodeNote(data)
+	n, err := decodeMessage(data)
 	if err != nil {
 		return // its caller times out
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if n.kind == kindFlood && !m.firstSight(n.number) {
+	if n.kind == kindBroadcast && !m.rememberBroadcast(n.number) {
 		return
 	}
 	if len(m.paths) >= pathsMax {
@@ -182,12 +182,12 @@ func (m *Mesh) Receive(ctx context.Context, from wire.NodeID, data []byte) {
 	}
 	m.paths[n.came[0]] = n.wayBack()
 	switch {
-	case n.kind == kindFlood:
+	case n.kind == kindBroadcast:
 		m.flood(*n, from)
 		go m.answer(ctx, n)
 	case len(n.ahead) > 0:
 		if next := n.ahead[0]; !m.send(*n, n.ahead) && n.kind == kindRequest {
-			m.send(note{kind: kindLost, number: n.number, to: next}, n.wayBack())
+			m.send(message{kind: kindLost, number: n.number, to: next}, n.wayBack())
 		}
 	case n.kind == kindRequest:
 		go m.answer(ctx, n)
@@ -196,38 +196,38 @@ func (m *Mesh) Receive(ctx context.Context, from wire.NodeID, data []byte) {
 	}
 }
 
-func (m *Mesh) firstSight(number uint64) bool {
-	if m.flooded[0][number] || m.flooded[1][number] {
+func (m *Mesh) rememberBroadcast(number uint64) bool {
+	if m.seenBroadcasts[0][number] || m.seenBroadcasts[1][number] {
 		return false
 	}
-	if len(m.flooded[0]) >= floodsRemembered {
-		m.flooded = [2]map[uint64]bool{{}, m.flooded[0]}
+	if len(m.seenBroadcasts[0]) >= broadcastsRemembered {
+		m.seenBroadcasts = [2]map[uint64]bool{{}, m.seenBroadcasts[0]}
 	}
-	m.flooded[0][number] = true
+	m.seenBroadcasts[0][number] = true
 	return true
 }
 
-func (m *Mesh) flood(n note, except wire.NodeID) {
+func (m *Mesh) flood(n message, except wire.NodeID) {
 	n.came = append(slices.Clip(n.came), m.self.ID)
 	data := n.encode()
 	for id, links := range m.links {
 		if id != except {
-			links[len(links)-1].SendNote(data)
+			links[len(links)-1].SendMessage(data)
 		}
 	}
 }
 
 // send passes a note to the first node of a path, if that is a neighbour.
-func (m *Mesh) send(n note, path []wire.NodeID) bool {
+func (m *Mesh) send(n message, path []wire.NodeID) bool {
 	links := m.links[path[0]]
 	if len(links) > 0 {
 		n.came, n.ahead = append(slices.Clip(n.came), m.self.ID), path[1:]
-		links[len(links)-1].SendNote(n.encode())
+		links[len(links)-1].SendMessage(n.encode())
 	}
 	return len(links) > 0
 }
 
-func (m *Mesh) answer(ctx context.Context, request *note) {
+func (m *Mesh) answer(ctx context.Context, request *message) {
 	ctx, cancel := context.WithTimeout(ctx, request.timeout)
 	defer cancel()
 	reply := m.handle(ctx, Node{request.came[0], request.name}, request)
@@ -236,9 +236,9 @@ func (m *Mesh) answer(ctx context.Context, request *note) {
 	m.send(reply, request.wayBack())
 }
 
-func (m *Mesh) handle(ctx context.Context, from Node, request *note) note {
+func (m *Mesh) handle(ctx context.Context, from Node, request *message) message {
 	m.mu.Lock()
-	handler, reply := m.handlers[request.method], note{kind: kindAnswer, number: request.number, name: m.self.Name}
+	handler, reply := m.handlers[request.method], message{kind: kindAnswer, number: request.number, name: m.self.Name}
 	if request.to == 0 {
 		reply.neighbours = slices.Collect(maps.Keys(m.links))
 	}
@@ -255,12 +255,12 @@ func (m *Mesh) handle(ctx context.Context, from Node, request *note) note {
 
 // call gathers the answers to one request.
 type call struct {
-	answers *queue.Queue[*note]
-	taken   []*note
+	answers *queue.Queue[*message]
+	taken   []*message
 }
 
 // next returns nil once ctx has ended and no answer waits.
-func (c *call) next(ctx context.Context) (n *note) {
+func (c *call) next(ctx context.Context) (n *message) {
 	for len(c.taken) == 0 {
 		select {
 		case <-c.answers.Ready():
@@ -289,24 +289,24 @@ func (m *Mesh) path(to wire.NodeID) []wire.NodeID {
 }
 
 // start sends a request along a path, or floods one that is for all. The caller calls finish.
-func (m *Mesh) start(ctx context.Context, request *note, path []wire.NodeID) (c *call, sent bool) {
+func (m *Mesh) start(ctx context.Context, request *message, path []wire.NodeID) (c *call, sent bool) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	deadline, _ := ctx.Deadline()
 	request.number, request.name, request.timeout = rand.Uint64(), m.self.Name, time.Until(deadline)
-	c = &call{answers: queue.NewQueue[*note]()}
+	c = &call{answers: queue.NewQueue[*message]()}
 	m.calls[request.number] = c
 	if request.to != 0 {
 		request.kind = kindRequest
 		return c, path != nil && m.send(*request, path)
 	}
-	request.kind = kindFlood
-	m.firstSight(request.number)
+	request.kind = kindBroadcast
+	m.rememberBroadcast(request.number)
 	m.flood(*request, 0)
 	return c, true
 }
 
-func (m *Mesh) finish(request *note) {
+func (m *Mesh) finish(request *message) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	delete(m.calls, request.number)

@@ -17,7 +17,7 @@ type pipe struct {
 	to   *Mesh
 }
 
-func (p pipe) SendNote(data []byte) { go p.to.Receive(context.Background(), p.from, data) }
+func (p pipe) SendMessage(data []byte) { go p.to.Receive(context.Background(), p.from, data) }
 
 // line links n nodes in a row. Node i has the ID i+1.
 func line(n int) []*Mesh {
@@ -44,11 +44,11 @@ func TestCallFindsItsWay(t *testing.T) {
 	}
 }
 
-func TestGatherReachesEachNodeOnce(t *testing.T) {
+func TestBroadcastReachesEachNodeOnce(t *testing.T) {
 	nodes := line(4)
 	nodes[0].Attach(4, pipe{1, nodes[3]})
 	nodes[3].Attach(1, pipe{4, nodes[0]})
-	if replies, silent, err := whoAmI.Gather(t.Context(), nodes[1], ""); len(replies) != 4 || replies[0].Name != "n2" || silent != 0 || err != nil {
+	if replies, silent, err := whoAmI.Broadcast(t.Context(), nodes[1], ""); len(replies) != 4 || replies[0].Name != "n2" || silent != 0 || err != nil {
 		t.Fatalf("got %v, %d silent, %v", replies, silent, err)
 	}
 }
@@ -78,14 +78,14 @@ func TestCallEndsWhenItsNodeGoesBeforeItAnswers(t *testing.T) {
 	}
 }
 
-func FuzzNote(f *testing.F) {
-	f.Add((&note{kind: kindRequest, number: 7, to: 3, came: []wire.NodeID{1}, ahead: []wire.NodeID{3}, name: "a", method: "m", body: []byte("{}")}).encode())
+func FuzzMessage(f *testing.F) {
+	f.Add((&message{kind: kindRequest, number: 7, to: 3, came: []wire.NodeID{1}, ahead: []wire.NodeID{3}, name: "a", method: "m", body: []byte("{}")}).encode())
 	f.Fuzz(func(t *testing.T, data []byte) {
-		n, err := decodeNote(data)
+		n, err := decodeMessage(data)
 		if err != nil {
 			return
 		}
-		again, err := decodeNote(n.encode())
+		again, err := decodeMessage(n.encode())
 		n.timeout, again.timeout = 0, 0
 		if err != nil || !reflect.DeepEqual(n, again) {
 			t.Fatalf("%+v came back as %+v, %v", n, again, err)

@@ -159,7 +159,7 @@ func (v *Service) survey(ctx context.Context, table string) (reach Reach, all ve
 	}
 	askCtx, cancel := context.WithTimeout(ctx, AnswerTime)
 	defer cancel()
-	replies, _, err := askVector.Gather(askCtx, v.core.Mesh, question{table, digestOf(all)})
+	replies, _, err := askVector.Broadcast(askCtx, v.core.Mesh, question{table, digestOf(all)})
 	if err != nil {
 		return reach, nil, err
 	}

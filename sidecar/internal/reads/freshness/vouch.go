@@ -188,7 +188,7 @@ func (v *Service) watchLinks(ctx context.Context) {
 			tellers.Go(func() {
 				tellCtx, cancel := context.WithTimeout(ctx, AnswerTime)
 				defer cancel()
-				_, _, _ = tellDoubt.Gather(tellCtx, v.core.Mesh, struct{}{}) // whoever misses it loses a link too
+				_, _, _ = tellDoubt.Broadcast(tellCtx, v.core.Mesh, struct{}{}) // whoever misses it loses a link too
 			})
 		}
 		before = now

@@ -86,7 +86,7 @@ type poll struct {
 func (l *Service) poll(ctx context.Context, q standingRequest) (poll, error) {
 	ctx, cancel := context.WithTimeout(ctx, freshness.AnswerTime)
 	defer cancel()
-	replies, _, err := askStanding.Gather(ctx, l.core.Mesh, q)
+	replies, _, err := askStanding.Broadcast(ctx, l.core.Mesh, q)
 	if err == nil {
 		err = replies[0].Err
 	}

@@ -189,7 +189,7 @@ func (l *Service) Status(ctx context.Context) map[string]api.Locks {
 	}
 	ctx, cancel := context.WithTimeout(ctx, freshness.AnswerTime/2)
 	defer cancel()
-	replies, _, _ := askHeld.Gather(ctx, l.core.Mesh, struct{}{}) // a home that does not answer shows no locks
+	replies, _, _ := askHeld.Broadcast(ctx, l.core.Mesh, struct{}{}) // a home that does not answer shows no locks
 	for _, r := range replies {
 		for table, locks := range r.Answer {
 			tables[table] = locks

@@ -220,7 +220,7 @@ func (a *Auditor) Verify(ctx context.Context, names []string, repair bool) (api.
 		return api.Verification{}, err
 	}
 	unreached := a.awaitLinks(ctx)
-	nodes, silent, err := askLinks.Gather(ctx, a.core.Mesh, struct{}{})
+	nodes, silent, err := askLinks.Broadcast(ctx, a.core.Mesh, struct{}{})
 	if err != nil {
 		return api.Verification{}, err
 	}

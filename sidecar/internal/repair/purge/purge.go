@@ -93,7 +93,7 @@ func findStable(ctx context.Context, c *core.Core) (stable version.Frontier, ses
 	session = c.Mesh.Self().ID
 	askCtx, cancel := context.WithTimeout(ctx, answerTime)
 	defer cancel()
-	replies, silent, err := askHolding.Gather(askCtx, c.Mesh, struct{}{})
+	replies, silent, err := askHolding.Broadcast(askCtx, c.Mesh, struct{}{})
 	if err != nil || silent > 0 || slices.ContainsFunc(replies, func(r rpc.Reply[holding]) bool { return r.Err != nil }) {
 		return nil, session, err
 	}
