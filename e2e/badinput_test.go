@@ -12,6 +12,7 @@ import (
 
 	"github.com/rowcast/rowcast/internal/lab"
 	"github.com/rowcast/rowcast/internal/pgtest"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 const exitFailure, exitUsage = 1, 2
@@ -46,7 +47,7 @@ func wantUntouched(t *testing.T, s *site) {
 func wantFiles(t *testing.T, s *site, want ...string) {
 	t.Helper()
 	entries, err := os.ReadDir(filepath.Dir(s.DB))
-	check(t, err)
+	testkit.Check(t, err)
 	var got []string
 	for _, entry := range entries {
 		got = append(got, entry.Name())
@@ -66,7 +67,7 @@ func TestBadInput_MissingFile(t *testing.T) {
 func TestBadInput_NotADatabase(t *testing.T) {
 	t.Parallel()
 	s, letter := newSite(t, "letter", sqlite), strings.Repeat("Dear all,\n", 100)
-	check(t, os.WriteFile(s.DB, []byte(letter), 0o600))
+	testkit.Check(t, os.WriteFile(s.DB, []byte(letter), 0o600))
 	wantRefusal(t, s, nil, exitFailure, "not a SQLite database", "letter.db")
 	wantFiles(t, s, "letter.db")
 	if after, _ := os.ReadFile(s.DB); string(after) != letter {
@@ -77,10 +78,10 @@ func TestBadInput_NotADatabase(t *testing.T) {
 func TestBadInput_PostgresIsDown(t *testing.T) {
 	t.Parallel()
 	location, err := url.Parse(pgtest.NewDatabase(t))
-	check(t, err)
+	testkit.Check(t, err)
 	a, b := newSite(t, "a", sqlite, tableT), siteAt(t, "b", location.String())
 	server, err := lab.NewProxy(location.Host)
-	check(t, err)
+	testkit.Check(t, err)
 	t.Cleanup(server.Close)
 	location.Host, location.User = server.Addr(), url.UserPassword("postgres", "hush-hush")
 	b.DB = location.String()
@@ -89,7 +90,7 @@ func TestBadInput_PostgresIsDown(t *testing.T) {
 	a.start()
 
 	server.Cut()
-	check(t, b.Launch())
+	testkit.Check(t, b.Launch())
 	awaitLog(t, b, server.Addr())
 	wantUntouched(t, b)
 	a.exec("INSERT INTO t VALUES (1, 'before the start')")
@@ -111,7 +112,7 @@ func TestBadInput_PostgresRefusesARight(t *testing.T) {
 	t.Parallel()
 	s := newSite(t, "a", postgres, tableT)
 	location, err := url.Parse(s.DB)
-	check(t, err)
+	testkit.Check(t, err)
 	role := "guest_" + strings.TrimPrefix(location.Path, "/")
 	s.exec("CREATE ROLE " + role + " LOGIN")
 	location.User = url.User(role)
@@ -139,11 +140,11 @@ func TestBadInput_LeavesTheDatabaseAsItWas(t *testing.T) {
 	engines(t, func(t *testing.T, engine lab.Engine) {
 		s := newSite(t, "a", engine, tableT)
 		taken, err := net.Listen("tcp", "127.0.0.1:0")
-		check(t, err)
+		testkit.Check(t, err)
 		defer taken.Close()
 		address := taken.Addr().String()
 		config := filepath.Join(t.TempDir(), "rowcast.yaml")
-		check(t, os.WriteFile(config, []byte("node: a\npears: []\n"), 0o600))
+		testkit.Check(t, os.WriteFile(config, []byte("node: a\npears: []\n"), 0o600))
 
 		for _, c := range []struct {
 			flags []string

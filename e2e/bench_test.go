@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/rowcast/rowcast/internal/lab"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 // measurePairs runs a benchmark for each pairing of engines.
@@ -97,7 +98,7 @@ func BenchmarkCommitToVisible(b *testing.B) {
 func awaitID(b *testing.B, s *site, id int, pause time.Duration) {
 	ctx := patient(b)
 	for found := 0; ; time.Sleep(pause) {
-		check(b, s.db.QueryRowContext(ctx, "SELECT count(*) FROM t WHERE id = $1", id).Scan(&found))
+		testkit.Check(b, s.db.QueryRowContext(ctx, "SELECT count(*) FROM t WHERE id = $1", id).Scan(&found))
 		if found > 0 {
 			return
 		}

@@ -1,6 +1,10 @@
 package e2e
 
-import "testing"
+import (
+	"testing"
+
+	"github.com/rowcast/rowcast/internal/testkit"
+)
 
 // Case 5 needs control over the order of arrival: see sidecar/internal/simtest/cases.
 
@@ -11,7 +15,7 @@ func TestCase04_ReinsertAfterDelete(t *testing.T) {
 		b.exec("DELETE FROM t WHERE id = 1")
 		awaitRows(t, a, allOfT, "2|first")
 		a.exec("INSERT INTO t VALUES (1, 'again')")
-		check(t, b.openTransaction("DELETE FROM t WHERE id = 2; INSERT INTO t VALUES (2, 'again')").Commit())
+		testkit.Check(t, b.openTransaction("DELETE FROM t WHERE id = 2; INSERT INTO t VALUES (2, 'again')").Commit())
 		settle(a)
 		wantRowsOnAll([]*site{a, b}, allOfT, "1|again", "2|again")
 		wantLosers(t, a, "v")

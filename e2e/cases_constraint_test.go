@@ -5,6 +5,7 @@ import (
 	"testing"
 
 	"github.com/rowcast/rowcast/internal/lab"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 func TestCase09_OneRowClashesWithTwo(t *testing.T) {
@@ -35,7 +36,7 @@ func TestCase10_UniqueValuesAreSwapped(t *testing.T) {
 			if first == postgres && table == "late" {
 				swap = "UPDATE late SET pos = 3 - pos"
 			}
-			check(t, a.openTransaction(swap).Commit())
+			testkit.Check(t, a.openTransaction(swap).Commit())
 			awaitRows(t, b, "SELECT * FROM "+table+" ORDER BY id", "1|2", "2|1")
 		}
 		wantLosers(t, b, "id")

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/rowcast/rowcast/internal/lab"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 // scribble keeps updating, deleting and inserting rows of t with ids up to a number.
@@ -35,7 +36,7 @@ func TestCase30_JoiningWhileOthersWrite(t *testing.T) {
 		link(c, a)
 		c.start()
 		awaitRows(t, c, "SELECT count(*) > 0 FROM t WHERE v LIKE 'b%'", "1")
-		check(t, c.AwaitOK(patient(t), "/readyz"))
+		testkit.Check(t, c.AwaitOK(patient(t), "/readyz"))
 		onA.stop()
 		onB.stop()
 		a.links[b].SetDelay(0)
@@ -70,7 +71,7 @@ func TestCase31_KillsDuringTheFirstCopy(t *testing.T) {
 			proxy.Cut()
 			victim.start()
 			code, _, err := b.Get(patient(t), "/readyz")
-			check(t, err)
+			testkit.Check(t, err)
 			if b.countOfT() < rows {
 				partial++
 				if code == http.StatusOK {

@@ -12,12 +12,13 @@ import (
 	"github.com/mattn/go-sqlite3"
 
 	"github.com/rowcast/rowcast/internal/lab"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 // ordinaryApp connects to SQLite as most applications do: a busy timeout of 5 s, and deferred transactions.
 func (s *site) ordinaryApp() *sql.DB {
 	db, err := sql.Open("sqlite3", s.DB+"?_busy_timeout=5000")
-	check(s.t, err)
+	testkit.Check(s.t, err)
 	db.SetMaxOpenConns(1)
 	s.t.Cleanup(func() { db.Close() })
 	return db
@@ -70,18 +71,18 @@ func TestCase24_ALongReaderAndAFrozenCopy(t *testing.T) {
 	t.Parallel()
 	a, b := pair(t, sqlite, sqlite, tableT+"; CREATE TABLE bulk(id INTEGER PRIMARY KEY, v BLOB)")
 	reader, err := a.ordinaryApp().Begin()
-	check(t, err)
+	testkit.Check(t, err)
 	defer reader.Rollback()
 	var before, after int
-	check(t, reader.QueryRow("SELECT count(*) FROM t").Scan(&before))
+	testkit.Check(t, reader.QueryRow("SELECT count(*) FROM t").Scan(&before))
 	onA, onB := commitSteadily(a, 0, insertOneRow, nil), commitSteadily(b, 1e6, insertOneRow, nil)
 	onA.awaitCommits(sized(100, 12_000))
 	awaitRows(t, a, "SELECT max(id) > 1000000 FROM t", "1")
-	check(t, reader.QueryRow("SELECT count(*) FROM t").Scan(&after))
+	testkit.Check(t, reader.QueryRow("SELECT count(*) FROM t").Scan(&after))
 	if after != before {
 		t.Fatalf("the reader saw %d rows and then %d, so it held no transaction", before, after)
 	}
-	check(t, reader.Rollback())
+	testkit.Check(t, reader.Rollback())
 	onA.stop()
 	onB.stop()
 	b.stop()
@@ -103,13 +104,13 @@ func TestCase24_ALongReaderAndAFrozenCopy(t *testing.T) {
 	eventually(t, func() error {
 		a.exec("PRAGMA wal_checkpoint(TRUNCATE)")
 		wal, err := os.Stat(a.DB + "-wal")
-		check(t, err)
+		testkit.Check(t, err)
 		return unless(wal.Size() == 0, "the WAL has %d bytes", wal.Size())
 	})
 	proxy.SetDelay(0)
 	c.Thaw()
 	awaitRows(t, c, "SELECT count(*) FROM bulk", "80")
-	check(t, c.AwaitOK(patient(t), "/readyz"))
+	testkit.Check(t, c.AwaitOK(patient(t), "/readyz"))
 }
 
 func TestCase25_ABacklogMeetsHotRows(t *testing.T) {

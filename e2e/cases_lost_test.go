@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/rowcast/rowcast/internal/lab"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 func TestCase01_CommitsOutOfOrder(t *testing.T) {
@@ -14,7 +15,7 @@ func TestCase01_CommitsOutOfOrder(t *testing.T) {
 		early := a.openTransaction("INSERT INTO t VALUES (1, 'committed last')")
 		a.exec("INSERT INTO t VALUES (2, 'committed first')")
 		awaitRows(t, b, allOfT, "2|committed first")
-		check(t, early.Commit())
+		testkit.Check(t, early.Commit())
 		awaitRows(t, b, allOfT, "1|committed last", "2|committed first")
 
 		var writers sync.WaitGroup

@@ -11,17 +11,19 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 // startUnwatched runs a sidecar that is expected to fail. It returns once the log has the text.
 func startUnwatched(t *testing.T, db, text string) (cmd *exec.Cmd, log string) {
 	t.Helper()
 	output, err := os.Create(filepath.Join(t.TempDir(), "log"))
-	check(t, err)
+	testkit.Check(t, err)
 	defer output.Close()
 	cmd = exec.CommandContext(t.Context(), program(t), "run", "--db", db, "--listen", "127.0.0.1:0", "--http", "off")
 	cmd.Dir, cmd.Stderr = t.TempDir(), output
-	check(t, cmd.Start())
+	testkit.Check(t, cmd.Start())
 	t.Cleanup(func() { _ = cmd.Wait() }) // The end of the test kills it.
 	eventually(t, func() error {
 		written, err := os.ReadFile(output.Name())
@@ -58,7 +60,7 @@ func TestCase52_PasswordIsNeverShown(t *testing.T) {
 func TestCase52_SystemdRestartsAfterACrashAndNotAfterBadOptions(t *testing.T) {
 	t.Parallel()
 	unit, err := os.ReadFile("../deploy/systemd/rowcast.service")
-	check(t, err)
+	testkit.Check(t, err)
 	final := strings.Fields(string(regexp.MustCompile(`(?m)^RestartPreventExitStatus=(.*)`).FindSubmatch(unit)[1]))
 	db := newSite(t, "a", sqlite, tableT).DB
 
@@ -75,7 +77,7 @@ func TestCase52_SystemdRestartsAfterACrashAndNotAfterBadOptions(t *testing.T) {
 
 	// Go's runtime ends a program after this signal as it does after a panic.
 	cmd, _ := startUnwatched(t, db, "replicating")
-	check(t, cmd.Process.Signal(syscall.SIGQUIT))
+	testkit.Check(t, cmd.Process.Signal(syscall.SIGQUIT))
 	if err := cmd.Wait(); err == nil || slices.Contains(final, strconv.Itoa(cmd.ProcessState.ExitCode())) {
 		t.Errorf("a crash ends with %v, after which systemd does not start it again", err)
 	}

@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"github.com/rowcast/rowcast/internal/pgtest"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 // needProgram finds a program from a Debian package. Only CI must have it.
@@ -32,12 +33,12 @@ func needProgram(t *testing.T, debianPackage string, names ...string) string {
 func (s *site) pooled(t *testing.T, settings string) string {
 	program := needProgram(t, "pgbouncer", "pgbouncer", "/usr/sbin/pgbouncer")
 	u, err := url.Parse(s.DB)
-	check(t, err)
+	testkit.Check(t, err)
 	free, err := net.Listen("tcp", "127.0.0.1:0")
-	check(t, err)
-	check(t, free.Close())
+	testkit.Check(t, err)
+	testkit.Check(t, free.Close())
 	config := filepath.Join(t.TempDir(), "pgbouncer.ini")
-	check(t, os.WriteFile(config, fmt.Appendf(nil, "[databases]\n* = host=127.0.0.1 port=%s user=postgres\n"+
+	testkit.Check(t, os.WriteFile(config, fmt.Appendf(nil, "[databases]\n* = host=127.0.0.1 port=%s user=postgres\n"+
 		"[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = %d\nunix_socket_dir =\nauth_type = any\n%s\n",
 		u.Port(), free.Addr().(*net.TCPAddr).Port, settings), 0o600))
 	args := []string{config}
@@ -45,7 +46,7 @@ func (s *site) pooled(t *testing.T, settings string) string {
 		args = []string{"-u", "nobody", config} // it refuses to run as root
 	}
 	bouncer := exec.Command(program, args...)
-	check(t, bouncer.Start())
+	testkit.Check(t, bouncer.Start())
 	t.Cleanup(func() {
 		bouncer.Process.Kill()
 		bouncer.Wait()
@@ -64,12 +65,12 @@ func TestCase46_APoolerIsRefusedBeforeAnythingIsSet(t *testing.T) {
 		address := a.pooled(t, settings)
 		for _, command := range [][]string{{"doctor"}, {"run", "--listen", a.Addr(), "--http", "127.0.0.1:0"}, {"uninstall"}} {
 			result := rowcast(t, append(command, "--db", address)...)
-			check(t, unless(result.Code != 0, "%s took a pool with %s", command[0], settings))
+			testkit.Check(t, unless(result.Code != 0, "%s took a pool with %s", command[0], settings))
 			wantText(t, result.Stderr, "shares sessions", "address of PostgreSQL itself")
 		}
 		changed := runTool(t, "", pgtest.Server(t).Program("psql"), "-XAtc",
 			"SELECT name FROM pg_settings WHERE source = 'session' AND name NOT IN ('application_name', 'client_encoding')", address)
-		check(t, unless(changed == "", "the application's session was given %s", changed))
+		testkit.Check(t, unless(changed == "", "the application's session was given %s", changed))
 	}
 	inSessionMode := siteAt(t, "pooled", a.pooled(t, "pool_mode = session"))
 	b := newSite(t, "b", sqlite, tableT)
@@ -112,7 +113,7 @@ func TestCase49_NoRoleGainsARight(t *testing.T) {
 	b.exec("INSERT INTO own VALUES (2)")
 	awaitRows(t, a, "SELECT id FROM own ORDER BY id", "1", "2")
 	wantText(t, fmt.Sprint(a.status().Problems), "table own goes on replicating", role)
-	check(t, unless(!strings.Contains(a.Log(), "triggers were gone"), "the triggers counted as lost"))
+	testkit.Check(t, unless(!strings.Contains(a.Log(), "triggers were gone"), "the triggers counted as lost"))
 }
 
 func TestCase50_TheLedgerHidesWhatAPolicyHides(t *testing.T) {
@@ -150,7 +151,7 @@ func TestCase51_ARoleThatStartsAsAReplicaIsNamed(t *testing.T) {
 		admin.exec(statement)
 	}
 	a.restart()
-	check(t, unless(len(a.status().Problems) == 0, "after the remedy: %q", a.status().Problems))
+	testkit.Check(t, unless(len(a.status().Problems) == 0, "after the remedy: %q", a.status().Problems))
 }
 
 func TestTheComposeExamplesRolesSuffice(t *testing.T) {
@@ -164,7 +165,7 @@ func TestTheComposeExamplesRolesSuffice(t *testing.T) {
 		}
 		psql.Env = append(os.Environ(), "SIDECAR_PASSWORD=one", "WRITER_PASSWORD=another")
 		out, err := psql.CombinedOutput()
-		check(t, unless(err == nil, "%v: %s", err, out))
+		testkit.Check(t, unless(err == nil, "%v: %s", err, out))
 		return siteAt(t, name, strings.Replace(address, "postgres@", "rowcast@", 1))
 	}
 	hq, depot := database("hq", "roles.sql", "schema.sql"), database("depot", "roles.sql")

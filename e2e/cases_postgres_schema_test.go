@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/rowcast/rowcast/internal/pgtest"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 func TestCase44_ACheckCallsAFunctionThatCallsAnother(t *testing.T) {
@@ -22,7 +23,7 @@ func TestCase44_ACheckCallsAFunctionThatCallsAnother(t *testing.T) {
 	startLine(a, b)
 	b.exec("UPDATE t SET v = 'changed' WHERE id = 1")
 	settle(b, a)
-	check(t, unless(wantEqual(t, "t", a, b) == 500 && a.status().Parked == 0, "rows are missing or parked"))
+	testkit.Check(t, unless(wantEqual(t, "t", a, b) == 500 && a.status().Parked == 0, "rows are missing or parked"))
 }
 
 func TestCase45_RepackKeepsItsWorkTables(t *testing.T) {
@@ -37,13 +38,13 @@ func TestCase45_RepackKeepsItsWorkTables(t *testing.T) {
 	var release []func() error
 	for _, s := range []*site{a, b} {
 		older, err := s.db.BeginTx(patient(t), nil)
-		check(t, err)
+		testkit.Check(t, err)
 		defer older.Rollback()
 		_, err = older.Exec("SELECT 1")
-		check(t, err)
+		testkit.Check(t, err)
 		release = append(release, older.Rollback)
 		u, err := url.Parse(s.DB)
-		check(t, err)
+		testkit.Check(t, err)
 		go func() {
 			out, err := exec.Command(repack, "-h", u.Hostname(), "-p", u.Port(), "-U", "postgres", "-t", "t", "-d", u.Path[1:]).CombinedOutput()
 			done <- unless(err == nil, "pg_repack: %v: %s", err, out)
@@ -55,16 +56,16 @@ func TestCase45_RepackKeepsItsWorkTables(t *testing.T) {
 		s.exec("UPDATE t SET v = '" + s.Name + "' WHERE id = ascii('" + s.Name + "')")
 		eventually(t, func() error { return hasText(fmt.Sprint(s.status().Tables), []string{"later"}) })
 		status := s.status()
-		check(t, unless(!strings.Contains(fmt.Sprint(status.Tables, status.Skipped), "repack"), "work tables are listed: %v", status.Tables))
+		testkit.Check(t, unless(!strings.Contains(fmt.Sprint(status.Tables, status.Skipped), "repack"), "work tables are listed: %v", status.Tables))
 	}
 	for _, end := range release {
-		check(t, end())
+		testkit.Check(t, end())
 	}
-	check(t, <-done)
-	check(t, <-done)
+	testkit.Check(t, <-done)
+	testkit.Check(t, <-done)
 	settle(a, b)
 	wantRows(t, a, "SELECT v FROM t WHERE id IN (97, 98) ORDER BY id", "a", "b")
-	check(t, unless(wantEqual(t, "t", a, b) == 100, "rows are missing"))
+	testkit.Check(t, unless(wantEqual(t, "t", a, b) == 100, "rows are missing"))
 }
 
 func TestCase47_TheUsersOwnIDSchemeKeepsWorking(t *testing.T) {
@@ -96,9 +97,9 @@ func TestCase47_TheUsersOwnIDSchemeKeepsWorking(t *testing.T) {
 func TestCase53_YenKeepTheirAmount(t *testing.T) {
 	localedef := needProgram(t, "locales", "localedef")
 	locales, err := os.MkdirTemp("", "rowcast-locales-")
-	check(t, err)
+	testkit.Check(t, err)
 	t.Cleanup(func() { os.RemoveAll(locales) })
-	check(t, os.Chmod(locales, 0o755))
+	testkit.Check(t, os.Chmod(locales, 0o755))
 	if out, err := exec.Command(localedef, "-i", "ja_JP", "-f", "UTF-8", filepath.Join(locales, "ja_JP.UTF-8")).CombinedOutput(); err != nil {
 		t.Log(string(out))
 		needProgram(t, "locales")

@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/rowcast/rowcast/internal/lab"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 func TestCase40_KeyIsADomainOverAnEnum(t *testing.T) {
@@ -31,10 +32,10 @@ func TestCase41_DetachIsCancelledHalfWay(t *testing.T) {
 	startLine(a, b)
 
 	reader, err := a.db.BeginTx(patient(t), nil)
-	check(t, err)
+	testkit.Check(t, err)
 	defer reader.Rollback()
 	_, err = reader.Exec("SELECT FROM p")
-	check(t, err)
+	testkit.Check(t, err)
 	detached := make(chan error, 1)
 	go func() {
 		_, err := a.db.Exec("ALTER TABLE p DETACH PARTITION p2 CONCURRENTLY")
@@ -43,7 +44,7 @@ func TestCase41_DetachIsCancelledHalfWay(t *testing.T) {
 	awaitRows(t, a, "SELECT count(*) FROM pg_inherits WHERE inhdetachpending", "1")
 	a.exec("SELECT pg_cancel_backend(pid) FROM pg_stat_activity WHERE datname = current_database() AND query LIKE 'ALTER TABLE p DETACH%'")
 	wantText(t, fmt.Sprint(<-detached), "canceling statement")
-	check(t, reader.Rollback())
+	testkit.Check(t, reader.Rollback())
 
 	a.exec("INSERT INTO p VALUES (1); INSERT INTO t VALUES (1, 'after')")
 	b.exec("INSERT INTO p VALUES (2)")
@@ -59,10 +60,10 @@ func TestCase43_AHeldRowNeverDropsTheDatabase(t *testing.T) {
 	a.exec("INSERT INTO t VALUES (1, 'old')")
 	settle(a, b)
 	holder, err := a.db.BeginTx(patient(t), nil)
-	check(t, err)
+	testkit.Check(t, err)
 	defer holder.Rollback()
 	_, err = holder.Exec("SELECT FROM t WHERE id = 1 FOR UPDATE")
-	check(t, err)
+	testkit.Check(t, err)
 	b.exec("UPDATE t SET v = 'new'")
 
 	// The application inserts until it has seen the sidecar wait in many transactions.
@@ -78,9 +79,9 @@ func TestCase43_AHeldRowNeverDropsTheDatabase(t *testing.T) {
 		return unless(len(waits) >= 8, "the sidecar has waited %d times", len(waits))
 	})
 	wantCode(t, a, "/healthz", 200)
-	check(t, holder.Commit())
+	testkit.Check(t, holder.Commit())
 	settle(a, b)
 	wantRows(t, a, "SELECT v FROM t WHERE id = 1", "new")
 	wantEqual(t, "t", a, b)
-	check(t, unless(!strings.Contains(a.Log(), "cannot use the database"), "the sidecar dropped its database"))
+	testkit.Check(t, unless(!strings.Contains(a.Log(), "cannot use the database"), "the sidecar dropped its database"))
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/rowcast/rowcast/internal/lab"
 	"github.com/rowcast/rowcast/internal/pgtest"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 // takeBackup copies the whole database, with rowcast's own tables, while it is in use.
@@ -31,7 +32,7 @@ func (s *site) putBack(backup string) {
 			return
 		}
 		for _, suffix := range []string{"", "-wal", "-shm"} {
-			check(s.t, os.RemoveAll(s.DB+suffix))
+			testkit.Check(s.t, os.RemoveAll(s.DB+suffix))
 		}
 		copyFile(s.t, backup, s.DB)
 	})
@@ -85,14 +86,14 @@ func TestCase29_AFullComparisonUnderAnOpenConnection(t *testing.T) {
 		b.start()
 		b.stop()
 		open, err := b.db.Conn(t.Context())
-		check(t, err)
+		testkit.Check(t, err)
 		defer open.Close()
 		_, err = open.ExecContext(t.Context(), "INSERT INTO t VALUES (0, 'unsent')")
-		check(t, err)
+		testkit.Check(t, err)
 		startLine(a, b)
 		var rows int
 		var integrity string
-		check(t, open.QueryRowContext(t.Context(), "SELECT (SELECT count(*) FROM t), * FROM pragma_integrity_check").Scan(&rows, &integrity))
+		testkit.Check(t, open.QueryRowContext(t.Context(), "SELECT (SELECT count(*) FROM t), * FROM pragma_integrity_check").Scan(&rows, &integrity))
 		if rows != 3001 || integrity != "ok" {
 			t.Errorf("the open connection sees %d rows and the integrity %q, want 3001 and ok", rows, integrity)
 		}

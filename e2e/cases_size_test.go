@@ -5,6 +5,7 @@ import (
 	"testing"
 
 	"github.com/rowcast/rowcast/internal/lab"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 // wantModestMemory checks the peak of each sidecar, at full size only: the race detector multiplies it.
@@ -56,9 +57,9 @@ func (s *site) updateOften(times int) {
 		tx := s.openTransaction("SELECT 1")
 		for i := range batch {
 			_, err := tx.Exec("UPDATE t SET v = $1 WHERE id = 1", i)
-			check(s.t, err)
+			testkit.Check(s.t, err)
 		}
-		check(s.t, tx.Commit())
+		testkit.Check(s.t, tx.Commit())
 	}
 }
 

@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/rowcast/rowcast/internal/lab"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 const sessionTable = "CREATE TABLE s(token TEXT PRIMARY KEY, usr TEXT UNIQUE)"
@@ -53,7 +54,7 @@ func TestCase67_KeyColumnIsDropped(t *testing.T) {
 	a.exec("INSERT INTO m VALUES (1, 1, 'before')")
 	settle(a, b)
 	for _, s := range []*site{a, b} {
-		check(t, s.openTransaction("DROP INDEX xy; ALTER TABLE m DROP COLUMN y; CREATE UNIQUE INDEX x ON m(x)").Commit())
+		testkit.Check(t, s.openTransaction("DROP INDEX xy; ALTER TABLE m DROP COLUMN y; CREATE UNIQUE INDEX x ON m(x)").Commit())
 	}
 	a.exec("INSERT INTO m VALUES (2, 'after')")
 	awaitRows(t, b, "SELECT * FROM m ORDER BY x", "1|before", "2|after")
@@ -88,7 +89,7 @@ func TestCase48_TriggerOnALocalTableFiresOnce(t *testing.T) {
 func writeConfig(t *testing.T, text string) string {
 	t.Helper()
 	path := filepath.Join(t.TempDir(), "rowcast.yaml")
-	check(t, os.WriteFile(path, []byte(text), 0o600))
+	testkit.Check(t, os.WriteFile(path, []byte(text), 0o600))
 	return path
 }
 
@@ -101,6 +102,6 @@ func TestDoctorNamesWhatASQLiteApplicationMustAvoid(t *testing.T) {
 	a.exec("DELETE FROM t; PRAGMA journal_mode = DELETE")
 	wantText(t, fmt.Sprint(a.diagnose().Hazards), "has left WAL mode")
 
-	check(t, a.openTransaction("PRAGMA locking_mode = EXCLUSIVE; INSERT INTO t VALUES (1, 'x')").Commit())
+	testkit.Check(t, a.openTransaction("PRAGMA locking_mode = EXCLUSIVE; INSERT INTO t VALUES (1, 'x')").Commit())
 	wantText(t, rowcast(t, "doctor", "--db", a.DB).Stderr, "database is locked", "locking_mode")
 }

@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/rowcast/rowcast/internal/lab"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 // awaitStall waits until the status, the metrics and a wait all tell of a stall with these words.
@@ -59,7 +60,7 @@ func TestCase43_AHeldRowIsWaitedForAndNamed(t *testing.T) {
 		a.fill(5, 6)
 		awaitRows(t, b, "SELECT count(*) FROM t", "6")
 		wantCode(t, a, "/healthz", 200)
-		check(t, holder.Commit())
+		testkit.Check(t, holder.Commit())
 		awaitRows(t, a, "SELECT v FROM t WHERE id = 1", "by b")
 		awaitNoProblems(a, b)
 		if hasText(a.Log(), []string{"cannot use the database"}) == nil {
@@ -117,12 +118,12 @@ func TestACorruptSQLiteTableStopsNoOther(t *testing.T) {
 	a.stop()
 	a.exec("INSERT INTO t VALUES (1, 'unsent'); INSERT INTO other VALUES (1); PRAGMA wal_checkpoint(TRUNCATE)")
 	offset, err := strconv.ParseInt(a.rows("SELECT (rootpage - 1) * page_size FROM sqlite_master, pragma_page_size WHERE name = 't'")[0], 10, 64)
-	check(t, err)
+	testkit.Check(t, err)
 	a.reconnect(func() {
 		file, err := os.OpenFile(a.DB, os.O_RDWR, 0)
-		check(t, err)
+		testkit.Check(t, err)
 		_, err = file.WriteAt([]byte("this is no page"), offset)
-		check(t, errors.Join(err, file.Close()))
+		testkit.Check(t, errors.Join(err, file.Close()))
 	})
 	a.start()
 	awaitRows(t, b, "SELECT * FROM other", "1")

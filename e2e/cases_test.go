@@ -14,6 +14,7 @@ import (
 	"testing"
 
 	"github.com/rowcast/rowcast/internal/lab"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 // fullSize runs the large cases as they were reported: see make cases-full.
@@ -51,20 +52,20 @@ func (s *site) inTurn(statement string) {
 func (s *site) openTransaction(statement string) *sql.Tx {
 	s.t.Helper()
 	tx, err := s.db.Begin()
-	check(s.t, err)
+	testkit.Check(s.t, err)
 	s.t.Cleanup(func() { tx.Rollback() })
 	_, err = tx.Exec(statement)
-	check(s.t, err)
+	testkit.Check(s.t, err)
 	return tx
 }
 
 // reconnect closes the application's connections, calls meanwhile, and opens new ones.
 func (s *site) reconnect(meanwhile func()) {
 	s.t.Helper()
-	check(s.t, s.db.Close())
+	testkit.Check(s.t, s.db.Close())
 	meanwhile()
 	db, err := lab.OpenDB(s.DB)
-	check(s.t, err)
+	testkit.Check(s.t, err)
 	s.db = db
 }
 

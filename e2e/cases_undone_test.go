@@ -5,6 +5,7 @@ import (
 	"testing"
 
 	"github.com/rowcast/rowcast/internal/lab"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 // writeThreeRows updates, deletes and inserts a row each, and waits for the other site to have that.
@@ -28,8 +29,8 @@ func TestCase32_ARebuildInOneLongTransactionUndoesNoWrite(t *testing.T) {
 			rebuild := a.openTransaction(copyOfT)
 			writeThreeRows(t, b, a)
 			_, err := rebuild.Exec(copyToT)
-			check(t, err)
-			check(t, rebuild.Commit())
+			testkit.Check(t, err)
+			testkit.Check(t, rebuild.Commit())
 			wantThreeRowsToStand(t, a, b)
 			if losers := b.conflicts().Conflicts; len(losers) != 3 {
 				t.Errorf("the conflict log has %+v, want what the copy had of the three rows", losers)
@@ -55,10 +56,10 @@ func TestCase32_OtherWaysToRebuild(t *testing.T) {
 				a.fill(1, 100)
 				startLine(a, b)
 				session, err := a.db.Conn(t.Context())
-				check(t, err)
+				testkit.Check(t, err)
 				defer session.Close()
 				_, err = session.ExecContext(t.Context(), way.copy)
-				check(t, err)
+				testkit.Check(t, err)
 				writeThreeRows(t, b, a)
 				settle(a, b)
 				if way.purged {
@@ -68,7 +69,7 @@ func TestCase32_OtherWaysToRebuild(t *testing.T) {
 					a.stop()
 				}
 				_, err = session.ExecContext(t.Context(), "BEGIN; "+way.swap+"; COMMIT")
-				check(t, err)
+				testkit.Check(t, err)
 				if way.stop {
 					a.start()
 				}

@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/rowcast/rowcast/internal/lab"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 func TestDemoVerifiesAndLeavesNothing(t *testing.T) {
@@ -27,7 +28,7 @@ func TestInterruptedDemoLeavesNothing(t *testing.T) {
 	// The demo is so short that it can outrun the signal.
 	eventually(t, func() error {
 		before := len(demo.Log())
-		check(t, demo.LaunchWith("demo"))
+		testkit.Check(t, demo.LaunchWith("demo"))
 		eventually(t, func() error { return hasText(demo.Log()[before:], []string{"2. "}) })
 		err := demo.Stop(patient(t))
 		wantEmpty(t, dir)

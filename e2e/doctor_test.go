@@ -14,6 +14,7 @@ import (
 
 	"github.com/rowcast/rowcast/internal/lab"
 	"github.com/rowcast/rowcast/internal/pgtest"
+	"github.com/rowcast/rowcast/internal/testkit"
 	"github.com/rowcast/rowcast/sidecar/api"
 )
 
@@ -23,7 +24,7 @@ func (s *site) diagnose(args ...string) (d api.Diagnosis) {
 	if result.Code != 0 {
 		s.t.Fatalf("doctor exited with %d: %s", result.Code, result.Stderr)
 	}
-	check(s.t, json.Unmarshal([]byte(result.Stdout), &d))
+	testkit.Check(s.t, json.Unmarshal([]byte(result.Stdout), &d))
 	return d
 }
 
@@ -70,7 +71,7 @@ func (s *site) schemaText() string {
 func (s *site) newRole(purpose string) (name, location string) {
 	s.t.Helper()
 	u, err := url.Parse(s.DB)
-	check(s.t, err)
+	testkit.Check(s.t, err)
 	name = purpose + "_" + strings.TrimPrefix(u.Path, "/")
 	s.exec("CREATE ROLE " + name + " LOGIN PASSWORD 'only for a test'")
 	u.User = url.UserPassword(name, "only for a test")
@@ -106,7 +107,7 @@ func TestDoctorNamesEachHazard(t *testing.T) {
 		wantText(t, fmt.Sprint(a.diagnose("--table", "user").Hazards), `did you mean "users"?`)
 
 		config := filepath.Join(t.TempDir(), "rowcast.yaml")
-		check(t, os.WriteFile(config, []byte("ids: stride\ntables: {events: {key: [at]}}"), 0o600))
+		testkit.Check(t, os.WriteFile(config, []byte("ids: stride\ntables: {events: {key: [at]}}"), 0o600))
 		configured := a.diagnose("--config", config)
 		wantText(t, finding(configured, "events"), "replicates=true key: in the config [at]", "no index")
 		wantText(t, finding(configured, "users"), map[lab.Engine]string{sqlite: "SQLite cannot stride", postgres: "hazards=1"}[engine])
@@ -134,7 +135,7 @@ func TestDoctorAndUninstallMakeNoFile(t *testing.T) {
 	for _, command := range []string{"doctor", "uninstall"} {
 		result := rowcast(t, command, "--db", filepath.Join(dir, "typo.db"))
 		files, _ := os.ReadDir(dir)
-		check(t, unless(result.Code == 1 && len(files) == 0, "%s exited with %d and left %v", command, result.Code, files))
+		testkit.Check(t, unless(result.Code == 1 && len(files) == 0, "%s exited with %d and left %v", command, result.Code, files))
 		wantText(t, result.Stderr, "typo.db", "check the path")
 	}
 }
@@ -142,7 +143,7 @@ func TestDoctorAndUninstallMakeNoFile(t *testing.T) {
 func (s *site) wantUninstall(code int, text string, args ...string) {
 	s.t.Helper()
 	result := rowcast(s.t, append([]string{"uninstall", "--db", s.DB}, args...)...)
-	check(s.t, unless(result.Code == code, "uninstall exited with %d, want %d: %s", result.Code, code, result.Stderr))
+	testkit.Check(s.t, unless(result.Code == code, "uninstall exited with %d, want %d: %s", result.Code, code, result.Stderr))
 	wantText(s.t, result.Stdout+result.Stderr, text)
 }
 
@@ -180,7 +181,7 @@ func TestUninstallAsksWhileChangesAreUnsent(t *testing.T) {
 			s.stop()
 		}
 		a.wantUninstall(0, "Removed")
-		check(t, unless(a.schemaText() == before, "the schema was\n%s\nand is\n%s", before, a.schemaText()))
+		testkit.Check(t, unless(a.schemaText() == before, "the schema was\n%s\nand is\n%s", before, a.schemaText()))
 		wantRows(t, a, "SELECT v FROM t ORDER BY id", "old", "drained", "sent")
 		a.wantUninstall(0, "not installed")
 

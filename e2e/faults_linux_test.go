@@ -8,6 +8,8 @@ import (
 	"testing"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 func TestFaultTheDiskFills(t *testing.T) {
@@ -15,7 +17,7 @@ func TestFaultTheDiskFills(t *testing.T) {
 	dir := t.TempDir()
 	mounted := unix.Mount("tmpfs", dir, "tmpfs", 0, "size=16m") == nil
 	if mounted {
-		t.Cleanup(func() { check(t, unix.Unmount(dir, unix.MNT_DETACH)) })
+		t.Cleanup(func() { testkit.Check(t, unix.Unmount(dir, unix.MNT_DETACH)) })
 	}
 	a, b := newSite(t, "a", sqlite, tableT), siteAt(t, "b", filepath.Join(dir, "b.db"))
 	b.exec(tableT)
@@ -41,13 +43,13 @@ func TestFaultTheDiskFills(t *testing.T) {
 func fillDisk(t *testing.T, s *site, mounted bool) (makeRoom func(), cause string) {
 	if !mounted {
 		var old unix.Rlimit
-		check(t, unix.Prlimit(s.PID(), unix.RLIMIT_FSIZE, nil, &old))
-		check(t, unix.Prlimit(s.PID(), unix.RLIMIT_FSIZE, &unix.Rlimit{Cur: 1e6, Max: old.Max}, nil))
-		return func() { check(t, unix.Prlimit(s.PID(), unix.RLIMIT_FSIZE, &old, nil)) }, "disk I/O error"
+		testkit.Check(t, unix.Prlimit(s.PID(), unix.RLIMIT_FSIZE, nil, &old))
+		testkit.Check(t, unix.Prlimit(s.PID(), unix.RLIMIT_FSIZE, &unix.Rlimit{Cur: 1e6, Max: old.Max}, nil))
+		return func() { testkit.Check(t, unix.Prlimit(s.PID(), unix.RLIMIT_FSIZE, &old, nil)) }, "disk I/O error"
 	}
 	filler := filepath.Join(filepath.Dir(s.DB), "filler")
 	if err := os.WriteFile(filler, make([]byte, 16<<20), 0o600); !errors.Is(err, syscall.ENOSPC) {
 		t.Fatalf("filling the disk gave %v", err)
 	}
-	return func() { check(t, os.Remove(filler)) }, "disk is full"
+	return func() { testkit.Check(t, os.Remove(filler)) }, "disk is full"
 }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/rowcast/rowcast/internal/pgserver"
 	"github.com/rowcast/rowcast/internal/pgtest"
+	"github.com/rowcast/rowcast/internal/testkit"
 	"github.com/rowcast/rowcast/sidecar/api"
 )
 
@@ -42,11 +43,11 @@ func TestFaultPostgresGoesAway(t *testing.T) {
 	wantFlowBothWays(a, b, 10)
 
 	a.reconnect(func() {
-		check(t, server.Stop())
+		testkit.Check(t, server.Stop())
 		b.fill(1, 5)
 		awaitProblemWith(a, "the database is unavailable", "refused")
 		wantCode(t, a, "/readyz", http.StatusServiceUnavailable)
-		check(t, server.Restart(t.Context()))
+		testkit.Check(t, server.Restart(t.Context()))
 	})
 	wantFlowBothWays(a, b, 20)
 	awaitLog(t, a, "available again")
@@ -67,8 +68,8 @@ func losesSentCommit(server *pgserver.Server, a, b *site, id int) bool {
 	awaitRows(a.t, b, row, "sent")
 	a.Kill()
 	a.reconnect(func() {
-		check(a.t, server.Crash())
-		check(a.t, server.Restart(a.t.Context()))
+		testkit.Check(a.t, server.Crash())
+		testkit.Check(a.t, server.Restart(a.t.Context()))
 	})
 	lost := len(a.rows(row)) == 0
 	a.start()
@@ -83,15 +84,15 @@ func TestFaultPowerFailsUnderSQLite(t *testing.T) {
 	a.fill(1, 3)
 	settle(a)
 	onDisk, err := os.Stat(a.DB + "-wal")
-	check(t, err)
+	testkit.Check(t, err)
 	a.exec("INSERT INTO t VALUES (4, 'sent'); DELETE FROM t WHERE id = 1")
 	b.exec("INSERT INTO t VALUES (5, 'received')")
 	settle(a)
 	// The sidecar holds the file open, so closing the application's connections leaves the WAL.
 	a.reconnect(func() {
 		a.Kill()
-		check(t, os.Truncate(a.DB+"-wal", onDisk.Size()))
-		check(t, os.Remove(a.DB+"-shm"))
+		testkit.Check(t, os.Truncate(a.DB+"-wal", onDisk.Size()))
+		testkit.Check(t, os.Remove(a.DB+"-shm"))
 	})
 	wantRows(t, a, "SELECT id FROM t", "1", "2", "3")
 	a.exec("INSERT INTO t VALUES (6, 'after')")
@@ -110,17 +111,17 @@ func TestFaultTheFileIsReplaced(t *testing.T) {
 	settle(a)
 
 	a.reconnect(func() {
-		check(t, os.Rename(backup, a.DB))
+		testkit.Check(t, os.Rename(backup, a.DB))
 		awaitLog(t, a, "was replaced", "available again")
 	})
 	wantFlowBothWays(a, b, 200)
 
 	a.reconnect(func() {
-		check(t, os.Remove(a.DB))
+		testkit.Check(t, os.Remove(a.DB))
 		awaitProblemWith(a, "the database is unavailable", "does not exist")
 		b.fill(300, 310)
-		check(t, os.Rename(second, a.DB))
-		check(t, a.AwaitOK(patient(t), "/healthz"))
+		testkit.Check(t, os.Rename(second, a.DB))
+		testkit.Check(t, a.AwaitOK(patient(t), "/healthz"))
 	})
 	wantFlowBothWays(a, b, 400)
 	wantRows(t, a, "SELECT count(*) FROM t", "115")

@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/rowcast/rowcast/internal/pgtest"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 // Each directory in testdata/formats has the dumps of two nodes, as one stored format left them.
@@ -31,7 +32,7 @@ func TestStoredFormatsOpen(t *testing.T) {
 		dumpNodes(t, filepath.Join(formatsDir, *dumpFormat))
 	}
 	formats, err := os.ReadDir(formatsDir)
-	check(t, err)
+	testkit.Check(t, err)
 	for _, format := range formats {
 		t.Run(format.Name(), func(t *testing.T) { openDumps(t, filepath.Join(formatsDir, format.Name())) })
 	}
@@ -65,19 +66,19 @@ func dumpNodes(t *testing.T, dir string) {
 	hq.exec("INSERT INTO t VALUES (6, 'logged')")
 	shop.exec("DELETE FROM t WHERE id = 4")
 
-	check(t, os.MkdirAll(dir, 0o755))
+	testkit.Check(t, os.MkdirAll(dir, 0o755))
 	for name, dump := range map[string]string{
 		"hq.sql":   randomDumpKey.ReplaceAllString(runTool(t, "", pgtest.Server(t).Program("pg_dump"), "--no-owner", hq.DB), ""),
 		"shop.sql": runTool(t, ".dump", "sqlite3", "-bail", shop.DB),
 	} {
-		check(t, os.WriteFile(filepath.Join(dir, name), []byte(dump), 0o644))
+		testkit.Check(t, os.WriteFile(filepath.Join(dir, name), []byte(dump), 0o644))
 	}
 }
 
 func openDumps(t *testing.T, dir string) {
 	read := func(name string) string {
 		dump, err := os.ReadFile(filepath.Join(dir, name))
-		check(t, err)
+		testkit.Check(t, err)
 		return string(dump)
 	}
 	hq, shop, fresh := newSite(t, "hq", postgres), newSite(t, "shop", sqlite, read("shop.sql")), newSite(t, "fresh", sqlite,

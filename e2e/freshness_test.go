@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/rowcast/rowcast/internal/lab"
+	"github.com/rowcast/rowcast/internal/testkit"
 	"github.com/rowcast/rowcast/sidecar/api"
 	"github.com/rowcast/rowcast/sidecar/client"
 )
@@ -80,7 +81,7 @@ func TestLazyTableInEachMode(t *testing.T) {
 	wantRows(t, lazy, "SELECT n FROM stock", "9")
 	add(3)
 	_, err := lazy.reader().Tolerate(patient(t), "stock", api.Tolerance{Versions: 2})
-	check(t, err)
+	testkit.Check(t, err)
 	awaitRows(t, lazy, "SELECT n FROM stock", "12")
 	// The first lock writes to the cluster's settings, which must not undo the change.
 	wantStock(t, lazy, api.ModeStrong, 12)
@@ -111,7 +112,7 @@ func TestQuasiHandleSeesOneVersion(t *testing.T) {
 	sites := stockLine(t, []lab.Engine{sqlite, sqlite}, "", "")
 	a, b, ctx := sites[0], sites[1], patient(t)
 	handle, err := b.reader().Open(ctx, "stock", client.OpenOptions{Mode: api.ModeQuasi})
-	check(t, err)
+	testkit.Check(t, err)
 	a.exec("UPDATE stock SET n = 1; INSERT INTO stock VALUES (2, 2)")
 	awaitFlags(t, b, api.Freshness{Changed: true})
 	wantRows(t, b, "SELECT n FROM stock", "0")
@@ -128,7 +129,7 @@ func TestQuasiHandleSeesOneVersion(t *testing.T) {
 	}
 
 	handle, err = b.reader().Open(ctx, "stock", client.OpenOptions{Mode: api.ModeQuasi})
-	check(t, err)
+	testkit.Check(t, err)
 	a.exec("DELETE FROM stock")
 	awaitFlags(t, b, api.Freshness{Changed: true})
 	if closed, err := handle.Close(ctx); err != nil || closed.Moved {
@@ -180,7 +181,7 @@ func TestCurlExamplesOfFreshness(t *testing.T) {
 		t.Skip(err)
 	}
 	page, err := os.ReadFile("../docs/freshness.md")
-	check(t, err)
+	testkit.Check(t, err)
 	sites := stockLine(t, []lab.Engine{sqlite, sqlite}, "", "")
 	script := ""
 	for _, block := range regexp.MustCompile("(?s)```sh\n(.*?)```").FindAllStringSubmatch(string(page), -1) {
@@ -207,7 +208,7 @@ func BenchmarkRead(b *testing.B) {
 				began := time.Now()
 				_, err := reader.Read(ctx, "stock", mode, "1")
 				times = append(times, time.Since(began))
-				check(b, err)
+				testkit.Check(b, err)
 			}
 			slices.Sort(times)
 			b.ReportMetric(float64(times[len(times)/2].Microseconds()), "median-µs")
@@ -224,7 +225,7 @@ func BenchmarkHotRow(b *testing.B) {
 		for _, quasiPercent := range []int{100, 90, 0} {
 			b.Run(fmt.Sprintf("versions=%d/quasi=%d", versions, quasiPercent), func(b *testing.B) {
 				_, err := reader.Tolerate(ctx, "stock", api.Tolerance{Versions: versions})
-				check(b, err)
+				testkit.Check(b, err)
 				settle(sites[1])
 				before, reading := proxy.Bytes(), time.Duration(0)
 				for i := 0; b.Loop(); i++ {
@@ -236,7 +237,7 @@ func BenchmarkHotRow(b *testing.B) {
 					}
 					_, err := reader.Read(ctx, "stock", mode, "1")
 					reading += time.Since(began)
-					check(b, err)
+					testkit.Check(b, err)
 				}
 				b.ReportMetric(float64(proxy.Bytes()-before)/float64(b.N), "link-B/op")
 				b.ReportMetric(float64(reading.Microseconds())/float64(b.N), "read-µs")

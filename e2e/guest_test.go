@@ -9,6 +9,7 @@ import (
 
 	"github.com/rowcast/rowcast/internal/lab"
 	"github.com/rowcast/rowcast/internal/pgtest"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 var remedySQL = regexp.MustCompile(`(GRANT|ALTER ROLE) [^;]*;`)
@@ -58,10 +59,10 @@ func TestInstallingQueuesNoWriter(t *testing.T) {
 	a := newSite(t, "a", postgres, tableT, "CREATE TABLE free(id int PRIMARY KEY)")
 	b := newSite(t, "b", sqlite, tableT, "CREATE TABLE free(id int PRIMARY KEY)")
 	long, err := a.db.BeginTx(t.Context(), nil)
-	check(t, err)
+	testkit.Check(t, err)
 	defer long.Rollback()
 	_, err = long.Exec("INSERT INTO t VALUES (0, 'long')")
-	check(t, err)
+	testkit.Check(t, err)
 	link(b, a)
 	start(a, b)
 	wantText(t, fmt.Sprint(a.status().Skipped), "a lock on it")
@@ -71,7 +72,7 @@ func TestInstallingQueuesNoWriter(t *testing.T) {
 		a.exec(fmt.Sprintf("INSERT INTO t VALUES (%d, 'short'); INSERT INTO free VALUES (%[1]d)", id))
 		awaitRows(t, b, "SELECT max(id) FROM free", fmt.Sprint(id))
 	}
-	check(t, long.Commit())
+	testkit.Check(t, long.Commit())
 	awaitRows(t, b, "SELECT count(*) FROM t", "21")
 }
 
@@ -82,8 +83,8 @@ func TestCaptureDisturbsNoResultOrSetting(t *testing.T) {
 		a.start()
 		a.db.SetMaxOpenConns(1)
 		var id int
-		check(t, a.db.QueryRow("INSERT INTO t(v) VALUES ('d') RETURNING id").Scan(&id))
-		check(t, unless(id == 4, "RETURNING gave %d", id))
+		testkit.Check(t, a.db.QueryRow("INSERT INTO t(v) VALUES ('d') RETURNING id").Scan(&id))
+		testkit.Check(t, unless(id == 4, "RETURNING gave %d", id))
 		a.exec("INSERT INTO t(v) VALUES ('e'), ('f')")
 		if engine == sqlite {
 			wantRows(t, a, "SELECT last_insert_rowid(), changes()", "6|2")
@@ -94,9 +95,9 @@ func TestCaptureDisturbsNoResultOrSetting(t *testing.T) {
 		}
 		for statement, want := range map[string]int64{"UPDATE t SET v = 'x' WHERE id < 4": 3, "DELETE FROM t WHERE id > 4": 2, "DELETE FROM t WHERE id = 9": 0} {
 			result, err := a.db.Exec(statement)
-			check(t, err)
+			testkit.Check(t, err)
 			got, err := result.RowsAffected()
-			check(t, unless(got == want, "%s affected %d rows (%v), want %d", statement, got, err, want))
+			testkit.Check(t, unless(got == want, "%s affected %d rows (%v), want %d", statement, got, err, want))
 		}
 	})
 }

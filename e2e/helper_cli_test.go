@@ -8,6 +8,7 @@ import (
 
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/internal/lab"
+	"github.com/rowcast/rowcast/internal/testkit"
 	"github.com/rowcast/rowcast/sidecar/api"
 )
 
@@ -46,7 +47,7 @@ func (s *site) cli(args ...string) string {
 // cliJSON runs a command with --json, and decodes what it prints.
 func cliJSON[T any](s *site, args ...string) (answer T) {
 	s.t.Helper()
-	check(s.t, json.Unmarshal([]byte(s.cli(append(args, "--json")...)), &answer))
+	testkit.Check(s.t, json.Unmarshal([]byte(s.cli(append(args, "--json")...)), &answer))
 	return answer
 }
 

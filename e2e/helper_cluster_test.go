@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/rowcast/rowcast/internal/lab"
+	"github.com/rowcast/rowcast/internal/testkit"
 	"github.com/rowcast/rowcast/sidecar/api"
 )
 
@@ -66,7 +67,7 @@ func startLine(sites ...*site) {
 func link(from, to *site) *lab.Proxy {
 	from.t.Helper()
 	proxy, err := lab.NewProxy(to.Addr())
-	check(from.t, err)
+	testkit.Check(from.t, err)
 	from.t.Cleanup(proxy.Close)
 	from.Peers = append(from.Peers, proxy.Addr())
 	from.links[to], to.links[from] = proxy, proxy

@@ -18,6 +18,7 @@ import (
 	"time"
 
 	"github.com/rowcast/rowcast/internal/pgtest"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 var (
@@ -52,7 +53,7 @@ func program(t testing.TB) string {
 		return plainProgram(t)
 	}
 	path, err := buildRace()
-	check(t, err)
+	testkit.Check(t, err)
 	return path
 }
 
@@ -63,7 +64,7 @@ func plainProgram(t testing.TB) string {
 		return *prebuilt
 	}
 	path, err := buildPlain()
-	check(t, err)
+	testkit.Check(t, err)
 	return path
 }
 
@@ -91,11 +92,4 @@ func patient(t testing.TB) context.Context {
 	ctx, cancel := context.WithTimeout(context.Background(), *patience)
 	t.Cleanup(cancel)
 	return ctx
-}
-
-func check(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
 }

@@ -15,6 +15,7 @@ import (
 	"github.com/rowcast/rowcast/internal/lab"
 	"github.com/rowcast/rowcast/internal/pgtest"
 	"github.com/rowcast/rowcast/internal/samples"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 const (
@@ -62,11 +63,11 @@ func sampleSite(t testing.TB, name, sample string) *site {
 func siteAt(t testing.TB, name, location string) *site {
 	t.Helper()
 	node, err := lab.NewNode(program(t), t.TempDir(), name, location)
-	check(t, err)
+	testkit.Check(t, err)
 	// Each test is a cluster of its own, whoever had its ports before.
 	node.Secret = fmt.Sprintf("%x", sha256.Sum256([]byte(buildDir+t.Name())))
 	db, err := lab.OpenDB(location)
-	check(t, err)
+	testkit.Check(t, err)
 	s := &site{Node: node, t: t, db: db, engine: db.Engine, links: map[*site]*lab.Proxy{}}
 	t.Cleanup(s.close)
 	return s
@@ -91,10 +92,10 @@ func (s *site) close() {
 func start(sites ...*site) {
 	sites[0].t.Helper()
 	for _, s := range sites {
-		check(s.t, s.Launch())
+		testkit.Check(s.t, s.Launch())
 	}
 	for _, s := range sites {
-		check(s.t, s.AwaitOK(patient(s.t), "/healthz"))
+		testkit.Check(s.t, s.AwaitOK(patient(s.t), "/healthz"))
 	}
 }
 
@@ -106,7 +107,7 @@ func (s *site) start() {
 // stop sends SIGTERM, and demands a clean exit.
 func (s *site) stop() {
 	s.t.Helper()
-	check(s.t, s.Stop(patient(s.t)))
+	testkit.Check(s.t, s.Stop(patient(s.t)))
 }
 
 func (s *site) restart() {
@@ -144,7 +145,7 @@ func (s *site) rows(query string, args ...any) []string {
 func (s *site) tables() []string {
 	s.t.Helper()
 	tables, err := s.db.Tables(patient(s.t))
-	check(s.t, err)
+	testkit.Check(s.t, err)
 	return tables
 }
 
@@ -152,8 +153,8 @@ func (s *site) tables() []string {
 func copyFile(t testing.TB, from, to string) {
 	t.Helper()
 	data, err := os.ReadFile(from)
-	check(t, err)
-	check(t, os.WriteFile(to, data, 0o600))
+	testkit.Check(t, err)
+	testkit.Check(t, os.WriteFile(to, data, 0o600))
 }
 
 // tick makes the next write later than the last: SQLite's clock counts in milliseconds.

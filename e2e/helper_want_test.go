@@ -7,18 +7,19 @@ import (
 	"testing"
 
 	"github.com/rowcast/rowcast/internal/lab"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 // eventually waits until condition returns nil, and otherwise fails with its last error.
 func eventually(t testing.TB, condition func() error) {
 	t.Helper()
-	check(t, lab.Await(patient(t), condition))
+	testkit.Check(t, lab.Await(patient(t), condition))
 }
 
 // wantRows demands that a query gives these rows now, in this order: "1|text|NULL".
 func wantRows(t testing.TB, s *site, query string, want ...string) {
 	t.Helper()
-	check(t, s.gives(query, want))
+	testkit.Check(t, s.gives(query, want))
 }
 
 // awaitRows waits until a query gives these rows. Its table need not exist yet.
@@ -42,10 +43,10 @@ func (s *site) gives(query string, want []string) error {
 func wantEqual(t testing.TB, table string, sites ...*site) (rows int) {
 	t.Helper()
 	first, err := sites[0].db.Table(patient(t), table)
-	check(t, err)
+	testkit.Check(t, err)
 	for _, s := range sites[1:] {
 		other, err := s.db.Table(patient(t), table)
-		check(t, err)
+		testkit.Check(t, err)
 		if diff := lab.Differ(first, other); diff != "" {
 			t.Fatalf("%s differs between %s and %s: %s", table, sites[0].Name, s.Name, diff)
 		}
@@ -65,7 +66,7 @@ func wantAllEqual(t testing.TB, sites ...*site) (rows int) {
 // wantText demands that text has each of the parts.
 func wantText(t testing.TB, text string, parts ...string) {
 	t.Helper()
-	check(t, hasText(text, parts))
+	testkit.Check(t, hasText(text, parts))
 }
 
 // awaitLog waits until the sidecar's log has each of the parts.
@@ -95,7 +96,7 @@ func unless(ok bool, format string, args ...any) error {
 func wantCode(t testing.TB, s *site, route string, want int) string {
 	t.Helper()
 	code, body, err := s.Get(patient(t), route)
-	check(t, err)
+	testkit.Check(t, err)
 	if code != want {
 		t.Fatalf("%s answers %s with %d, want %d: %s", s.Name, route, code, want, body)
 	}

@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/rowcast/rowcast/internal/lab"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 // numberedSite has the table t, whose ids the database generates.
@@ -44,7 +45,7 @@ func TestCase13_TheLoserOfTwoInsertsIsRestoredUnderANewKey(t *testing.T) {
 			ids[c.Loser.Key.String()+" "+c.Kind] = c.ID
 		}
 		for _, want := range []string{"id=1 concurrent write", "id=2 concurrent write", "id=103 duplicate key", "id=104 duplicate key"} {
-			check(t, unless(ids[want] != "" && len(ids) == 4, "the conflicts are %v, want four with %q", ids, want))
+			testkit.Check(t, unless(ids[want] != "" && len(ids) == 4, "the conflicts are %v, want four with %q", ids, want))
 		}
 		wantText(t, b.try("conflicts", "restore", ids["id=103 duplicate key"], "--key", "7").Stderr, "already has a row")
 		b.cli("conflicts", "restore", ids["id=103 duplicate key"], "--key", "200")
@@ -78,7 +79,7 @@ func TestCase13_StridedIDsBothSurvive(t *testing.T) {
 	a.restart()
 	for _, s := range []*site{a, b} {
 		s.exec("CREATE TABLE later(id SERIAL PRIMARY KEY)")
-		check(t, unless((awaitSlot(s, "later", 2) == taken) == (s == b), "%s has the wrong slot in a new table", s.Name))
+		testkit.Check(t, unless((awaitSlot(s, "later", 2) == taken) == (s == b), "%s has the wrong slot in a new table", s.Name))
 	}
 	a.exec(insertHundred)
 	settle(a, b)
@@ -89,9 +90,9 @@ func TestCase13_StridedIDsBothSurvive(t *testing.T) {
 	b.exec(insertHundred)
 	heal(a, b)
 	settle(a, b)
-	check(t, unless(wantEqual(t, "t", a, b) == 301, "rows were lost"))
+	testkit.Check(t, unless(wantEqual(t, "t", a, b) == 301, "rows were lost"))
 	wantLosers(t, a, "v")
-	check(t, unless(len(a.status().Problems) == 0, "a has the problems %q", a.status().Problems))
+	testkit.Check(t, unless(len(a.status().Problems) == 0, "a has the problems %q", a.status().Problems))
 
 	a.Config = b.Config
 	a.restart()

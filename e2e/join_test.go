@@ -5,6 +5,7 @@ import (
 	"testing"
 
 	"github.com/rowcast/rowcast/internal/lab"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 func TestEmptyNodeCreatesTheTables(t *testing.T) {
@@ -75,7 +76,7 @@ func TestNodeIsNotReadyDuringItsFirstCopy(t *testing.T) {
 		wantCode(t, b, "/readyz", http.StatusServiceUnavailable)
 
 		proxy.Heal()
-		check(t, b.AwaitOK(patient(t), "/readyz"))
+		testkit.Check(t, b.AwaitOK(patient(t), "/readyz"))
 		wantRows(t, b, "SELECT count(*) FROM t", "20000")
 		awaitLog(t, b, "the copy is complete")
 		wantEqual(t, "t", a, b)

@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/rowcast/rowcast/internal/lab"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 // lanHost is a network namespace. Its value is the arguments with which nsenter runs a command there.
@@ -52,7 +53,7 @@ func TestNodesOnALANFindEachOther(t *testing.T) {
 		s.Program = "nsenter"
 	}
 	for i, s := range sites {
-		check(t, s.LaunchWith(slices.Concat(hosts[i], []string{program(t), "run", "--db", s.DB, "--node", s.Name, "--mdns"})...))
+		testkit.Check(t, s.LaunchWith(slices.Concat(hosts[i], []string{program(t), "run", "--db", s.DB, "--node", s.Name, "--mdns"})...))
 	}
 	// Both listen on all interfaces, so each learns its address from the other.
 	eventually(t, func() error {

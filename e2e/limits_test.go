@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/rowcast/rowcast/internal/lab"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 func TestLimitOfARow(t *testing.T) {
@@ -20,7 +21,7 @@ func TestLimitOfARow(t *testing.T) {
 			awaitRows(t, b, "SELECT id FROM t ORDER BY id", "1", "2")
 			wantRows(t, b, lengths, "1|5", "2|50000000")
 
-			check(t, a.openTransaction("DELETE FROM t WHERE id = 2; INSERT INTO t VALUES (3, 'beside'); UPDATE t SET v = "+fmt.Sprintf(text, 128<<20)+" WHERE id = 1").Commit())
+			testkit.Check(t, a.openTransaction("DELETE FROM t WHERE id = 2; INSERT INTO t VALUES (3, 'beside'); UPDATE t SET v = "+fmt.Sprintf(text, 128<<20)+" WHERE id = 1").Commit())
 			awaitRows(t, b, "SELECT id FROM t ORDER BY id", "1", "3")
 			wantRows(t, b, allOfT, "1|small", "3|beside")
 			awaitProblemWith(a, "table t", "id=1", "over the limit of 128 MiB")
@@ -68,7 +69,7 @@ func manyTables(t testing.TB, name string, engine lab.Engine, count int) *site {
 		for i := from; i < min(from+100, count); i++ {
 			fmt.Fprintf(&statements, "CREATE TABLE t%04d(id INTEGER PRIMARY KEY, v TEXT); INSERT INTO t%04[1]d VALUES (1, 'old');", i)
 		}
-		check(t, s.openTransaction(statements.String()).Commit())
+		testkit.Check(t, s.openTransaction(statements.String()).Commit())
 	}
 	return s
 }

@@ -13,6 +13,7 @@ import (
 	"github.com/anishathalye/porcupine"
 
 	"github.com/rowcast/rowcast/internal/lab"
+	"github.com/rowcast/rowcast/internal/testkit"
 	"github.com/rowcast/rowcast/sidecar/api"
 	"github.com/rowcast/rowcast/sidecar/client"
 )
@@ -22,7 +23,7 @@ const stockAtA = "tables: {stock: {home: a}}"
 func lockStock(t testing.TB, s *site, o client.OpenOptions) *client.Handle {
 	t.Helper()
 	handle, err := s.reader().Open(patient(t), "stock", o)
-	check(t, err)
+	testkit.Check(t, err)
 	return handle
 }
 
@@ -30,7 +31,7 @@ func unlockStock(t testing.TB, handles ...*client.Handle) {
 	t.Helper()
 	for _, handle := range handles {
 		_, err := handle.Close(patient(t))
-		check(t, err)
+		testkit.Check(t, err)
 	}
 }
 

@@ -9,13 +9,14 @@ import (
 	"testing"
 
 	"github.com/rowcast/rowcast/internal/lab"
+	"github.com/rowcast/rowcast/internal/testkit"
 	"github.com/rowcast/rowcast/sidecar/api"
 )
 
 // run returns what a command prints there, or why it failed.
 func (h lanHost) run(t *testing.T, command ...string) (string, error) {
 	result, err := lab.Run(patient(t), "nsenter", nil, slices.Concat(h, command)...)
-	check(t, err)
+	testkit.Check(t, err)
 	return result.Stdout, unless(result.Code == 0, "%q: %s", command, result.Stderr)
 }
 
@@ -24,9 +25,9 @@ var packetCount = regexp.MustCompile(`packets (\d+)`)
 // counted reads one of the firewall's counters.
 func (h lanHost) counted(t *testing.T, counter string) int {
 	listing, err := h.run(t, "nft", "list", "counter", "ip", "faults", counter)
-	check(t, err)
+	testkit.Check(t, err)
 	packets, err := strconv.Atoi(packetCount.FindStringSubmatch(listing)[1])
-	check(t, err)
+	testkit.Check(t, err)
 	return packets
 }
 
@@ -67,7 +68,7 @@ func TestUDPThroughLossAndAOneWayCut(t *testing.T) {
 		if s == b {
 			args = append(args, "--peer", "udp://192.0.2.1:2334")
 		}
-		check(t, s.LaunchWith(slices.Concat(hosts[i], args)...))
+		testkit.Check(t, s.LaunchWith(slices.Concat(hosts[i], args)...))
 	}
 	const count = "SELECT count(*) FROM t"
 	for i, s := range []*site{a, b} {

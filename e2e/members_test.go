@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/rowcast/rowcast/internal/testkit"
 	"github.com/rowcast/rowcast/sidecar/api"
 )
 
@@ -124,9 +125,9 @@ func TestMembersRetireADatabaseThatWasReplaced(t *testing.T) {
 	a.fill(1, 3)
 	settle(a, b)
 	b.stop()
-	check(t, b.db.Close())
+	testkit.Check(t, b.db.Close())
 	for _, suffix := range []string{"", "-wal", "-shm"} {
-		check(t, os.RemoveAll(b.DB+suffix))
+		testkit.Check(t, os.RemoveAll(b.DB+suffix))
 	}
 	b.start()
 	awaitMembers(a, "a online", "b online")

@@ -3,6 +3,8 @@ package e2e
 import (
 	"fmt"
 	"testing"
+
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 func TestColumnsMergeInAnyOrder(t *testing.T) {
@@ -78,7 +80,7 @@ func TestConflictsAreHandledOnAnyNode(t *testing.T) {
 	wantText(t, c.try("conflicts", "--table", "uu").Stderr, `did you mean "u"`)
 
 	for _, found := range c.conflicts().Conflicts {
-		check(t, unless(found.Loser.Node == "a" && found.Winner.Node == "b" && found.Loser.Time.Before(found.Winner.Time), "the sides are %+v", found))
+		testkit.Check(t, unless(found.Loser.Node == "a" && found.Winner.Node == "b" && found.Loser.Time.Before(found.Winner.Time), "the sides are %+v", found))
 		if found.Table == "u" {
 			wantText(t, c.try("conflicts", "restore", found.ID, "--new-key").Stderr, "not one integer", "--key")
 			c.cli("conflicts", "dismiss", found.ID)

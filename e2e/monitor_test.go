@@ -12,6 +12,7 @@ import (
 	"testing"
 
 	"github.com/rowcast/rowcast/internal/lab"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 func (s *site) scrape() string {
@@ -84,9 +85,9 @@ func TestMetrics_TellOfADeadPeerAndOutlastLinksAndSessions(t *testing.T) {
 // wantMetricsKnown holds a scrape against promtool's lint, the alerts and the manual.
 func wantMetricsKnown(t *testing.T, scraped string) {
 	alerts, err := os.ReadFile("../deploy/prometheus/alerts.yml")
-	check(t, err)
+	testkit.Check(t, err)
 	manual, err := os.ReadFile("../docs/monitoring.md")
-	check(t, err)
+	testkit.Check(t, err)
 	for _, name := range regexp.MustCompile(`rowcast_\w+`).FindAllString(string(alerts), -1) {
 		if !strings.Contains(scraped, "# TYPE "+name+" ") {
 			t.Errorf("an alert uses %s, which is no metric", name)
@@ -110,12 +111,12 @@ func TestAccess_CommandsCarryTheTokenOverTLS(t *testing.T) {
 	const token = "a token that nobody would guess"
 	a, dir := newSite(t, "a", sqlite, tableT), t.TempDir()
 	in := func(name string) string { return filepath.Join(dir, name) }
-	check(t, lab.WriteCertificate(in("cert"), in("key"), "localhost"))
-	check(t, os.WriteFile(in("token"), []byte(token+"\n"), 0o600))
-	check(t, os.WriteFile(in("wrong"), []byte(token+", nearly"), 0o600))
-	check(t, os.WriteFile(in("node.yaml"), fmt.Appendf(nil, "http: %s\nhttp_token_file: token\nhttp_cert: cert\nhttp_key: key\n", a.HTTP()), 0o600))
+	testkit.Check(t, lab.WriteCertificate(in("cert"), in("key"), "localhost"))
+	testkit.Check(t, os.WriteFile(in("token"), []byte(token+"\n"), 0o600))
+	testkit.Check(t, os.WriteFile(in("wrong"), []byte(token+", nearly"), 0o600))
+	testkit.Check(t, os.WriteFile(in("node.yaml"), fmt.Appendf(nil, "http: %s\nhttp_token_file: token\nhttp_cert: cert\nhttp_key: key\n", a.HTTP()), 0o600))
 	a.Flags = []string{"--http-token-file", in("token"), "--http-cert", in("cert"), "--http-key", in("key"), "--log-level", "debug"}
-	check(t, a.Launch())
+	testkit.Check(t, a.Launch())
 	eventually(t, func() error {
 		if result := rowcast(t, "wait", "--config", in("node.yaml")); result.Code != 0 {
 			return fmt.Errorf("with the node's own file: %s", result.Stderr)

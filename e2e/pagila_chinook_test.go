@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/rowcast/rowcast/internal/samples"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 // postgresSampleSite is a site on a PostgreSQL database that has run some of the samples' scripts.
@@ -14,7 +15,7 @@ func postgresSampleSite(t *testing.T, name string, scripts ...string) *site {
 	s := newSite(t, name, postgres)
 	for _, script := range scripts {
 		text, err := os.ReadFile(samples.Path(t, "samples/"+script))
-		check(t, err)
+		testkit.Check(t, err)
 		psqlScript(t, s.DB, string(text))
 	}
 	return s
@@ -55,10 +56,10 @@ func TestTheTwoChinooksMeetBySnakeCase(t *testing.T) {
 	startLine(a, b)
 	// The samples differ in one customer and his invoices: "Edinburgh" with a space after it, and without.
 	conflicts := b.conflicts().Conflicts
-	check(t, unless(len(conflicts) == 8, "%d rows differ, want 8", len(conflicts)))
+	testkit.Check(t, unless(len(conflicts) == 8, "%d rows differ, want 8", len(conflicts)))
 	for _, c := range conflicts {
 		differ := strings.Join(c.Differ, ",")
-		check(t, unless(differ == "city" || differ == "billing_city", "%s (%s) differs in %q", c.Table, c.Loser.Key, differ))
+		testkit.Check(t, unless(differ == "city" || differ == "billing_city", "%s (%s) differs in %q", c.Table, c.Loser.Key, differ))
 		wantText(t, c.Loser.Row.String(), "customer_id=54", `city="Edinburgh`)
 	}
 	a.exec("UPDATE InvoiceLine SET UnitPrice = 2.5 WHERE InvoiceLineId = 1")

@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/rowcast/rowcast/internal/lab"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 func TestSIGTERMStopsCleanlyAndLosesNothing(t *testing.T) {
@@ -33,7 +34,7 @@ func TestFlagsBeatVariablesWhichBeatTheFile(t *testing.T) {
 	t.Parallel()
 	s := newSite(t, "a", sqlite, tableT)
 	config := filepath.Join(filepath.Dir(s.DB), "rowcast.yaml")
-	check(t, os.WriteFile(config, fmt.Appendf(nil, "db: a.db\nnode: from-file\nlisten: %s\nhttp: %s\n", s.Addr(), s.HTTP()), 0o600))
+	testkit.Check(t, os.WriteFile(config, fmt.Appendf(nil, "db: a.db\nnode: from-file\nlisten: %s\nhttp: %s\n", s.Addr(), s.HTTP()), 0o600))
 	for _, c := range []struct {
 		env, flags []string
 		want       string
@@ -45,8 +46,8 @@ func TestFlagsBeatVariablesWhichBeatTheFile(t *testing.T) {
 		{[]string{"ROWCAST_DB=" + s.DB, "ROWCAST_LISTEN=" + s.Addr(), "ROWCAST_HTTP=" + s.HTTP()}, nil, "from-flag"},
 	} {
 		s.Env = c.env
-		check(t, s.LaunchWith(append([]string{"run", "--topology", "fixed"}, c.flags...)...))
-		check(t, s.AwaitOK(patient(t), "/healthz"))
+		testkit.Check(t, s.LaunchWith(append([]string{"run", "--topology", "fixed"}, c.flags...)...))
+		testkit.Check(t, s.AwaitOK(patient(t), "/healthz"))
 		if got := s.status().Node; got != c.want {
 			t.Errorf("with %q and %q the node is %q, want %q", c.env, c.flags, got, c.want)
 		}
@@ -97,7 +98,7 @@ func TestCommandsTellAPersonWhatHappened(t *testing.T) {
 	a.Secret = ""
 	secretFile := filepath.Join(t.TempDir(), "cluster.secret")
 	b.Secret = rowcast(t, "secret").Stdout
-	check(t, os.WriteFile(secretFile, []byte(b.Secret), 0o600))
+	testkit.Check(t, os.WriteFile(secretFile, []byte(b.Secret), 0o600))
 	a.Flags = []string{"--secret-file", secretFile}
 	if b.Secret == rowcast(t, "secret").Stdout {
 		t.Error("rowcast secret printed the same twice")

@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/rowcast/rowcast/internal/lab"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 // wantUntroubled demands that nothing was lost, parked, skipped or mismatched.
@@ -22,7 +23,7 @@ func wantUntroubled(t testing.TB, sites ...*site) {
 func wantSameAnswer(t testing.TB, query string, sites ...*site) {
 	t.Helper()
 	want := sites[0].rows(query)
-	check(t, unless(len(want) > 0, "%s gives no rows", query))
+	testkit.Check(t, unless(len(want) > 0, "%s gives no rows", query))
 	for _, s := range sites[1:] {
 		wantRows(t, s, query, want...)
 	}
@@ -117,7 +118,7 @@ func TestCollatedKeysAndExpressionIndexes(t *testing.T) {
 		wantRows(t, b, "SELECT k, v FROM t", "Ann|won")
 		wantRows(t, a, "SELECT id FROM u ORDER BY id", "2", "3")
 		wantEqual(t, "u", a, b)
-		check(t, unless(b.status().Conflicts == 2, "the conflicts are:\n%s", b.cli("conflicts")))
+		testkit.Check(t, unless(b.status().Conflicts == 2, "the conflicts are:\n%s", b.cli("conflicts")))
 	})
 }
 

@@ -9,14 +9,15 @@ import (
 	"testing"
 	"time"
 
+	"github.com/rowcast/rowcast/internal/testkit"
 	"github.com/rowcast/rowcast/sidecar/api"
 )
 
 // reloadWith rewrites one of a site's files, and sends SIGHUP.
 func reloadWith(s *site, path, text string) {
 	s.t.Helper()
-	check(s.t, os.WriteFile(path, []byte(text), 0o600))
-	check(s.t, syscall.Kill(s.PID(), syscall.SIGHUP))
+	testkit.Check(s.t, os.WriteFile(path, []byte(text), 0o600))
+	testkit.Check(s.t, syscall.Kill(s.PID(), syscall.SIGHUP))
 }
 
 func awaitSetting(s *site, key, value string) {
@@ -67,11 +68,11 @@ func TestReloadChangesPeersAndRotatesTheSecret(t *testing.T) {
 	dir := t.TempDir()
 	secretOf := func(s *site) string { return filepath.Join(dir, s.Name) }
 	for _, s := range []*site{a, b, left} {
-		check(t, os.WriteFile(secretOf(s), []byte(old), 0o600))
+		testkit.Check(t, os.WriteFile(secretOf(s), []byte(old), 0o600))
 		s.Flags = []string{"--secret-file", secretOf(s)}
 	}
 	file := filepath.Join(dir, "b.yaml")
-	check(t, os.WriteFile(file, nil, 0o600))
+	testkit.Check(t, os.WriteFile(file, nil, 0o600))
 	b.Flags, left.Peers = append(b.Flags, "--config", file), []string{a.Addr()}
 	start(a, b, left)
 
@@ -81,7 +82,7 @@ func TestReloadChangesPeersAndRotatesTheSecret(t *testing.T) {
 	reloadWith(b, file, "peers: []\nschedule: {audit: never}")
 	awaitLog(t, b, "nothing has changed")
 	awaitSetting(b, "peers", fmt.Sprintf("[%q]", a.Addr()))
-	check(t, os.WriteFile(file, fmt.Appendf(nil, "peers: [%q]", a.Addr()), 0o600))
+	testkit.Check(t, os.WriteFile(file, fmt.Appendf(nil, "peers: [%q]", a.Addr()), 0o600))
 
 	for _, s := range []*site{a, b} {
 		reloadWith(s, secretOf(s), fresh+"\n"+old)

@@ -7,6 +7,8 @@ import (
 	"path/filepath"
 	"slices"
 	"testing"
+
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 func TestVerifyAtACacheComparesTheFullCopies(t *testing.T) {
@@ -76,7 +78,7 @@ func TestCacheThatIsCutOffSaysSoAtOnce(t *testing.T) {
 func TestLowerMaxRowsKeepsTheRowsReadLast(t *testing.T) {
 	t.Parallel()
 	origin, edge, file := goodsOrigin(t, sqlite, 5), newSite(t, "edge", sqlite, tableGoods), filepath.Join(t.TempDir(), "rowcast.yaml")
-	check(t, os.WriteFile(file, []byte(goodsConfig("strategy: invalidate")), 0o600))
+	testkit.Check(t, os.WriteFile(file, []byte(goodsConfig("strategy: invalidate")), 0o600))
 	edge.Flags = []string{"--config", file}
 	startLine(origin, edge)
 	for _, id := range []int{5, 4, 3, 2, 1, 3} {

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/rowcast/rowcast/internal/lab"
+	"github.com/rowcast/rowcast/internal/testkit"
 	"github.com/rowcast/rowcast/sidecar/api"
 )
 
@@ -383,7 +384,7 @@ func TestStrategyChangesByReload(t *testing.T) {
 	t.Parallel()
 	sites := cachesBetween(t, sqlite, 300, 1)
 	origin, far, file := sites[0], sites[2], filepath.Join(t.TempDir(), "rowcast.yaml")
-	check(t, os.WriteFile(file, []byte(goodsConfig("strategy: push")), 0o600))
+	testkit.Check(t, os.WriteFile(file, []byte(goodsConfig("strategy: push")), 0o600))
 	far.Flags = []string{"--config", file}
 	far.restart()
 	become := func(settings, rows string) {
@@ -412,7 +413,7 @@ func TestDoctorWarnsOfPartialTables(t *testing.T) {
 	s := newSite(t, "edge", sqlite, tableGoods)
 	for strategy, warns := range map[string]bool{"invalidate": true, "ttl": true, "auto": true, "push": false} {
 		path := filepath.Join(t.TempDir(), "rowcast.yaml")
-		check(t, os.WriteFile(path, []byte(goodsConfig("strategy: "+strategy)), 0o600))
+		testkit.Check(t, os.WriteFile(path, []byte(goodsConfig("strategy: "+strategy)), 0o600))
 		text := rowcast(t, "doctor", "--config", path, "--db", s.DB).Stdout
 		wantText(t, text, "goods")
 		if words := strings.Join(strings.Fields(text), " "); strings.Contains(words, "plain SQL on this node may see only part of the table") != warns {

@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/rowcast/rowcast/internal/lab"
+	"github.com/rowcast/rowcast/internal/testkit"
 	"github.com/rowcast/rowcast/sidecar/api"
 )
 
@@ -29,7 +30,7 @@ func (s *site) verified(code int, args ...string) (v api.Verification) {
 	if result.Code != code {
 		s.t.Fatalf("%s: verify %q exited with %d, want %d:\n%.4000s%s", s.Name, args, result.Code, code, result.Stdout, result.Stderr)
 	}
-	check(s.t, json.Unmarshal([]byte(result.Stdout), &v))
+	testkit.Check(s.t, json.Unmarshal([]byte(result.Stdout), &v))
 	return v
 }
 

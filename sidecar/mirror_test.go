@@ -15,8 +15,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/rowcast/rowcast/internal/lab"
 	"github.com/rowcast/rowcast/internal/pgtest"
+	"github.com/rowcast/rowcast/internal/testkit"
 	"github.com/rowcast/rowcast/scsp"
 	"github.com/rowcast/rowcast/scsp/transport"
 	"github.com/rowcast/rowcast/sidecar"
@@ -53,12 +53,12 @@ func (m *mirror) Put(r scsp.Record) error {
 func (m *mirror) dial(t *testing.T, address string, cfg scsp.Config) (server *scsp.Server, stop func()) {
 	t.Helper()
 	endpoint, err := transport.Listen("127.0.0.1:0", transport.Options{})
-	must(t, err)
+	testkit.Check(t, err)
 	conn, err := endpoint.Dial(t.Context(), address)
-	must(t, err)
+	testkit.Check(t, err)
 	cfg.ID, cfg.ProtocolID, cfg.Seed, cfg.Reliable, cfg.PacketBytesMax = "mirror", 0x7263, rand.Uint32(), conn.Reliable(), cmp.Or(cfg.PacketBytesMax, conn.PacketBytesMax())
 	server, err = scsp.NewServer(cfg, m)
-	must(t, err)
+	testkit.Check(t, err)
 	link, began, packets := server.AddLink(), time.Now(), make(chan []byte, 1024)
 	var workers sync.WaitGroup
 	workers.Go(func() {
@@ -93,28 +93,14 @@ func (m *mirror) dial(t *testing.T, address string, cfg scsp.Config) (server *sc
 	return server, stop
 }
 
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-func eventually(t *testing.T, check func() error) {
-	t.Helper()
-	ctx, cancel := context.WithTimeout(t.Context(), 2*time.Minute)
-	defer cancel()
-	must(t, lab.Await(ctx, check))
-}
-
 // await waits until the node's entries are the lines that a query of the shop gives.
 func (m *mirror) await(t *testing.T, s *shop, query string) {
 	t.Helper()
 	var all string
-	must(t, s.db.QueryRow("WITH q(line) AS ("+query+") SELECT group_concat(line, char(10)) FROM q").Scan(&all))
+	testkit.Check(t, s.db.QueryRow("WITH q(line) AS ("+query+") SELECT group_concat(line, char(10)) FROM q").Scan(&all))
 	want := strings.Split(all, "\n")
 	slices.Sort(want)
-	eventually(t, func() error {
+	testkit.Eventually(t, func() error {
 		m.mu.Lock()
 		records := slices.Collect(maps.Values(m.entries))
 		m.mu.Unlock()
@@ -127,7 +113,7 @@ func (m *mirror) await(t *testing.T, s *shop, query string) {
 				Table, Omitted string
 				Row            api.Row
 			}
-			must(t, json.Unmarshal(r.Data, &data))
+			testkit.Check(t, json.Unmarshal(r.Data, &data))
 			got = append(got, data.Table+" "+data.Row.String())
 			if data.Omitted != "" {
 				got[len(got)-1] += "omitted"
@@ -143,24 +129,13 @@ func (m *mirror) await(t *testing.T, s *shop, query string) {
 
 const orderLines = `SELECT format('orders id=%d, item="%s", quantity=%d', id, item, quantity) FROM orders`
 
-type logBook struct {
-	mu   sync.Mutex
-	text strings.Builder
-}
-
-func (b *logBook) Write(p []byte) (int, error) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.text.Write(p)
-}
+type logBook struct{ testkit.Log }
 
 func (b *logBook) await(t *testing.T, words string) {
 	t.Helper()
-	eventually(t, func() error {
-		b.mu.Lock()
-		defer b.mu.Unlock()
-		if !strings.Contains(b.text.String(), words) {
-			return fmt.Errorf("the log lacks %q:\n%s", words, &b.text)
+	testkit.Eventually(t, func() error {
+		if !strings.Contains(b.String(), words) {
+			return fmt.Errorf("the log lacks %q:\n%s", words, b)
 		}
 		return nil
 	})
@@ -169,14 +144,14 @@ func (b *logBook) await(t *testing.T, words string) {
 // restart runs statements while the shop's node is down.
 func (s *shop) restart(t *testing.T, cfg config.Config, statements ...string) *logBook {
 	t.Helper()
-	must(t, s.node.Close())
+	testkit.Check(t, s.node.Close())
 	for _, statement := range statements {
 		s.exec(statement)
 	}
 	cfg.DB, cfg.Node, cfg.Listen, cfg.HTTP = filepath.Join(s.dir, "shop.db"), "shop", "127.0.0.1:0", config.Off
 	log := new(logBook)
 	node, err := sidecar.Start(context.Background(), sidecar.Options{Config: cfg, Logger: slog.New(slog.NewTextHandler(log, nil))})
-	must(t, err)
+	testkit.Check(t, err)
 	s.node = node
 	return log
 }
@@ -214,7 +189,7 @@ func TestMirrorFollowsTheTables(t *testing.T) {
 				Data:    []byte(`{"table":"orders","row":{"id":10,"item":"forged","quantity":1}}`),
 			})
 			m.mu.Unlock()
-			must(t, err)
+			testkit.Check(t, err)
 			log.await(t, "own records are dropped")
 			m.await(t, shop, orderLines+" WHERE id <> 10")
 
@@ -251,7 +226,7 @@ func TestMirrorReturnsWithManyRows(t *testing.T) {
 		shop.restart(t, config.Config{Protocol: config.Protocol{WindowBytes: 64 << 10}}, "UPDATE orders SET quantity = -1 WHERE id % 50 = 1", "DELETE FROM orders WHERE id % 10 = 0")
 		server, _ := m.dial(t, shop.node.PeerAddress(), scsp.Config{Plain: plain, PacketBytesMax: 1200})
 		m.await(t, shop, orderLines)
-		eventually(t, func() error {
+		testkit.Eventually(t, func() error {
 			m.mu.Lock()
 			defer m.mu.Unlock()
 			if _, counters := server.Status(1); counters.Alignments < 2 {

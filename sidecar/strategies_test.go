@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/rowcast/rowcast/internal/lab"
+	"github.com/rowcast/rowcast/internal/testkit"
 	"github.com/rowcast/rowcast/sidecar/api"
 	"github.com/rowcast/rowcast/sidecar/client"
 	"github.com/rowcast/rowcast/sidecar/config"
@@ -37,17 +38,10 @@ func (s *shop) Write(line []byte) (int, error) {
 	return len(line), nil
 }
 
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
 func startShop(t *testing.T, name string, goods config.Table, weights config.Weights, peers ...string) *shop {
 	path := filepath.Join(t.TempDir(), name+".db")
 	db, err := lab.OpenDB(path)
-	must(t, err)
+	testkit.Check(t, err)
 	t.Cleanup(func() { db.Close() })
 	s := &shop{t: t, db: db}
 	s.exec("CREATE TABLE goods(id INTEGER PRIMARY KEY, v TEXT)")
@@ -58,7 +52,7 @@ func startShop(t *testing.T, name string, goods config.Table, weights config.Wei
 		DB: path, Node: name, Listen: "127.0.0.1:0", HTTP: "127.0.0.1:0", Peers: peers, Topology: config.TopologyFixed,
 		Tables: map[string]config.Table{"goods": goods}, Planner: config.Planner{Every: 300 * time.Millisecond, Trace: 100, Weights: weights},
 	}})
-	must(t, err)
+	testkit.Check(t, err)
 	t.Cleanup(func() { s.Close() })
 	s.client = client.New(client.Options{Address: s.HTTPAddress()})
 	return s
@@ -67,13 +61,13 @@ func startShop(t *testing.T, name string, goods config.Table, weights config.Wei
 func (s *shop) exec(statement string) {
 	s.t.Helper()
 	_, err := s.db.Exec(statement)
-	must(s.t, err)
+	testkit.Check(s.t, err)
 }
 
 func (s *shop) value(query string) string {
 	s.t.Helper()
 	rows, err := s.db.Rows(s.t.Context(), query)
-	must(s.t, err)
+	testkit.Check(s.t, err)
 	return strings.Join(rows, ",")
 }
 
@@ -83,18 +77,18 @@ func (s *shop) isFull() bool { return s.value("SELECT count(*) FROM goods") == "
 func (s *shop) read(id int) {
 	s.t.Helper()
 	_, err := s.client.Read(s.t.Context(), "goods", api.ModeQuasi, fmt.Sprint(id))
-	must(s.t, err)
+	testkit.Check(s.t, err)
 }
 
 func (s *shop) wait() {
 	s.t.Helper()
 	_, err := s.client.Wait(s.t.Context(), time.Minute)
-	must(s.t, err)
+	testkit.Check(s.t, err)
 }
 
 func (s *shop) behind(delay time.Duration) *lab.Proxy {
 	link, err := lab.NewProxy(s.PeerAddress())
-	must(s.t, err)
+	testkit.Check(s.t, err)
 	s.t.Cleanup(link.Close)
 	link.SetDelay(delay)
 	return link
@@ -104,7 +98,7 @@ func until(t *testing.T, condition func() error) {
 	t.Helper()
 	ctx, cancel := context.WithTimeout(t.Context(), 3*time.Minute)
 	defer cancel()
-	must(t, lab.Await(ctx, condition))
+	testkit.Check(t, lab.Await(ctx, condition))
 }
 
 func TestReplicasGoToEachRegionOfReaders(t *testing.T) {

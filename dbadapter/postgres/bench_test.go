@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 const benchSchema = "CREATE TABLE kv (id bigint PRIMARY KEY, v text)"
@@ -75,12 +76,12 @@ func BenchmarkThousandTables(b *testing.B) {
 	})
 	b.Run("fingerprint", func(b *testing.B) {
 		for b.Loop() {
-			must(f.db.watcher.schemaChanged(b.Context()))
+			testkit.Must(f.db.watcher.schemaChanged(b.Context()))
 		}
 	})
 	b.Run("poll", func(b *testing.B) {
 		for b.Loop() {
-			must(f.db.watcher.poll(b.Context()))
+			testkit.Must(f.db.watcher.poll(b.Context()))
 		}
 	})
 }

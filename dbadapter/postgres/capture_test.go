@@ -12,6 +12,7 @@ import (
 
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/internal/pgtest"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 const kv = "CREATE TABLE t (id int PRIMARY KEY, v text);"
@@ -19,15 +20,15 @@ const kv = "CREATE TABLE t (id int PRIMARY KEY, v text);"
 func TestChangesCommittedOutOfOrder(t *testing.T) {
 	f := newFixture(t, kv)
 	slow := f.connect()
-	must(slow.Exec(t.Context(), "BEGIN; INSERT INTO t VALUES (1)").ReadAll())
+	testkit.Must(slow.Exec(t.Context(), "BEGIN; INSERT INTO t VALUES (1)").ReadAll())
 	f.exec("INSERT INTO t VALUES (2)")
 	f.equal(f.drained(), "t:2")
 	before := f.mark
-	must(slow.Exec(t.Context(), "COMMIT").ReadAll())
-	tx := must(f.db.Begin(t.Context(), dbadapter.Durable))
+	testkit.Must(slow.Exec(t.Context(), "COMMIT").ReadAll())
+	tx := testkit.Must(f.db.Begin(t.Context(), dbadapter.Durable))
 	f.ok(tx.Forget(before))
 	f.ok(tx.Commit())
-	f.equal(must(f.db.Backlog(t.Context())), 1)
+	f.equal(testkit.Must(f.db.Backlog(t.Context())), 1)
 	f.equal(f.drained(), "t:1")
 	f.equal(f.drained(), "")
 }
@@ -50,13 +51,13 @@ func TestDrainInPiecesBesideManyWriters(t *testing.T) {
 	var seen []int64
 	for more := true; more; {
 		more = len(done) < writers
-		s := must(f.db.Snapshot(t.Context()))
-		log := must(s.Changes(f.mark, 3))
+		s := testkit.Must(f.db.Snapshot(t.Context()))
+		log := testkit.Must(s.Changes(f.mark, 3))
 		s.Close()
 		for _, c := range log.Changes {
 			seen = append(seen, c.Key.Values(nil)[0].Int)
 		}
-		tx := must(f.db.Begin(t.Context(), dbadapter.Lazy))
+		tx := testkit.Must(f.db.Begin(t.Context(), dbadapter.Lazy))
 		f.ok(tx.Forget(log.Mark))
 		f.ok(tx.Commit())
 		f.mark, more = log.Mark, more || log.More
@@ -71,7 +72,7 @@ func TestDrainInPiecesBesideManyWriters(t *testing.T) {
 
 func TestCopyAndUpsertAreCaptured(t *testing.T) {
 	f := newFixture(t, kv)
-	must(f.app.CopyFrom(t.Context(), bytes.NewBufferString("1\ta\n2\tb\n"), "COPY t FROM STDIN"))
+	testkit.Must(f.app.CopyFrom(t.Context(), bytes.NewBufferString("1\ta\n2\tb\n"), "COPY t FROM STDIN"))
 	f.equal(f.drained(), "t:1 t:2")
 	f.exec("INSERT INTO t VALUES (2), (3) ON CONFLICT (id) DO UPDATE SET v = 'c'")
 	f.equal(f.drained(), "t:2 t:3")
@@ -207,7 +208,7 @@ func TestStaleViewsAreRefused(t *testing.T) {
 		{"", "DROP TABLE t;" + kv, dbadapter.ErrSchemaChanged},
 	} {
 		f.exec(step.before)
-		s := must(f.db.Snapshot(t.Context()))
+		s := testkit.Must(f.db.Snapshot(t.Context()))
 		f.exec(step.after)
 		err := s.Fetch(f.tables["t"], []dbadapter.Key{key(1)}, func(int, dbadapter.Row) bool { return true })
 		s.Close()
@@ -228,7 +229,7 @@ func TestKeysThatTheDescriptionDidNotForesee(t *testing.T) {
 	f.equal(f.found(f.tables["e"], changes[0].Key)+f.found(f.tables["c"], changes[1].Key), 2)
 
 	f.exec("ALTER TABLE t ALTER id TYPE bigint; INSERT INTO t VALUES (5000000000)")
-	s := must(f.db.Snapshot(t.Context()))
+	s := testkit.Must(f.db.Snapshot(t.Context()))
 	defer s.Close()
 	f.contains(s.Fetch(f.tables["t"], []dbadapter.Key{key(5_000_000_000)}, nil), dbadapter.ErrSchemaChanged.Error())
 }
@@ -237,19 +238,19 @@ func TestCaptureGivesWayToWriters(t *testing.T) {
 	f := newFixture(t, "")
 	f.exec(kv)
 	f.exec("BEGIN; INSERT INTO t VALUES (1)")
-	table := must(f.db.Describe(t.Context()))[0]
+	table := testkit.Must(f.db.Describe(t.Context()))[0]
 	table.Number, table.Key = 1, table.PrimaryKey
 	if _, err := f.db.Capture(t.Context(), table); !isBusy(err) {
 		t.Fatalf("Capture behind a writer: %v", err)
 	}
 	f.exec("COMMIT")
-	f.equal(must(f.db.Capture(t.Context(), table)), false)
+	f.equal(testkit.Must(f.db.Capture(t.Context(), table)), false)
 }
 
 func TestRestoredEntriesFromAnotherServersFuture(t *testing.T) {
 	f := newFixture(t, kv)
 	f.exec("INSERT INTO t VALUES (1); UPDATE rowcast.changes SET xid = '900000000000'")
-	dump := must(exec.Command(pgtest.Server(t).Program("pg_dump"), f.url).Output())
+	dump := testkit.Must(exec.Command(pgtest.Server(t).Program("pg_dump"), f.url).Output())
 	f.url = pgtest.NewDatabase(t)
 	restore := exec.Command(pgtest.Server(t).Program("psql"), "-Xq", "-v", "ON_ERROR_STOP=1", f.url)
 	restore.Stdin = bytes.NewReader(dump)
@@ -268,6 +269,6 @@ func TestWaitSeesMigrations(t *testing.T) {
 	for _, sql := range []string{"", "ALTER TABLE t RENAME v TO w", "ALTER TABLE t DISABLE TRIGGER ALL"} {
 		f.exec(sql)
 		f.db.watcher.inspected = time.Time{}
-		f.equal(must(f.db.Wait(ctx)), dbadapter.News{Schema: true})
+		f.equal(testkit.Must(f.db.Wait(ctx)), dbadapter.News{Schema: true})
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"testing"
 
 	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 // Write would hide a COPY that fails, by inserting the rows in another way.
@@ -28,8 +29,8 @@ func TestCopyInBothFormats(t *testing.T) {
 			}
 			batch, want = append(batch, item{i, r}), append(want, r)
 		}
-		x := must(f.db.Begin(t.Context(), dbadapter.Lazy)).(*tx)
-		w := must(x.enter(table)).writer(sequenceOf(len(table.Columns)))
+		x := testkit.Must(f.db.Begin(t.Context(), dbadapter.Lazy)).(*tx)
+		w := testkit.Must(x.enter(table)).writer(sequenceOf(len(table.Columns)))
 		f.equal(w.binary, binary)
 		f.ok(x.copy(w, batch))
 		f.ok(x.Commit())

@@ -7,11 +7,12 @@ import (
 	"testing"
 
 	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 // tryWrite writes rows in a transaction that it rolls back.
 func (f *fixture) tryWrite(table string, rows ...dbadapter.Row) error {
-	tx := must(f.db.Begin(f.Context(), dbadapter.Lazy))
+	tx := testkit.Must(f.db.Begin(f.Context(), dbadapter.Lazy))
 	defer tx.Rollback()
 	_, err := tx.Write(f.tables[table], edit(f.tables[table], rows...))
 	return err
@@ -45,7 +46,7 @@ func TestSchemaChangeIsReportedOnlyIfDescribingHelps(t *testing.T) {
 func TestTroubleOfTheWholeDatabaseIsUnavailable(t *testing.T) {
 	f := newFixture(t, "CREATE TABLE t (id int PRIMARY KEY)")
 	f.exec("DROP TABLE rowcast.ledger")
-	s := must(f.db.Snapshot(t.Context()))
+	s := testkit.Must(f.db.Snapshot(t.Context()))
 	f.equal(errors.Is(s.Get([]string{"k"}, nil), dbadapter.ErrUnavailable), true)
 	s.Close()
 	f.ok(f.db.writer.exec(t.Context(), "SET default_transaction_read_only = on"))
@@ -108,10 +109,10 @@ func TestCreateNamesTableCauseAndRemedy(t *testing.T) {
 
 func TestCommitFollowsAFailedTransaction(t *testing.T) {
 	f := newFixture(t, "CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t VALUES (1)")
-	failed := must(f.db.Begin(t.Context(), dbadapter.Lazy))
+	failed := testkit.Must(f.db.Begin(t.Context(), dbadapter.Lazy))
 	f.contains(f.db.writer.exec(t.Context(), "SELECT 1 / 0"), "division by zero")
 	failed.Rollback()
-	tx := must(f.db.Begin(t.Context(), dbadapter.Lazy))
+	tx := testkit.Must(f.db.Begin(t.Context(), dbadapter.Lazy))
 	f.ok(tx.Put([]dbadapter.Entry{{Key: "k", Value: []byte("v")}}))
 	f.ok(tx.Commit())
 	f.equal(f.exec("SELECT count(*) FROM rowcast.ledger"), 1)

@@ -14,6 +14,7 @@ import (
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/dbadapter/internal/adaptertest"
 	"github.com/rowcast/rowcast/internal/pgtest"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 func TestMain(m *testing.M) { pgtest.Main(m) }
@@ -21,20 +22,13 @@ func TestMain(m *testing.M) { pgtest.Main(m) }
 func TestConformance(t *testing.T) {
 	adaptertest.Run(t, func(t *testing.T) adaptertest.Subject {
 		url := pgtest.NewDatabase(t)
-		app := must(sql.Open("pgx", url))
+		app := testkit.Must(sql.Open("pgx", url))
 		t.Cleanup(func() { app.Close() })
 		return adaptertest.Subject{
-			Open: func() dbadapter.Database { return must(Open(t.Context(), url, Options{})) },
+			Open: func() dbadapter.Database { return testkit.Must(Open(t.Context(), url, Options{})) },
 			App:  adaptertest.SQL(app, dbadapter.Postgres),
 		}
 	})
-}
-
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
 }
 
 // fixture is a database with an application, and every keyed table captured.
@@ -63,13 +57,13 @@ func (f *fixture) ok(err error) {
 }
 
 func (f *fixture) connect() *pgconn.PgConn {
-	c := must(pgconn.Connect(f.Context(), f.url))
+	c := testkit.Must(pgconn.Connect(f.Context(), f.url))
 	f.Cleanup(func() { c.Close(context.Background()) })
 	return c
 }
 
 func (f *fixture) open(url string) {
-	db := must(Open(f.Context(), url, Options{}))
+	db := testkit.Must(Open(f.Context(), url, Options{}))
 	f.Cleanup(func() { db.Close() })
 	f.db, f.mark = db, nil
 	f.ok(db.Install(f.Context()))
@@ -79,7 +73,7 @@ func (f *fixture) open(url string) {
 // capture describes and captures the tables, and names those that were not intact.
 func (f *fixture) capture() (broken []string) {
 	f.Helper()
-	for _, t := range must(f.db.Describe(f.Context())) {
+	for _, t := range testkit.Must(f.db.Describe(f.Context())) {
 		if old := f.tables[t.Name]; old != nil && t.Number == 0 {
 			t.Number = old.Number
 		}
@@ -87,7 +81,7 @@ func (f *fixture) capture() (broken []string) {
 		if t.Number == 0 {
 			t.Number = uint32(len(f.tables))
 		}
-		if t.ChooseKey(nil) == nil && t.Unfit == "" && !must(patiently(func() (bool, error) { return f.db.Capture(f.Context(), t) })) {
+		if t.ChooseKey(nil) == nil && t.Unfit == "" && !testkit.Must(patiently(func() (bool, error) { return f.db.Capture(f.Context(), t) })) {
 			broken = append(broken, t.Name)
 		}
 	}
@@ -137,9 +131,9 @@ func (f *fixture) contains(got any, want string) {
 // drain reads the log from where it last stopped.
 func (f *fixture) drain() dbadapter.Log {
 	f.Helper()
-	s := must(f.db.Snapshot(f.Context()))
+	s := testkit.Must(f.db.Snapshot(f.Context()))
 	defer s.Close()
-	log := must(s.Changes(f.mark, 1<<20))
+	log := testkit.Must(s.Changes(f.mark, 1<<20))
 	f.mark = log.Mark
 	return log
 }
@@ -200,7 +194,7 @@ func edit(t *dbadapter.Table, rows ...dbadapter.Row) dbadapter.Edit {
 func (f *fixture) apply(t *dbadapter.Table, e dbadapter.Edit) []dbadapter.Refusal {
 	f.Helper()
 	refusals, err := patiently(func() ([]dbadapter.Refusal, error) {
-		tx := must(f.db.Begin(f.Context(), dbadapter.Lazy))
+		tx := testkit.Must(f.db.Begin(f.Context(), dbadapter.Lazy))
 		defer tx.Rollback()
 		refusals, err := tx.Write(t, e)
 		if err != nil {
@@ -222,10 +216,10 @@ func (f *fixture) write(table string, rows ...dbadapter.Row) string {
 
 // scan reads a whole table, in pages.
 func (f *fixture) scan(t *dbadapter.Table, page int) (rows []dbadapter.Row) {
-	s := must(f.db.Snapshot(f.Context()))
+	s := testkit.Must(f.db.Snapshot(f.Context()))
 	defer s.Close()
 	for cursor := []byte(nil); ; {
-		cursor = must(s.Scan(t, cursor, page, func(_ dbadapter.Key, r dbadapter.Row) bool {
+		cursor = testkit.Must(s.Scan(t, cursor, page, func(_ dbadapter.Key, r dbadapter.Row) bool {
 			rows = append(rows, slices.Clone(r))
 			return true
 		}))
@@ -237,7 +231,7 @@ func (f *fixture) scan(t *dbadapter.Table, page int) (rows []dbadapter.Row) {
 
 func (f *fixture) found(t *dbadapter.Table, keys ...dbadapter.Key) (n int) {
 	f.Helper()
-	s := must(f.db.Snapshot(f.Context()))
+	s := testkit.Must(f.db.Snapshot(f.Context()))
 	defer s.Close()
 	f.ok(s.Fetch(t, keys, func(int, dbadapter.Row) bool { n++; return true }))
 	return n

@@ -12,10 +12,11 @@ import (
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/internal/pgtest"
 	"github.com/rowcast/rowcast/internal/samples"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 func changeURL(raw string, change func(*url.URL)) string {
-	u := must(url.Parse(raw))
+	u := testkit.Must(url.Parse(raw))
 	change(u)
 	return u.String()
 }
@@ -38,10 +39,10 @@ func TestOpenFailures(t *testing.T) {
 			t.Errorf("Open(%s) = %v, want a kind of %v and no password", c.url, err, c.is)
 		}
 	}
-	doctor := must(Open(t.Context(), f.url, Options{ReadOnly: true}))
+	doctor := testkit.Must(Open(t.Context(), f.url, Options{ReadOnly: true}))
 	defer doctor.Close()
-	f.equal(must(doctor.Installed(t.Context())), true)
-	must(doctor.Hazards(t.Context(), nil))
+	f.equal(testkit.Must(doctor.Installed(t.Context())), true)
+	testkit.Must(doctor.Hazards(t.Context(), nil))
 	f.contains(doctor.Uninstall(t.Context()), "read-only")
 }
 
@@ -57,9 +58,9 @@ func TestOrdinaryRoleIsToldWhatToGrant(t *testing.T) {
 		f.contains(sql, role)
 		f.exec(sql)
 	}
-	db := must(Open(t.Context(), address, Options{}))
+	db := testkit.Must(Open(t.Context(), address, Options{}))
 	follow(fmt.Sprint(db.Install(t.Context())))
-	f.equal(must(db.Installed(t.Context())), false)
+	f.equal(testkit.Must(db.Installed(t.Context())), false)
 	f.ok(db.Close())
 	f.open(address)
 	for range 2 { // rights, then row-level security
@@ -76,7 +77,7 @@ func TestOrdinaryRoleIsToldWhatToGrant(t *testing.T) {
 func TestCreateTreatsDescriptionsAsData(t *testing.T) {
 	f := newFixture(t, "CREATE TABLE victim ()")
 	const attack = `int); DROP TABLE public.victim; --`
-	notes := must(f.db.Create(t.Context(), []*dbadapter.Table{{
+	notes := testkit.Must(f.db.Create(t.Context(), []*dbadapter.Table{{
 		Name: `s.x"; --`, Schema: "s", Engine: dbadapter.Postgres,
 		Columns: []dbadapter.Column{
 			{Name: "a", Type: attack, Default: &dbadapter.Default{Kind: dbadapter.DefaultNumber, Text: attack}},
@@ -105,8 +106,8 @@ func TestPagilaCopiesToAnEmptyDatabase(t *testing.T) {
 	}
 	from.equal(len(from.capture()), 15)
 	var sent []*dbadapter.Table
-	from.ok(json.Unmarshal(must(json.Marshal(must(from.db.Describe(t.Context())))), &sent))
-	to.contains(must(to.db.Create(t.Context(), sent)), "public.year")
+	from.ok(json.Unmarshal(testkit.Must(json.Marshal(testkit.Must(from.db.Describe(t.Context())))), &sent))
+	to.contains(testkit.Must(to.db.Create(t.Context(), sent)), "public.year")
 	to.capture()
 	for name, table := range from.tables {
 		e := edit(table, from.scan(table, 5000)...)

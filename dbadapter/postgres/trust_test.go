@@ -3,6 +3,8 @@ package postgres
 import (
 	"fmt"
 	"testing"
+
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 // newRole makes a role that may create objects in the schema public.
@@ -44,12 +46,12 @@ func TestATableWithAnUntrustedRolesCodeIsLeftOut(t *testing.T) {
 	}
 	f.db.trusted = []string{role}
 	f.equal(len(f.capture()), 11)
-	f.equal(must(f.db.Warnings(t.Context())), "[]")
+	f.equal(testkit.Must(f.db.Warnings(t.Context())), "[]")
 
 	f.db.trusted = nil
 	f.equal(f.capture(), "[]")
 	f.equal(f.write("by_check", row(1)), "")
-	f.contains(must(f.db.Warnings(t.Context())), "table by_check goes on replicating, but through the function public.f(integer)")
+	f.contains(testkit.Must(f.db.Warnings(t.Context())), "table by_check goes on replicating, but through the function public.f(integer)")
 }
 
 func TestTruncateRunsNoPolicy(t *testing.T) {
@@ -79,7 +81,7 @@ func TestFunctionsFindEachOtherUnlessAStrangerCouldStandIn(t *testing.T) {
 	f.exec("SET ROLE " + f.newRole("tenant") + "; CREATE FUNCTION inner_one(int) RETURNS int LANGUAGE sql AS 'SELECT 1'; RESET ROLE")
 	f.equal(f.write("t", row(-1)), "0[]")
 	f.capture()
-	f.contains(must(f.db.Hazards(t.Context(), f.tables["t"])), "tenant_")
+	f.contains(testkit.Must(f.db.Hazards(t.Context(), f.tables["t"])), "tenant_")
 }
 
 func TestAnOwnerKeepsDumpingUntilAPolicyWouldLeak(t *testing.T) {
@@ -94,7 +96,7 @@ func TestAnOwnerKeepsDumpingUntilAPolicyWouldLeak(t *testing.T) {
 	f.exec("GRANT pg_read_all_data TO " + reader)
 	f.capture()
 	f.equal(f.exec(state), "t|t")
-	f.contains(must(f.db.Hazards(t.Context(), nil)), "pg_dump run as "+owner+" fails")
+	f.contains(testkit.Must(f.db.Hazards(t.Context(), nil)), "pg_dump run as "+owner+" fails")
 	f.exec("CREATE TABLE secret (id int PRIMARY KEY); REVOKE pg_read_all_data FROM " + reader)
 	f.capture()
 	f.equal(f.exec(state), "t|f")
@@ -112,8 +114,8 @@ func TestKeyWithoutOverlaps(t *testing.T) {
 func TestCodeThatIsAddedToATypeIsNews(t *testing.T) {
 	f := newFixture(t, "CREATE DOMAIN d AS int; CREATE FUNCTION f(int) RETURNS bool LANGUAGE sql AS 'SELECT true'; CREATE TABLE t (id d PRIMARY KEY)")
 	for _, change := range []string{"ALTER DOMAIN d ADD CHECK (f(VALUE))", "ALTER FUNCTION f OWNER TO " + f.newRole("tenant")} {
-		must(f.db.watcher.schemaChanged(t.Context()))
+		testkit.Must(f.db.watcher.schemaChanged(t.Context()))
 		f.exec(change)
-		f.equal(must(f.db.watcher.schemaChanged(t.Context())), true)
+		f.equal(testkit.Must(f.db.watcher.schemaChanged(t.Context())), true)
 	}
 }

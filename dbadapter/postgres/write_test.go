@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 func TestNothingIsRoundedOrCut(t *testing.T) {
@@ -82,17 +83,17 @@ func TestKeyWithoutAnIndex(t *testing.T) {
 	f := newFixture(t, "CREATE TABLE t (id int, v text); INSERT INTO t VALUES (1, 'a'), (2, 'b'), (NULL, 'c')")
 	table := f.tables["t"]
 	f.ok(table.ChooseKey([]string{"id"}))
-	must(f.db.Capture(t.Context(), table))
+	testkit.Must(f.db.Capture(t.Context(), table))
 	e := edit(table, row(1, "x"), row(3, "y"))
 	e.Erase, e.Fresh = []dbadapter.Key{key(2)}, true
 	f.apply(table, e)
 	f.equal(f.exec("SELECT * FROM t ORDER BY id"), "1|x 3|y |c")
 	f.equal(f.found(table, key(1), key(2)), 1)
-	tx := must(f.db.Begin(t.Context(), dbadapter.Lazy))
+	tx := testkit.Must(f.db.Begin(t.Context(), dbadapter.Lazy))
 	f.ok(tx.Lock(table, e.Keys))
 	f.equal(f.exec("SELECT v FROM t FOR UPDATE SKIP LOCKED"), "c")
 	tx.Rollback()
-	f.contains(must(f.db.Hazards(t.Context(), table)), "CREATE UNIQUE INDEX")
+	f.contains(testkit.Must(f.db.Hazards(t.Context(), table)), "CREATE UNIQUE INDEX")
 }
 
 func TestSequences(t *testing.T) {
@@ -124,7 +125,7 @@ func TestRunsOfIntegerKeys(t *testing.T) {
 	f.exec("INSERT INTO t VALUES ('not asked for', 10); DELETE FROM t WHERE id = 11")
 	keys := edit(table, rows...).Keys
 	f.equal(f.found(table, append(keys, key(math.MinInt64), key(math.MaxInt64))...), len(rows)-1)
-	s, visits := must(f.db.Snapshot(t.Context())), 0
+	s, visits := testkit.Must(f.db.Snapshot(t.Context())), 0
 	defer s.Close()
 	f.ok(s.Fetch(table, keys, func(i int, r dbadapter.Row) bool {
 		visits++
@@ -154,12 +155,12 @@ func TestLockGetsPastAHotLoop(t *testing.T) {
 	}()
 	<-started
 	free, err := patiently(func() (int, error) {
-		tx := must(f.db.Begin(t.Context(), dbadapter.Lazy))
+		tx := testkit.Must(f.db.Begin(t.Context(), dbadapter.Lazy))
 		defer tx.Rollback()
 		if err := tx.Lock(f.tables["t"], keys); err != nil {
 			return 0, err
 		}
-		return len(must(f.connect().Exec(t.Context(), "SELECT id FROM t FOR UPDATE SKIP LOCKED").ReadAll())[0].Rows), nil
+		return len(testkit.Must(f.connect().Exec(t.Context(), "SELECT id FROM t FOR UPDATE SKIP LOCKED").ReadAll())[0].Rows), nil
 	})
 	stop.Store(true)
 	f.ok(<-done)
@@ -170,13 +171,13 @@ func TestLockGetsPastAHotLoop(t *testing.T) {
 func TestPlansForAnEmptyTableUseItsIndex(t *testing.T) {
 	f := newFixture(t, "CREATE TABLE t (a int, b text, v text, PRIMARY KEY (a, b))")
 	f.exec("VACUUM ANALYZE t")
-	a := must(f.db.access(f.tables["t"]))
+	a := testkit.Must(f.db.access(f.tables["t"]))
 	for _, s := range []struct{ sql, params string }{
 		{a.fetch, "'{}', '{}'"}, {a.eraseSQL(), "'{}', '{}'"}, {a.scanSQL(true), "'{}', '{}', 1"},
 		{a.writer([]int{0, 1, 2}).upsert, "'{}', '{}', '{}'"},
 	} {
 		f.ok(f.db.writer.settle())
-		plan := must(f.db.writer.pg.Exec(t.Context(), "PREPARE p AS "+s.sql+"; EXPLAIN EXECUTE p ("+s.params+"); DEALLOCATE p").ReadAll())
+		plan := testkit.Must(f.db.writer.pg.Exec(t.Context(), "PREPARE p AS "+s.sql+"; EXPLAIN EXECUTE p ("+s.params+"); DEALLOCATE p").ReadAll())
 		f.contains(fmt.Sprintf("%s", plan[1].Rows), "Index Cond")
 	}
 }

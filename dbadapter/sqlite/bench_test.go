@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 const benchRows = 1000 // in each transaction
@@ -45,8 +46,8 @@ func BenchmarkDrain(b *testing.B) {
 		b.StartTimer()
 		f.transact(func(tx dbadapter.Tx) error {
 			log, err := tx.Changes(nil, benchRows)
-			ok(b, err)
-			ok(b, tx.Fetch(table, keys(log), func(int, dbadapter.Row) bool { return true }))
+			testkit.Check(b, err)
+			testkit.Check(b, tx.Fetch(table, keys(log), func(int, dbadapter.Row) bool { return true }))
 			return tx.Forget(log.Mark)
 		})
 	}
@@ -63,13 +64,13 @@ func BenchmarkApplication(b *testing.B) {
 			}
 			for b.Loop() {
 				tx, err := f.app.Begin()
-				ok(b, err)
+				testkit.Check(b, err)
 				insert, err := tx.Prepare("INSERT INTO t (v) VALUES (?)")
 				for i := 0; i < benchRows && err == nil; i++ {
 					_, err = insert.Exec(benchValue)
 				}
-				ok(b, err)
-				ok(b, tx.Commit())
+				testkit.Check(b, err)
+				testkit.Check(b, tx.Commit())
 			}
 			reportRows(b)
 		})
@@ -103,11 +104,11 @@ func BenchmarkStartWith1000Tables(b *testing.B) {
 	})+";COMMIT")
 	start := func() {
 		tables, err := f.db.Describe(b.Context())
-		ok(b, err)
+		testkit.Check(b, err)
 		for i, t := range tables {
 			t.Key, t.Number = t.PrimaryKey, uint32(i+1)
 			_, err := f.db.Capture(b.Context(), t)
-			ok(b, err)
+			testkit.Check(b, err)
 		}
 	}
 	began := time.Now()

@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/internal/testkit"
 	"github.com/rowcast/rowcast/triggers"
 )
 
@@ -95,10 +96,10 @@ func TestDisplacedRowsAreLogged(t *testing.T) {
 // wantNoScan demands that each trigger finds the row in the way through an index.
 func wantNoScan(t *testing.T, f *fixture, table *dbadapter.Table) {
 	indexes, err := f.db.readUniqueIndexes(table)
-	ok(t, err)
+	testkit.Check(t, err)
 	for _, x := range indexes {
 		steps, err := f.db.writer.Rows("EXPLAIN QUERY PLAN SELECT " + x.FromHolder(table, "1"))
-		ok(t, err)
+		testkit.Check(t, err)
 		if !slices.ContainsFunc(steps, func(step []dbadapter.Value) bool { return strings.HasPrefix(text(step[3]), "SEARCH holder") }) {
 			t.Errorf("no index serves %s", x.FromHolder(table, "1"))
 		}
@@ -110,9 +111,9 @@ func TestOwnEraseIsNoDisplacement(t *testing.T) {
 	table, _ := f.capture("t", 1)
 	f.exec(`INSERT OR IGNORE INTO t VALUES (3, 'a'), (3, 'a'), (3, 'a'); REPLACE INTO t VALUES (4, 'b')`)
 	undone, err := f.db.Begin(t.Context(), dbadapter.Lazy)
-	ok(t, err)
+	testkit.Check(t, err)
 	_, err = undone.Write(table, dbadapter.Edit{Erase: []dbadapter.Key{key(1)}})
-	ok(t, err)
+	testkit.Check(t, err)
 	undone.Rollback()
 	edit := put(table, row(2, "c"))
 	edit.Erase = []dbadapter.Key{key(1)}

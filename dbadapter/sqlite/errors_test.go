@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 // wantClass demands that err has the message, and the class or, if that is nil, none.
@@ -40,7 +41,7 @@ func TestErrorClasses(t *testing.T) {
 		message string
 	}{
 		{"lock", func(f *fixture) { f.exec("BEGIN IMMEDIATE") }, dbadapter.ErrBusy, "database is locked"},
-		{"full", func(f *fixture) { ok(f, f.db.writer.Once("PRAGMA max_page_count = 1")) }, dbadapter.ErrUnavailable, "disk is full"},
+		{"full", func(f *fixture) { testkit.Check(f, f.db.writer.Once("PRAGMA max_page_count = 1")) }, dbadapter.ErrUnavailable, "disk is full"},
 		{"no ledger", func(f *fixture) { f.exec("DROP TABLE _rowcast_ledger") }, dbadapter.ErrUnavailable, "no such table"},
 		{"old description", func(f *fixture) {
 			f.exec("ALTER TABLE t DROP v")

@@ -10,6 +10,7 @@ import (
 
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/dbadapter/internal/adaptertest"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 func TestConformance(t *testing.T) {
@@ -22,17 +23,10 @@ func TestConformance(t *testing.T) {
 	})
 }
 
-func ok(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
 func open(t testing.TB, path string, o Options) *DB {
 	t.Helper()
 	d, err := Open(t.Context(), path, o)
-	ok(t, err)
+	testkit.Check(t, err)
 	t.Cleanup(func() { d.Close() })
 	return d
 }
@@ -40,7 +34,7 @@ func open(t testing.TB, path string, o Options) *DB {
 func application(t testing.TB, path string) *sql.DB {
 	t.Helper()
 	app, err := sql.Open("sqlite3", (&url.URL{Scheme: "file", Path: path, RawQuery: "_busy_timeout=30000"}).String())
-	ok(t, err)
+	testkit.Check(t, err)
 	t.Cleanup(func() { app.Close() })
 	return app
 }
@@ -57,34 +51,34 @@ func newFixture(t testing.TB, schema string) *fixture {
 	f := &fixture{TB: t, path: filepath.Join(t.TempDir(), "an app?#%41.db")}
 	f.db, f.app = open(t, f.path, Options{Create: true}), application(t, f.path)
 	f.exec(schema)
-	ok(t, f.db.Install(t.Context()))
+	testkit.Check(t, f.db.Install(t.Context()))
 	return f
 }
 
 func (f *fixture) exec(sql string) {
 	f.Helper()
 	_, err := f.app.Exec(sql)
-	ok(f, err)
+	testkit.Check(f, err)
 }
 
 // query spells a result as "a,b c,d".
 func (f *fixture) query(query string) string {
 	f.Helper()
 	rows, err := f.app.Query(query)
-	ok(f, err)
+	testkit.Check(f, err)
 	defer rows.Close()
 	names, err := rows.Columns()
-	ok(f, err)
+	testkit.Check(f, err)
 	var lines []string
 	for rows.Next() {
 		cells, targets := make([]sql.NullString, len(names)), make([]any, len(names))
 		for i := range cells {
 			targets[i] = &cells[i]
 		}
-		ok(f, rows.Scan(targets...))
+		testkit.Check(f, rows.Scan(targets...))
 		lines = append(lines, join(cells, ",", func(_ int, c sql.NullString) string { return c.String }))
 	}
-	ok(f, rows.Err())
+	testkit.Check(f, rows.Err())
 	return strings.Join(lines, " ")
 }
 
@@ -98,7 +92,7 @@ func (f *fixture) want(query, want string) {
 func (f *fixture) describe(name string) *dbadapter.Table {
 	f.Helper()
 	tables, err := f.db.Describe(f.Context())
-	ok(f, err)
+	testkit.Check(f, err)
 	i := slices.IndexFunc(tables, func(t *dbadapter.Table) bool { return t.Name == name })
 	if i < 0 {
 		f.Fatalf("no table %q", name)
@@ -109,20 +103,20 @@ func (f *fixture) describe(name string) *dbadapter.Table {
 func (f *fixture) capture(name string, number uint32, key ...string) (t *dbadapter.Table, intact bool) {
 	f.Helper()
 	t = f.describe(name)
-	ok(f, t.ChooseKey(key))
+	testkit.Check(f, t.ChooseKey(key))
 	t.Number = number
 	intact, err := f.db.Capture(f.Context(), t)
-	ok(f, err)
+	testkit.Check(f, err)
 	return t, intact
 }
 
 func (f *fixture) transact(work func(dbadapter.Tx) error) {
 	f.Helper()
 	tx, err := f.db.Begin(f.Context(), dbadapter.Lazy)
-	ok(f, err)
+	testkit.Check(f, err)
 	defer tx.Rollback()
-	ok(f, work(tx))
-	ok(f, tx.Commit())
+	testkit.Check(f, work(tx))
+	testkit.Check(f, tx.Commit())
 }
 
 func (f *fixture) write(t *dbadapter.Table, e dbadapter.Edit) (refusals []dbadapter.Refusal) {
@@ -137,10 +131,10 @@ func (f *fixture) write(t *dbadapter.Table, e dbadapter.Edit) (refusals []dbadap
 func (f *fixture) changes(after dbadapter.Mark, limit int) dbadapter.Log {
 	f.Helper()
 	s, err := f.db.Snapshot(f.Context())
-	ok(f, err)
+	testkit.Check(f, err)
 	defer s.Close()
 	log, err := s.Changes(after, limit)
-	ok(f, err)
+	testkit.Check(f, err)
 	return log
 }
 

@@ -10,6 +10,7 @@ import (
 
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/internal/samples"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 func TestCaptureThroughMigrations(t *testing.T) {
@@ -63,7 +64,7 @@ func TestCaptureNeitherHidesNorTripsOverAMigration(t *testing.T) {
 	}
 	f.exec(`INSERT INTO t VALUES (1)`)
 	_, err := f.db.Capture(t.Context(), other)
-	ok(t, err)
+	testkit.Check(t, err)
 	if _, err := f.db.Snapshot(t.Context()); !errors.Is(err, dbadapter.ErrSchemaChanged) {
 		t.Errorf("Snapshot: %v", err)
 	}
@@ -110,10 +111,10 @@ func (f *fixture) wantBacklog(want int64) {
 // wantCopy creates a database's tables in another, and expects like descriptions.
 func wantCopy(t *testing.T, from *DB) {
 	tables, err := from.Describe(t.Context())
-	ok(t, err)
+	testkit.Check(t, err)
 	to := newFixture(t, "")
 	_, err = to.db.Create(t.Context(), tables)
-	ok(t, err)
+	testkit.Check(t, err)
 	for _, want := range tables {
 		want.Omitted = nil
 		if got := to.describe(want.Name); !reflect.DeepEqual(got, want) {
@@ -161,9 +162,9 @@ func TestCreateSamples(t *testing.T) {
 	for _, name := range []string{"chinook.db", "sakila.db"} {
 		t.Run(name, func(t *testing.T) {
 			data, err := os.ReadFile(samples.Path(t, "samples/"+name))
-			ok(t, err)
+			testkit.Check(t, err)
 			path := filepath.Join(t.TempDir(), name)
-			ok(t, os.WriteFile(path, data, 0o600))
+			testkit.Check(t, os.WriteFile(path, data, 0o600))
 			wantCopy(t, open(t, path, Options{ReadOnly: true}))
 		})
 	}
@@ -180,7 +181,7 @@ func TestCreateFromPostgresKeepsClassesAndValues(t *testing.T) {
 		dbadapter.Column{Name: "token", Class: dbadapter.ClassUUID, Default: &dbadapter.Default{Kind: dbadapter.DefaultUUID}})
 	f := newFixture(t, "")
 	_, err := f.db.Create(t.Context(), []*dbadapter.Table{design})
-	ok(t, err)
+	testkit.Check(t, err)
 	for i, c := range f.describe("t").Columns {
 		if want := design.Columns[i]; c.Class != want.Class || c.Scale != want.Scale || !reflect.DeepEqual(c.Default, want.Default) {
 			t.Errorf("created %+v from %+v", c, want)

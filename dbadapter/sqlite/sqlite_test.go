@@ -13,18 +13,19 @@ import (
 	"github.com/mattn/go-sqlite3"
 
 	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 const kv = `CREATE TABLE t (id INTEGER PRIMARY KEY, v TEXT)`
 
 func TestOpenSaysWhatIsWrong(t *testing.T) {
 	dir := t.TempDir()
-	ok(t, os.WriteFile(dir+"/notes.txt", bytes.Repeat([]byte("text "), 100), 0o600))
+	testkit.Check(t, os.WriteFile(dir+"/notes.txt", bytes.Repeat([]byte("text "), 100), 0o600))
 	open(t, dir+"/used.db", Options{Create: true})
-	ok(t, os.Symlink("used.db", dir+"/link.db"))
+	testkit.Check(t, os.Symlink("used.db", dir+"/link.db"))
 	cases := map[string]string{"missing.db": "does not exist", ".": "directory", "notes.txt": "not a SQLite database", "link.db": "another rowcast"}
 	if os.Getuid() != 0 {
-		ok(t, os.WriteFile(dir+"/frozen.db", nil, 0o400))
+		testkit.Check(t, os.WriteFile(dir+"/frozen.db", nil, 0o400))
 		cases["frozen.db"] = "read-only"
 	}
 	before, _ := filepath.Glob(dir + "/*")
@@ -45,12 +46,12 @@ func TestLookingChangesNothing(t *testing.T) {
 			path := filepath.Join(t.TempDir(), "app.db")
 			f := &fixture{TB: t, app: application(t, path)}
 			f.exec("PRAGMA journal_mode = " + mode + ";" + kv)
-			ok(t, f.app.Close())
+			testkit.Check(t, f.app.Close())
 			before, _ := os.ReadFile(path)
 			f.db = open(t, path, o)
 			f.describe("t")
 			f.wantBacklog(0)
-			ok(t, f.db.Close())
+			testkit.Check(t, f.db.Close())
 			after, _ := os.ReadFile(path)
 			if files, _ := filepath.Glob(path + "*"); len(files) != 1 || !bytes.Equal(before, after) {
 				t.Errorf("%+v in mode %s changed the file, or left others: %q", o, mode, files)
@@ -64,7 +65,7 @@ func TestUninstallLeavesNoTrace(t *testing.T) {
 	f.want(`SELECT name FROM sqlite_master WHERE name NOT GLOB '_rowcast_*'`, "t")
 	f.want("PRAGMA journal_mode", "wal")
 	f.capture("t", 1)
-	ok(t, f.db.Uninstall(t.Context()))
+	testkit.Check(t, f.db.Uninstall(t.Context()))
 	f.want("SELECT name FROM sqlite_master", "t")
 	if installed, err := f.db.Installed(t.Context()); installed || err != nil {
 		t.Errorf("Installed = %v, %v", installed, err)
@@ -74,7 +75,7 @@ func TestUninstallLeavesNoTrace(t *testing.T) {
 func TestInstallResumesOrRefuses(t *testing.T) {
 	f := newFixture(t, kv)
 	f.exec("UPDATE _rowcast_migrations SET dirty = 1; DROP TABLE _rowcast_ledger")
-	ok(t, f.db.Install(t.Context()))
+	testkit.Check(t, f.db.Install(t.Context()))
 	f.want("SELECT +dirty, (SELECT count(*) FROM _rowcast_ledger) FROM _rowcast_migrations", "0,0")
 	f.exec("UPDATE _rowcast_migrations SET version = 999")
 	if err := f.db.Install(t.Context()); err == nil || !strings.Contains(err.Error(), "upgrade rowcast") {
@@ -86,7 +87,7 @@ func TestKeepJournalMode(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "app.db")
 	f := &fixture{TB: t, db: open(t, path, Options{Create: true, KeepJournalMode: true}), app: application(t, path)}
 	f.exec(kv)
-	ok(t, f.db.Install(t.Context()))
+	testkit.Check(t, f.db.Install(t.Context()))
 	table, _ := f.capture("t", 1)
 	f.write(table, put(table, row(1, "a")))
 	f.want("SELECT * FROM t, pragma_journal_mode", "1,a,delete")
@@ -96,16 +97,16 @@ func TestBeginGivesWayToTheApplication(t *testing.T) {
 	f := newFixture(t, kv)
 	table, _ := f.capture("t", 1)
 	held, err := f.app.Begin()
-	ok(t, err)
+	testkit.Check(t, err)
 	_, err = held.Exec("INSERT INTO t VALUES (1, 'a')")
-	ok(t, err)
+	testkit.Check(t, err)
 	if _, err := f.db.Begin(t.Context(), dbadapter.Durable); !errors.Is(err, dbadapter.ErrBusy) {
 		t.Fatalf("Begin: %v", err)
 	}
 	if intact, err := f.db.Capture(t.Context(), table); !intact || err != nil {
 		t.Errorf("Capture with nothing to do = %v, %v", intact, err)
 	}
-	ok(t, held.Commit())
+	testkit.Check(t, held.Commit())
 	f.write(table, put(table, row(2, "b")))
 	f.want("SELECT * FROM t", "1,a 2,b")
 }
@@ -135,7 +136,7 @@ func (f *fixture) await(wanted func(dbadapter.News) bool) {
 	defer cancel()
 	for {
 		news, err := f.db.Wait(ctx)
-		ok(f, err)
+		testkit.Check(f, err)
 		if wanted(news) {
 			return
 		}
@@ -162,9 +163,9 @@ func TestReplacedFileIsNoticedAndLeftWhole(t *testing.T) {
 	backup := filepath.Join(t.TempDir(), "backup.db")
 	f.exec("VACUUM INTO '" + backup + "'")
 	f.write(table, put(table, row(2, strings.Repeat("later", 10_000))))
-	ok(t, f.app.Close())
+	testkit.Check(t, f.app.Close())
 	f.await(func(dbadapter.News) bool { return true })
-	ok(t, os.Rename(backup, f.path))
+	testkit.Check(t, os.Rename(backup, f.path))
 
 	f.await(func(dbadapter.News) bool { return true })
 	if _, err := f.db.Begin(t.Context(), dbadapter.Lazy); !errors.Is(err, errReplaced) {
@@ -173,7 +174,7 @@ func TestReplacedFileIsNoticedAndLeftWhole(t *testing.T) {
 	if f.db.file.walBytes() <= 0 {
 		t.Fatal("there is no old WAL that could do harm")
 	}
-	ok(t, f.db.Close())
+	testkit.Check(t, f.db.Close())
 	f.app = application(t, f.path)
 	f.want("SELECT * FROM t", "1,backed up")
 	f.want("PRAGMA integrity_check", "ok")
@@ -189,16 +190,16 @@ func TestRestoreIntoTheSameFileIsNoticed(t *testing.T) {
 
 	connect := func(path string) *sqlite3.SQLiteConn {
 		c, err := new(sqlite3.SQLiteDriver).Open(path)
-		ok(t, err)
+		testkit.Check(t, err)
 		t.Cleanup(func() { c.Close() })
 		return c.(*sqlite3.SQLiteConn)
 	}
 	link := filepath.Join(t.TempDir(), "link.db")
-	ok(t, os.Symlink(f.path, link))
+	testkit.Check(t, os.Symlink(f.path, link))
 	restore, err := connect(link).Backup("main", connect(backup), "main")
-	ok(t, err)
+	testkit.Check(t, err)
 	_, err = restore.Step(-1)
-	ok(t, errors.Join(err, restore.Finish()))
+	testkit.Check(t, errors.Join(err, restore.Finish()))
 
 	f.want("SELECT id FROM t", "1")
 	if _, err := f.db.Snapshot(t.Context()); !errors.Is(err, errReplaced) {

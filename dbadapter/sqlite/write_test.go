@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 func TestWrite(t *testing.T) {
@@ -128,7 +129,7 @@ func TestLocalTriggersRun(t *testing.T) {
 	f.capture("latest", 2)
 	store(put(table, row("a", 2, "kiwi")))
 	f.want("SELECT * FROM latest", "1,plum")
-	ok(t, f.db.Release(t.Context(), 2))
+	testkit.Check(t, f.db.Release(t.Context(), 2))
 	store(put(table, row("a", 2, "date")))
 	f.want("SELECT * FROM latest", "1,date")
 }
@@ -136,7 +137,7 @@ func TestLocalTriggersRun(t *testing.T) {
 func TestMathFunctions(t *testing.T) {
 	f := newFixture(t, "")
 	rows, err := f.db.writer.Rows(`SELECT floor(-1.5), ceil('2'), sqrt(-1), ln(0), pow(2, 10), log(100), log(2, 8), mod(7, 4), sin('x')`)
-	ok(t, err)
+	testkit.Check(t, err)
 	if got, want := dbadapter.NewRow(rows[0]...), row(-2.0, 2, nil, nil, 1024.0, 2.0, 3.0, 3.0, nil); !slices.Equal(got, want) {
 		t.Errorf("got %v, want %v", rows[0], want.Values(nil))
 	}
@@ -149,7 +150,7 @@ func TestScanFollowsAnIndexOfItsOwnOrderAndCollation(t *testing.T) {
 	p := newPlan(table)
 	for query, args := range map[string]dbadapter.Row{p.scanNext: row(1, "a", 1), p.fetch: row("a", 1)} {
 		steps, err := f.db.writer.Rows("EXPLAIN QUERY PLAN "+query, args.Values(nil)...)
-		ok(t, err)
+		testkit.Check(t, err)
 		if step := text(steps[0][3]); len(steps) != 1 || !strings.HasPrefix(step, "SEARCH") || !containsAny(step, "(b,a)>", "a=?") {
 			t.Errorf("%s is planned in %d steps, from %s", query, len(steps), step)
 		}

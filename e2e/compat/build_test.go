@@ -8,6 +8,8 @@ import (
 	"strings"
 	"sync"
 	"testing"
+
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 // A build is a source tree and the program that was made from it.
@@ -34,7 +36,7 @@ func builds(t *testing.T) (released, present build) {
 		t.Fatal("-program must be the absolute path of the present program; make compat builds it and passes it")
 	}
 	released, err := buildRelease()
-	check(t, err)
+	testkit.Check(t, err)
 	return released, build{tree: presentTree, program: *presentProgram}
 }
 

@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/rowcast/rowcast/internal/lab"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 // lostConfigKeys offers the other program each key of the release's Config type.
@@ -41,8 +42,8 @@ func knowsKey(t *testing.T, b build, path string) bool {
 		}
 	}
 	file := filepath.Join(t.TempDir(), "rowcast.yaml")
-	check(t, os.WriteFile(file, []byte(text), 0o600))
+	testkit.Check(t, os.WriteFile(file, []byte(text), 0o600))
 	result, err := lab.Run(patient(t), b.program, nil, "doctor", "--config", file)
-	check(t, err)
+	testkit.Check(t, err)
 	return !strings.Contains(result.Stderr, "unknown key")
 }

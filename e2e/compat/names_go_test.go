@@ -7,6 +7,8 @@ import (
 	"strings"
 	"sync"
 	"testing"
+
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 const (
@@ -31,9 +33,9 @@ func lostGoNames(t *testing.T, released, other build) []string {
 func apidiff(t *testing.T, b build, args ...string) string {
 	t.Helper()
 	tool, err := installApidiff()
-	check(t, err)
+	testkit.Check(t, err)
 	info, err := buildinfo.ReadFile(b.program)
-	check(t, err)
+	testkit.Check(t, err)
 	tags := ""
 	for _, setting := range info.Settings {
 		if setting.Key == "-tags" {
@@ -41,6 +43,6 @@ func apidiff(t *testing.T, b build, args ...string) string {
 		}
 	}
 	output, err := runTool(b.tree, []string{"GOFLAGS=" + os.Getenv("GOFLAGS") + " -buildvcs=false -tags=" + tags}, tool, args...)
-	check(t, err)
+	testkit.Check(t, err)
 	return output
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/goccy/go-yaml"
 
 	"github.com/rowcast/rowcast/internal/lab"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 // openAPI is the description that a node serves. A test in package sidecar holds it to the node's
@@ -39,7 +40,7 @@ func serve(t *testing.T, b build) (*site, openAPI) {
 	s := newSite(t, b, "a", lab.SQLite, tableT)
 	s.start()
 	var description openAPI
-	check(t, yaml.Unmarshal([]byte(s.get("/openapi.yaml", http.StatusOK)), &description))
+	testkit.Check(t, yaml.Unmarshal([]byte(s.get("/openapi.yaml", http.StatusOK)), &description))
 	return s, description
 }
 
@@ -57,10 +58,10 @@ func routes(t *testing.T, b build) (names []string) {
 	for path := range description.Paths {
 		url := "http://" + s.HTTP() + pathParameter.ReplaceAllString(path, "x")
 		request, err := http.NewRequestWithContext(patient(t), http.MethodOptions, url, nil)
-		check(t, err)
+		testkit.Check(t, err)
 		request.Close = true
 		response, err := http.DefaultClient.Do(request)
-		check(t, err)
+		testkit.Check(t, err)
 		response.Body.Close()
 		for method := range strings.FieldsSeq(strings.ReplaceAll(response.Header.Get("Allow"), ",", " ")) {
 			names = append(names, routeName(method, path))

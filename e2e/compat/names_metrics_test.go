@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/rowcast/rowcast/internal/lab"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 func lostMetrics(t *testing.T, released, other build) []string {
@@ -63,7 +64,7 @@ var (
 // documentedMetrics reads the names from the tables of the release's manual.
 func documentedMetrics(t *testing.T, released build) (names []string) {
 	page, err := os.ReadFile(filepath.Join(released.tree, "docs", "monitoring.md"))
-	check(t, err)
+	testkit.Check(t, err)
 	_, section, _ := strings.Cut(string(page), "\n## Metrics\n")
 	section, _, _ = strings.Cut(section, "\n## ")
 	for _, cell := range firstCell.FindAllStringSubmatch(section, -1) {

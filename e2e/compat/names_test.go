@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 // A nameCheck guards one kind of name that users depend on.
@@ -47,10 +49,10 @@ func TestEachNameCheckCanFail(t *testing.T) {
 	released, _ := builds(t)
 	t.Parallel()
 	tree := filepath.Join(t.TempDir(), "renamed")
-	check(t, extract(*releaseCommit, tree))
-	check(t, renameInSource(tree))
+	testkit.Check(t, extract(*releaseCommit, tree))
+	testkit.Check(t, renameInSource(tree))
 	renamed, err := compileRelease(tree)
-	check(t, err)
+	testkit.Check(t, err)
 	for _, c := range nameChecks {
 		t.Run(c.kind, func(t *testing.T) {
 			lost := c.lost(t, released, renamed)

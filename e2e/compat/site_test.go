@@ -10,6 +10,7 @@ import (
 
 	"github.com/rowcast/rowcast/internal/lab"
 	"github.com/rowcast/rowcast/internal/pgtest"
+	"github.com/rowcast/rowcast/internal/testkit"
 	"github.com/rowcast/rowcast/sidecar/api"
 )
 
@@ -30,13 +31,13 @@ func newSite(t *testing.T, b build, name string, engine lab.Engine, statements .
 		location = pgtest.NewDatabase(t)
 	}
 	node, err := lab.NewNode(b.program, t.TempDir(), name, location)
-	check(t, err)
+	testkit.Check(t, err)
 	// The secret keeps each test a cluster of its own, whoever had its ports before.
 	node.Secret = fmt.Sprintf("%x", scratch+t.Name())
 	// A scheduled audit could mend a loss before the test sees it, and a purge could drop the tombstones.
 	node.Config = `schedule: {audit: "off", purge: "off"}`
 	db, err := lab.OpenDB(location)
-	check(t, err)
+	testkit.Check(t, err)
 	s := &site{Node: node, t: t, db: db}
 	t.Cleanup(s.close)
 	for _, statement := range statements {
@@ -68,7 +69,7 @@ func onEachEngine(t *testing.T, test func(t *testing.T, engine, other lab.Engine
 func link(from, to *site) *lab.Proxy {
 	from.t.Helper()
 	proxy, err := lab.NewProxy(to.Addr())
-	check(from.t, err)
+	testkit.Check(from.t, err)
 	from.t.Cleanup(proxy.Close)
 	from.Peers = append(from.Peers, proxy.Addr())
 	return proxy
@@ -76,7 +77,7 @@ func link(from, to *site) *lab.Proxy {
 
 func (s *site) start() {
 	s.t.Helper()
-	check(s.t, s.Start(patient(s.t)))
+	testkit.Check(s.t, s.Start(patient(s.t)))
 }
 
 // startAs starts another build on the site's database.
@@ -88,7 +89,7 @@ func (s *site) startAs(b build) {
 
 func (s *site) stop() {
 	s.t.Helper()
-	check(s.t, s.Stop(patient(s.t)))
+	testkit.Check(s.t, s.Stop(patient(s.t)))
 }
 
 func (s *site) exec(statement string) {
@@ -126,7 +127,7 @@ func (s *site) cli(args ...string) string {
 
 func (s *site) conflicts() (all api.Conflicts) {
 	s.t.Helper()
-	check(s.t, json.Unmarshal([]byte(s.cli("conflicts", "--json")), &all))
+	testkit.Check(s.t, json.Unmarshal([]byte(s.cli("conflicts", "--json")), &all))
 	return all
 }
 
@@ -146,7 +147,7 @@ func settle(sites ...*site) {
 	t.Helper()
 	for _, s := range sites {
 		// The command passes over members that it cannot reach, and a link may still be coming up.
-		check(t, lab.Await(patient(t), func() error {
+		testkit.Check(t, lab.Await(patient(t), func() error {
 			result, err := s.Run(patient(t), "wait", "--json")
 			if err != nil {
 				return err

@@ -10,6 +10,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 // In the path of a field, these stand for an item of a list and for a key of a map.
@@ -31,14 +33,14 @@ type field struct {
 func readTypes(t *testing.T, dir string) sourceTypes {
 	t.Helper()
 	paths, err := filepath.Glob(filepath.Join(dir, "*.go"))
-	check(t, err)
+	testkit.Check(t, err)
 	types := sourceTypes{}
 	for _, path := range paths {
 		if strings.HasSuffix(path, "_test.go") {
 			continue
 		}
 		file, err := parser.ParseFile(token.NewFileSet(), path, nil, 0)
-		check(t, err)
+		testkit.Check(t, err)
 		maps.Copy(types, declaredTypes(file))
 	}
 	if len(types) == 0 {

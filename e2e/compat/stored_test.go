@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/rowcast/rowcast/internal/lab"
+	"github.com/rowcast/rowcast/internal/testkit"
 	"github.com/rowcast/rowcast/sidecar/api"
 )
 
@@ -138,7 +139,7 @@ func TestHalfDoneCopyIsFinished(t *testing.T) {
 				source.exec(fmt.Sprintf("UPDATE t SET v = 'changed' WHERE id IN (1, %d)", copyRows))
 				want := source.rows(allOfT)
 				proxy.Heal()
-				check(t, joiner.AwaitOK(patient(t), "/readyz"))
+				testkit.Check(t, joiner.AwaitOK(patient(t), "/readyz"))
 				settle(source, joiner)
 				joiner.wantRows(allOfT, want...)
 				source.wantRows(allOfT, want...)
@@ -162,7 +163,7 @@ func copyHalf(source, joiner *site, proxy *lab.Proxy) (copied []string) {
 	for bytes := int64(100_000); len(copied) == 0; bytes += 50_000 {
 		proxy.Heal()
 		proxy.CutAfter(bytes)
-		check(t, lab.Await(patient(t), func() error {
+		testkit.Check(t, lab.Await(patient(t), func() error {
 			if !proxy.IsCut() {
 				return fmt.Errorf("the copy has not sent %d bytes", bytes)
 			}
@@ -170,7 +171,7 @@ func copyHalf(source, joiner *site, proxy *lab.Proxy) (copied []string) {
 		}))
 		joiner.stop()
 		tables, err := joiner.db.Tables(patient(t))
-		check(t, err)
+		testkit.Check(t, err)
 		if len(tables) > 0 {
 			copied = joiner.rows(allOfT)
 		}

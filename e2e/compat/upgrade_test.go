@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/rowcast/rowcast/internal/lab"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 func TestRollingUpgradeUnderWrites(t *testing.T) {
@@ -79,7 +80,7 @@ func awaitWritesEverywhere(writers []*writer, sites []*site) {
 		// The step after the last finished one may have begun before the call.
 		later := fmt.Sprintf("SELECT id FROM t WHERE id > %d AND id < %d LIMIT 1", w.firstID+w.steps.Load()+1, w.firstID+idsPerWriter)
 		for _, s := range sites {
-			check(t, lab.Await(patient(t), func() error {
+			testkit.Check(t, lab.Await(patient(t), func() error {
 				if len(s.rows(later)) == 0 {
 					return fmt.Errorf("%s (%s) gets no new writes from %s (%s)", s.Name, s.Program, w.site.Name, w.site.Program)
 				}

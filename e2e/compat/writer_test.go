@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/rowcast/rowcast/internal/lab"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 const (
@@ -71,7 +72,7 @@ func (w *writer) awaitSteps(more int64) {
 	t := w.site.t
 	t.Helper()
 	want := w.steps.Load() + more
-	check(t, lab.Await(patient(t), func() error {
+	testkit.Check(t, lab.Await(patient(t), func() error {
 		if w.steps.Load() < want {
 			return fmt.Errorf("the application at %s has stopped writing", w.site.Name)
 		}

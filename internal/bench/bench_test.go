@@ -9,14 +9,9 @@ import (
 	"strings"
 	"testing"
 	"time"
-)
 
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
+	"github.com/rowcast/rowcast/internal/testkit"
+)
 
 func TestWrongOptionsNameTheChoices(t *testing.T) {
 	for want, o := range map[string]Options{
@@ -92,10 +87,10 @@ func TestOnRealSidecars(t *testing.T) {
 		r := newRunner(&rig{program: program, dir: t.TempDir()}, o, suite{})
 		err := r.withCluster(t.Context(), setup{pairing: sqlitePair}, plan{}, func(c *cluster) error {
 			writer, reader, err := c.ends(t.Context())
-			check(t, err)
-			check(t, c.throughput(t.Context(), "insert", 10, reader, []*client{writer}, func() error { return writer.insert(t.Context(), 1, 10) }))
-			check(t, c.verify(t.Context()))
-			check(t, c.carrier.pause(t.Context()))
+			testkit.Check(t, err)
+			testkit.Check(t, c.throughput(t.Context(), "insert", 10, reader, []*client{writer}, func() error { return writer.insert(t.Context(), 1, 10) }))
+			testkit.Check(t, c.verify(t.Context()))
+			testkit.Check(t, c.carrier.pause(t.Context()))
 			return writer.write(t.Context(), updating, []int64{3})
 		})
 		wantAll(t, fmt.Sprint(err), "the copies differ: node 2 has 10 rows")
@@ -119,7 +114,7 @@ func wantResults(t *testing.T, report *Report, err error, want ...string) {
 			got = append(got, r.Workload+" "+r.Setup)
 		}
 	}
-	check(t, err)
+	testkit.Check(t, err)
 	if !slices.Equal(got, want) {
 		t.Fatalf("got results for %q, want %q", got, want)
 	}

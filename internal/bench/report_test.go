@@ -5,6 +5,8 @@ import (
 	"math"
 	"strings"
 	"testing"
+
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 func sampleReport() *Report {
@@ -45,7 +47,7 @@ func wantNone(t *testing.T, text string, parts ...string) {
 
 func TestTextHasMedianSpreadRatioAndTarget(t *testing.T) {
 	var b strings.Builder
-	check(t, sampleReport().WriteText(&b))
+	testkit.Check(t, sampleReport().WriteText(&b))
 	text := strings.Join(strings.Fields(b.String()), " ")
 	wantAll(t, text, "insert pg-pg 1,000 rate 40,000 rows/s 30,000 to 80,000 3 0.5× insert native",
 		"sent B/row insert pg-pg 112", "Rate of insert pg-pg 0.5× ≥ 0.7× ≥ 1× missed", "FAILED")
@@ -55,13 +57,13 @@ func TestTextHasMedianSpreadRatioAndTarget(t *testing.T) {
 
 func TestJSONHasEveryRun(t *testing.T) {
 	text, err := json.Marshal(sampleReport())
-	check(t, err)
+	testkit.Check(t, err)
 	wantAll(t, string(text), `"runs":[30000,80000,40000]`, `"against_native":0.5`, `"verdict":"missed"`)
 }
 
 func TestPageIsSelfContainedAndToScale(t *testing.T) {
 	var b strings.Builder
-	check(t, sampleReport().WriteHTML(&b))
+	testkit.Check(t, sampleReport().WriteHTML(&b))
 	wantAll(t, b.String(), "prefers-color-scheme: dark", "&lt;script&gt;", "1 measured, 1 missed",
 		`width="86"`, `width="172"`, `points="44,194 366,50.7"`, ">5k<")
 	wantNone(t, b.String(), "<script", "src=", "<link", "http:", "https:", "url(", "NaN", "Inf", "ZgotmplZ")

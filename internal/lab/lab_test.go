@@ -12,16 +12,10 @@ import (
 	"time"
 
 	"github.com/rowcast/rowcast/internal/pgtest"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 func TestMain(m *testing.M) { pgtest.Main(m) }
-
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
 
 func TestTable_ReadsTheSameOnBothEngines(t *testing.T) {
 	want := []string{`2031-01-02 03:04:05.12|x'00ff'|1|0.30000000000000004|10.5|"a|b"|1`, `NULL|x''|2|2|100|"NULL"|0`}
@@ -33,20 +27,20 @@ func TestTable_ReadsTheSameOnBothEngines(t *testing.T) {
 			CREATE TABLE t(data bytea, part float8, price numeric(10,2), yes bool, at timestamptz, text text, id int);
 			INSERT INTO t VALUES ('\x00ff', 0.1::float8+0.2, 10.5, true, '2031-01-02 03:04:05.12Z', 'a|b', 1), ('', 2, 100, false, NULL, 'NULL', 2)`,
 	} {
-		db := must(OpenDB(location))
+		db := testkit.Must(OpenDB(location))
 		defer db.Close()
-		must(db.Exec(script))
-		if diff := Differ(must(db.Table(t.Context(), "t")), want); diff != "" {
+		testkit.Must(db.Exec(script))
+		if diff := Differ(testkit.Must(db.Table(t.Context(), "t")), want); diff != "" {
 			t.Errorf("%s: %s", db.Engine, diff)
 		}
 	}
 }
 
 func TestRows_ShowsJunkAsSQLiteStoresIt(t *testing.T) {
-	db := must(OpenDB(filepath.Join(t.TempDir(), "a.db")))
+	db := testkit.Must(OpenDB(filepath.Join(t.TempDir(), "a.db")))
 	defer db.Close()
-	must(db.Exec(`CREATE TABLE t(at DATETIME, yes BOOLEAN); INSERT INTO t VALUES (12, -1), ('soon', 7)`))
-	got := must(db.Rows(t.Context(), "SELECT * FROM t WHERE yes < $1 ORDER BY yes DESC", 9))
+	testkit.Must(db.Exec(`CREATE TABLE t(at DATETIME, yes BOOLEAN); INSERT INTO t VALUES (12, -1), ('soon', 7)`))
+	got := testkit.Must(db.Rows(t.Context(), "SELECT * FROM t WHERE yes < $1 ORDER BY yes DESC", 9))
 	if want := []string{"soon|7", "12|-1"}; !slices.Equal(got, want) {
 		t.Errorf("got %q, want %q", got, want)
 	}
@@ -59,17 +53,17 @@ func TestDiffer_SeesAMissingLastRow(t *testing.T) {
 }
 
 func TestProxy_CountsDelaysCutsAndHeals(t *testing.T) {
-	server := must(net.Listen("tcp", loopback(0)))
+	server := testkit.Must(net.Listen("tcp", loopback(0)))
 	defer server.Close()
 	go func() {
 		for conn, err := server.Accept(); err == nil; conn, err = server.Accept() {
 			go func() { io.Copy(conn, conn); conn.Close() }()
 		}
 	}()
-	proxy := must(NewProxy(server.Addr().String()))
+	proxy := testkit.Must(NewProxy(server.Addr().String()))
 	defer proxy.Close()
 	dial := func() net.Conn {
-		conn := must(net.Dial("tcp", proxy.Addr()))
+		conn := testkit.Must(net.Dial("tcp", proxy.Addr()))
 		t.Cleanup(func() { conn.Close() })
 		return conn
 	}
@@ -98,7 +92,7 @@ func TestProxy_CountsDelaysCutsAndHeals(t *testing.T) {
 }
 
 func TestPorts_AreNotGivenTwice(t *testing.T) {
-	held := must(reservePorts())
+	held := testkit.Must(reservePorts())
 	defer held.release()
 	if _, err := claimBlock(held.claim.Addr().(*net.TCPAddr).Port); err == nil {
 		t.Error("a held block was claimed again")
@@ -106,7 +100,7 @@ func TestPorts_AreNotGivenTwice(t *testing.T) {
 }
 
 func TestStart_FailsAtOnceIfTheProgramExits(t *testing.T) {
-	node := must(NewNode("echo", t.TempDir(), "a", "a.db"))
+	node := testkit.Must(NewNode("echo", t.TempDir(), "a", "a.db"))
 	defer node.Close()
 	if err := node.Start(t.Context()); err == nil || !strings.Contains(err.Error(), "run --db a.db") {
 		t.Errorf("got %v, want what the program printed", err)

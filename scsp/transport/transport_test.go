@@ -14,6 +14,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/rowcast/rowcast/internal/testkit"
 	"github.com/rowcast/rowcast/scsp/internal/packet"
 )
 
@@ -26,26 +27,13 @@ const (
 // node is an endpoint whose log can be read.
 type node struct {
 	*Endpoint
-	mu  sync.Mutex
-	log bytes.Buffer
-}
-
-func (n *node) Write(p []byte) (int, error) {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	return n.log.Write(p)
-}
-
-func (n *node) logged() string {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	return n.log.String()
+	log testkit.Log
 }
 
 func listenAt(t testing.TB, address string, secrets ...string) *node {
 	t.Helper()
 	n := &node{}
-	n.Endpoint = must(Listen(address, Options{Secrets: secrets, Logger: slog.New(slog.NewTextHandler(n, nil))}))
+	n.Endpoint = testkit.Must(Listen(address, Options{Secrets: secrets, Logger: slog.New(slog.NewTextHandler(&n.log, nil))}))
 	t.Cleanup(func() {
 		if err := n.Close(); err != nil {
 			t.Error(err)
@@ -58,20 +46,13 @@ func listen(t testing.TB, secrets ...string) *node { return listenAt(t, "127.0.0
 
 func (n *node) port() int { return n.Addr().(*net.TCPAddr).Port }
 
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
-
 func connect(t testing.TB, from, to *node, address string) (dialled, accepted Conn) {
 	t.Helper()
 	dialled, err := from.Dial(t.Context(), address)
 	if err != nil {
 		t.Fatal(err)
 	}
-	return dialled, must(to.Accept(t.Context()))
+	return dialled, testkit.Must(to.Accept(t.Context()))
 }
 
 func newLink(t testing.TB, scheme string) (dialled, accepted Conn) {
@@ -98,7 +79,7 @@ func expect(t testing.TB, c Conn, packets ...[]byte) {
 	t.Helper()
 	got := make([][]byte, len(packets))
 	for i := range got {
-		got[i] = must(c.Receive())
+		got[i] = testkit.Must(c.Receive())
 	}
 	// Compared only now, to show that a later Receive leaves an earlier one's bytes alone.
 	for i, want := range packets {
@@ -114,15 +95,6 @@ func exchange(t testing.TB, a, b Conn) {
 	expect(t, b, numbered(1, 100))
 	send(t, b, numbered(2, 100))
 	expect(t, a, numbered(2, 100))
-}
-
-func eventually(t testing.TB, what string, holds func() bool) {
-	t.Helper()
-	for deadline := time.Now().Add(time.Minute); !holds(); time.Sleep(time.Millisecond) {
-		if time.Now().After(deadline) {
-			t.Fatalf("never saw that %s", what)
-		}
-	}
 }
 
 func onBoth(t *testing.T, test func(t *testing.T, scheme string)) {
@@ -203,7 +175,7 @@ func TestSecrets_AnySharedOneConnects(t *testing.T) {
 				to := listen(t, theirs...)
 				dialled, accepted := connect(t, listen(t, ours...), to, fmt.Sprintf("%slocalhost:%d", scheme, to.port()))
 				exchange(t, dialled, accepted)
-				if log := to.logged(); log != "" {
+				if log := to.log.String(); log != "" {
 					t.Errorf("%q to %q logged %s", ours, theirs, log)
 				}
 			}
@@ -221,7 +193,7 @@ func TestSecrets_WrongOneIsRefusedAndLoggedOnce(t *testing.T) {
 				}
 			}
 			to.Close() // waits for its handshakes
-			log := to.logged()
+			log := to.log.String()
 			if strings.Count(log, "wrong secret") != 1 || !strings.Contains(log, "127.0.0.1") || strings.Contains(log, oldSecret) {
 				t.Errorf("%q: the log is %q", pair, log)
 			}
@@ -270,7 +242,7 @@ func TestNoSecret_KeepsToLoopback(t *testing.T) {
 }
 
 func TestListen_ExplainsAPortInUse(t *testing.T) {
-	onlyUDP := must(net.ListenPacket("udp", "127.0.0.1:0"))
+	onlyUDP := testkit.Must(net.ListenPacket("udp", "127.0.0.1:0"))
 	defer onlyUDP.Close()
 	for _, address := range []string{listen(t).Addr().String(), onlyUDP.LocalAddr().String()} {
 		_, err := Listen(address, Options{})

@@ -15,6 +15,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/rowcast/rowcast/internal/testkit"
 	"github.com/rowcast/rowcast/scsp/internal/packet"
 )
 
@@ -26,7 +27,7 @@ type bench struct {
 }
 
 func newBench(t testing.TB) *bench {
-	caller := must(net.ListenPacket("udp", "127.0.0.1:0"))
+	caller := testkit.Must(net.ListenPacket("udp", "127.0.0.1:0"))
 	t.Cleanup(func() { caller.Close() })
 	return &bench{listen(t, oldSecret), newKey(oldSecret), route{to: caller.LocalAddr().(*net.UDPAddr).AddrPort()}}
 }
@@ -48,7 +49,7 @@ func (b *bench) open(t testing.TB, n nonce) (proof []byte, dialer, accepted *udp
 	}
 	fromDialer, _ := linkKeys(b.key, n, welcome.cookie)
 	dialer = &udpConn{spi: welcome.spi, sendKey: fromDialer, sendMAC: reusedMAC(fromDialer)}
-	return proof, dialer, must(b.Accept(t.Context())).(*udpConn)
+	return proof, dialer, testkit.Must(b.Accept(t.Context())).(*udpConn)
 }
 
 // state is all that a datagram could change.
@@ -173,7 +174,7 @@ type relay struct {
 }
 
 func newRelay(t *testing.T, to *node) *relay {
-	socket := must(net.ListenUDP("udp", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)}))
+	socket := testkit.Must(net.ListenUDP("udp", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)}))
 	r := &relay{address: "udp://" + socket.LocalAddr().String()}
 	var running sync.WaitGroup
 	t.Cleanup(func() { socket.Close(); running.Wait() })
@@ -211,10 +212,10 @@ func TestUDP_ThroughALossyNAT(t *testing.T) {
 	var accepted Conn
 	var acceptor sync.WaitGroup
 	acceptor.Go(func() {
-		accepted = must(to.Accept(t.Context()))
+		accepted = testkit.Must(to.Accept(t.Context()))
 		send(t, accepted, numbered(9, 100)) // overtakes the welcome, which is lost
 	})
-	dialled := must(listen(t, oldSecret).Dial(t.Context(), r.address))
+	dialled := testkit.Must(listen(t, oldSecret).Dial(t.Context(), r.address))
 	acceptor.Wait()
 	expect(t, dialled, numbered(9, 100))
 	if r.lost.Load() != 4 || len(to.accepted) != 0 {
@@ -233,9 +234,9 @@ func TestUDP_ThroughALossyNAT(t *testing.T) {
 }
 
 func TestUDP_ForgedRefusalDoesNotBeatAChallenge(t *testing.T) {
-	listener := must(net.ListenUDP("udp", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)}))
+	listener := testkit.Must(net.ListenUDP("udp", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)}))
 	defer listener.Close()
-	socket := must(net.DialUDP("udp", nil, listener.LocalAddr().(*net.UDPAddr)))
+	socket := testkit.Must(net.DialUDP("udp", nil, listener.LocalAddr().(*net.UDPAddr)))
 	defer socket.Close()
 	h := udpHandshake{socket: socket, keys: newKeyring([]string{oldSecret}), buffer: make([]byte, packetBytesMax)}
 	k := h.keys[0]
@@ -245,7 +246,7 @@ func TestUDP_ForgedRefusalDoesNotBeatAChallenge(t *testing.T) {
 		control{kind: kindChallenge, key: k.id, cookie: cookie{2}, nonce: nonce{9}}.encode(k.datagram),
 		control{kind: kindChallenge, key: k.id, cookie: cookie{3}}.encode(k.datagram),
 	} {
-		must(listener.WriteTo(datagram, socket.LocalAddr()))
+		testkit.Must(listener.WriteTo(datagram, socket.LocalAddr()))
 	}
 	if m, err := h.await(kindChallenge, time.Minute); err != nil || m.cookie != (cookie{3}) {
 		t.Errorf("got cookie %d, %v; want 3", m.cookie[0], err)

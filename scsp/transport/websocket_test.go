@@ -11,6 +11,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 // The key's ID travels in the clear, so knowing it must be worth nothing.
@@ -23,7 +25,7 @@ func TestTLS_NeedsTheKeyItself(t *testing.T) {
 	} {
 		config := (&tlsAgreement{keys: keyring{member}}).clientConfig()
 		config.GetClientCertificate = func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return &certificate, nil }
-		conn := must(tls.Dial("tcp", to.Addr().String(), config))
+		conn := testkit.Must(tls.Dial("tcp", to.Addr().String(), config))
 		_, err := conn.Read(make([]byte, 1))
 		if alert, ok := errors.AsType[*net.OpError](err); !ok || alert.Op != "remote error" {
 			t.Errorf("a caller with %s got %v, want a TLS alert", name, err)
@@ -44,7 +46,7 @@ func TestAccept_SilentCallersKeepNobodyOut(t *testing.T) {
 	to := listen(t, oldSecret)
 	var silent []net.Conn
 	for range handshakesMax {
-		conn := must(net.Dial("tcp", to.Addr().String()))
+		conn := testkit.Must(net.Dial("tcp", to.Addr().String()))
 		defer conn.Close()
 		silent = append(silent, conn)
 	}
@@ -93,12 +95,15 @@ func TestWebSocket_CloseDoesNotWaitForAFrozenPeer(t *testing.T) {
 	result := make(chan error)
 	go func() { result <- dialled.Send(slices.Repeat([][]byte{numbered(1, packetBytesMax)}, 100_000)) }()
 	last, unchanged := int64(0), 0
-	eventually(t, "a write is stuck", func() bool {
+	testkit.Eventually(t, func() error {
 		if begun := socket.begun.Load(); begun != last || begun == socket.done.Load() {
 			last, unchanged = begun, 0
 		}
 		unchanged++
-		return unchanged > 50
+		if unchanged <= 50 {
+			return errors.New("no write is stuck")
+		}
+		return nil
 	})
 	dialled.Close()
 	if err := <-result; !errors.Is(err, net.ErrClosed) {

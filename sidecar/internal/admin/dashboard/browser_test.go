@@ -19,18 +19,12 @@ import (
 	"github.com/chromedp/chromedp"
 
 	"github.com/rowcast/rowcast/internal/lab"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 var screenshots = flag.String("screenshots", "", "save pictures of the dashboard in this directory")
 
 const patience = 3 * time.Minute
-
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
 
 // tab is a page in headless Chromium. Its test fails if the page throws,
 // runs into its security policy, or asks anything of another origin.
@@ -48,7 +42,7 @@ func openTab(t *testing.T, origin string) *tab {
 	if err != nil && os.Getenv("CI") == "" {
 		t.Skip("chromium is not installed")
 	}
-	check(t, err)
+	testkit.Check(t, err)
 	ctx, cancel := context.WithTimeout(context.Background(), patience)
 	t.Cleanup(cancel)
 	// The sandbox cannot start as root. No name resolves, so nothing can leave loopback.
@@ -59,9 +53,9 @@ func openTab(t *testing.T, origin string) *tab {
 	t.Cleanup(cancel)
 
 	b := &tab{t: t, ctx: ctx}
-	check(t, chromedp.Listen(ctx, b.note))
+	testkit.Check(t, chromedp.Listen(ctx, b.note))
 	t.Cleanup(func() { b.judge(origin) })
-	check(t, chromedp.Do(ctx, chromedp.EmulateViewport(1280, 800), chromedp.Navigate(origin)))
+	testkit.Check(t, chromedp.Do(ctx, chromedp.EmulateViewport(1280, 800), chromedp.Navigate(origin)))
 	return b
 }
 
@@ -98,13 +92,13 @@ func (b *tab) judge(origin string) {
 
 func (b *tab) run(script string) {
 	b.t.Helper()
-	check(b.t, chromedp.Do(b.ctx, chromedp.Evaluate[chromedp.Void](script)))
+	testkit.Check(b.t, chromedp.Do(b.ctx, chromedp.Evaluate[chromedp.Void](script)))
 }
 
 // await waits until an expression, as a string, holds each of the texts.
 func (b *tab) await(expression string, texts ...string) {
 	b.t.Helper()
-	check(b.t, lab.Await(b.ctx, func() error {
+	testkit.Check(b.t, lab.Await(b.ctx, func() error {
 		got, err := chromedp.Run(b.ctx, chromedp.Evaluate[string]("String("+expression+")"))
 		for _, text := range texts {
 			if err == nil && !strings.Contains(got, text) {
@@ -136,16 +130,16 @@ func (b *tab) fitsEverywhere(name string) {
 	b.t.Helper()
 	for scheme, background := range map[string]string{"light": "rgb(244, 245, 248)", "dark": "rgb(14, 17, 24)"} {
 		_, err := chromedp.Call(b.ctx, emulation.SetEmulatedMedia, emulation.SetEmulatedMediaParams{Features: []*emulation.MediaFeature{{Name: "prefers-color-scheme", Value: scheme}}})
-		check(b.t, err)
+		testkit.Check(b.t, err)
 		b.await("getComputedStyle(document.body).backgroundColor", background)
 		for _, width := range []int64{375, 1280} {
-			check(b.t, chromedp.Do(b.ctx, chromedp.EmulateViewport(width, 800)))
+			testkit.Check(b.t, chromedp.Do(b.ctx, chromedp.EmulateViewport(width, 800)))
 			b.await("(e => e.firstChild.viewBox.baseVal.width === e.clientWidth)(document.getElementById('topology'))", "true")
 			b.await("document.documentElement.scrollWidth <= innerWidth", "true")
 			if *screenshots != "" {
 				png, err := chromedp.Run(b.ctx, chromedp.FullScreenshot(100))
-				check(b.t, err)
-				check(b.t, os.WriteFile(filepath.Join(*screenshots, fmt.Sprintf("%s-%s-%d.png", name, scheme, width)), png, 0o644))
+				testkit.Check(b.t, err)
+				testkit.Check(b.t, os.WriteFile(filepath.Join(*screenshots, fmt.Sprintf("%s-%s-%d.png", name, scheme, width)), png, 0o644))
 			}
 		}
 	}

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/rowcast/rowcast/internal/lab"
+	"github.com/rowcast/rowcast/internal/testkit"
 	"github.com/rowcast/rowcast/sidecar"
 	"github.com/rowcast/rowcast/sidecar/api"
 	"github.com/rowcast/rowcast/sidecar/client"
@@ -36,13 +37,13 @@ func startNode(t *testing.T, name, statements string, peers ...string) (*sidecar
 func startWith(t *testing.T, cfg config.Config, statements string) (*sidecar.Node, *lab.DB) {
 	path := filepath.Join(t.TempDir(), "app.db")
 	db, err := lab.OpenDB(path)
-	check(t, err)
+	testkit.Check(t, err)
 	t.Cleanup(func() { db.Close() })
 	_, err = db.Exec(statements)
-	check(t, err)
+	testkit.Check(t, err)
 	cfg.DB, cfg.Listen, cfg.HTTP = path, "127.0.0.1:0", "127.0.0.1:0"
 	node, err := sidecar.Start(t.Context(), sidecar.Options{Logger: quiet, Config: cfg})
-	check(t, err)
+	testkit.Check(t, err)
 	t.Cleanup(func() { node.Close() })
 	return node, db
 }
@@ -76,7 +77,7 @@ func TestDashboard_OnARealCluster(t *testing.T) {
 
 	value := func() []string {
 		rows, err := db.Rows(t.Context(), `SELECT "<u>v</u>" FROM "<i>t</i>"`)
-		check(t, err)
+		testkit.Check(t, err)
 		return rows
 	}
 	winner := value()
@@ -109,10 +110,10 @@ func TestDashboard_ShowsThePlan(t *testing.T) {
 	ctx, cancel := context.WithTimeout(t.Context(), patience)
 	defer cancel()
 	// Both tables are written and never read, but only one may change its strategy.
-	check(t, lab.Await(ctx, func() error {
+	testkit.Check(t, lab.Await(ctx, func() error {
 		const rows = " WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 200) SELECT i, randomblob(2000) FROM n"
 		_, err := db.Exec(`REPLACE INTO events` + rows + `; REPLACE INTO "<i>logs</i>"` + rows)
-		check(t, err)
+		testkit.Check(t, err)
 		plan, err := client.New(client.Options{Address: edge.HTTPAddress()}).Plan(ctx, nil)
 		if err == nil && !slices.ContainsFunc(plan.Tables, func(p api.TablePlan) bool { return p.Partial }) {
 			err = fmt.Errorf("auto has not switched: %+v", plan)

@@ -16,18 +16,12 @@ import (
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/internal/lab"
 	"github.com/rowcast/rowcast/internal/pgtest"
+	"github.com/rowcast/rowcast/internal/testkit"
 	"github.com/rowcast/rowcast/sidecar/api"
 	"github.com/rowcast/rowcast/sidecar/internal/host/database"
 )
 
 func TestMain(m *testing.M) { pgtest.Main(m) }
-
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
 
 func eachEngine(t *testing.T, test func(t *testing.T, sqlite bool, exec func(string), q dbadapter.Querier)) {
 	for name, engine := range map[string]dbadapter.Engine{"sqlite": dbadapter.SQLite, "postgres": dbadapter.Postgres} {
@@ -37,15 +31,15 @@ func eachEngine(t *testing.T, test func(t *testing.T, sqlite bool, exec func(str
 				location = pgtest.NewDatabase(t)
 			}
 			db, err := lab.OpenDB(location)
-			must(t, err)
+			testkit.Check(t, err)
 			defer db.Close()
 			q, err := database.NewQuerier(engine, location)
-			must(t, err)
+			testkit.Check(t, err)
 			defer q.Close()
 			test(t, engine == dbadapter.SQLite, func(sql string) {
 				t.Helper()
 				_, err := db.Exec(sql)
-				must(t, err)
+				testkit.Check(t, err)
 			}, q)
 		})
 	}
@@ -108,10 +102,10 @@ func TestCachedAnswersEqualTheOrigins(t *testing.T) {
 			for range 60 {
 				r := request{Params: url.Values{"a": {values[random.IntN(len(values))]}, "b": {values[random.IntN(len(values))]}}.Encode()}
 				args, err := parseArgs(params, r.Params)
-				must(t, err)
+				testkit.Check(t, err)
 				_, rows, source := results.lookup(r)
 				want, err := querier.Query(t.Context(), dbadapter.Query{SQL: "SELECT " + c.sql, Args: args, BytesMax: 1 << 20, Analyze: source == ""})
-				must(t, err)
+				testkit.Check(t, err)
 				sources[source]++
 				if source == "" {
 					results.store(r, answer{Shape: shape{Params: params, Narrowing: want.Narrowing}, Rows: want.Rows}, 16<<10)

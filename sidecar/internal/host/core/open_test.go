@@ -10,18 +10,12 @@ import (
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/internal/lab"
 	"github.com/rowcast/rowcast/internal/pgtest"
+	"github.com/rowcast/rowcast/internal/testkit"
 	"github.com/rowcast/rowcast/sidecar/config"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
 )
 
 func TestMain(m *testing.M) { pgtest.Main(m) }
-
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
 
 func TestFirstOpeningOutlastsWhatWillPass(t *testing.T) {
 	for _, c := range []struct{ name, db, meanwhile string }{
@@ -31,12 +25,12 @@ func TestFirstOpeningOutlastsWhatWillPass(t *testing.T) {
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			app, err := lab.OpenDB(c.db)
-			must(t, err)
+			testkit.Check(t, err)
 			defer app.Close()
 			_, err = app.Exec("CREATE TABLE t(id INTEGER PRIMARY KEY)")
-			must(t, err)
+			testkit.Check(t, err)
 			cfg, err := config.Config{DB: c.db}.Resolve()
-			must(t, err)
+			testkit.Check(t, err)
 
 			var flushes []error
 			core := New(Options{Config: cfg, Logger: slog.New(slog.DiscardHandler), Opening: func(st *store.Store) error {
@@ -59,7 +53,7 @@ func TestFirstOpeningOutlastsWhatWillPass(t *testing.T) {
 			case <-core.Opened():
 			}
 			stop()
-			must(t, <-ended)
+			testkit.Check(t, <-ended)
 			if flushes[0] == nil {
 				t.Error("the first opening was not disturbed")
 			}

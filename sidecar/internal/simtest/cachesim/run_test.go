@@ -1,7 +1,6 @@
 package cachesim
 
 import (
-	"bytes"
 	"context"
 	"fmt"
 	"math/rand/v2"
@@ -12,6 +11,7 @@ import (
 	"time"
 
 	"github.com/rowcast/rowcast/internal/memdb"
+	"github.com/rowcast/rowcast/internal/testkit"
 	"github.com/rowcast/rowcast/sidecar/config"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
 	"github.com/rowcast/rowcast/sidecar/internal/host/core"
@@ -35,7 +35,7 @@ type sim struct {
 	dice     *rand.Rand
 	sabotage sabotage
 	// story has what the run did, and the sidecars' logs.
-	story   *story
+	story   *testkit.Log
 	nodes   []*node
 	edges   []*edge
 	ctx     context.Context
@@ -51,17 +51,6 @@ type sim struct {
 	reading map[int]int
 	counts  map[string]int
 	failure error
-}
-
-type story struct {
-	mu   sync.Mutex
-	text bytes.Buffer
-}
-
-func (s *story) Write(line []byte) (int, error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.text.Write(line)
 }
 
 func pick[T any](dice *rand.Rand, choices ...T) T { return choices[dice.IntN(len(choices))] }
@@ -98,7 +87,7 @@ func (s *sim) failed() (failed bool) {
 
 // run plays one seed, and adds what happened to counts.
 func run(t *testing.T, seed uint64, broken sabotage, counts map[string]int) error {
-	s := &sim{dice: rand.New(rand.NewPCG(seed, 8)), sabotage: broken, history: newHistory(), reading: map[int]int{}, counts: counts, story: &story{}}
+	s := &sim{dice: rand.New(rand.NewPCG(seed, 8)), sabotage: broken, history: newHistory(), reading: map[int]int{}, counts: counts, story: &testkit.Log{}}
 	synctest.Test(t, func(*testing.T) {
 		var stop context.CancelFunc
 		s.ctx, stop = context.WithCancel(context.Background())
@@ -115,7 +104,7 @@ func run(t *testing.T, seed uint64, broken sabotage, counts map[string]int) erro
 		time.Sleep(time.Minute) // a goroutine that is left after this fails the test
 	})
 	if s.failure != nil && *trace {
-		return fmt.Errorf("%w\n%s", s.failure, &s.story.text)
+		return fmt.Errorf("%w\n%s", s.failure, s.story)
 	}
 	return s.failure
 }

@@ -13,6 +13,7 @@ import (
 
 	"github.com/rowcast/rowcast/internal/lab"
 	"github.com/rowcast/rowcast/internal/pgtest"
+	"github.com/rowcast/rowcast/internal/testkit"
 	"github.com/rowcast/rowcast/sidecar/config"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
 	"github.com/rowcast/rowcast/sidecar/internal/host/database"
@@ -35,18 +36,18 @@ func newNode(t *testing.T, name string, engine lab.Engine) *node {
 		location = pgtest.NewDatabase(t)
 	}
 	app, err := lab.OpenDB(location)
-	check(t, err)
+	testkit.Check(t, err)
 	t.Cleanup(func() { app.Close() })
 	n := &node{t: t, app: app}
 	n.exec("CREATE TABLE t(id INTEGER PRIMARY KEY, v TEXT)")
 	db, err := database.Open(t.Context(), config.Config{DB: location}, database.Existing, n.logger())
-	check(t, err)
+	testkit.Check(t, err)
 	t.Cleanup(func() { db.Close() })
-	check(t, db.Install(t.Context()))
+	testkit.Check(t, db.Install(t.Context()))
 	n.Store, err = store.Open(t.Context(), db, store.Options{Name: name, Settings: settings, Now: n.now, Random: rand.Uint64, Logger: n.logger()})
-	check(t, err)
+	testkit.Check(t, err)
 	_, err = n.Schema().Refresh()
-	check(t, err)
+	testkit.Check(t, err)
 	return n
 }
 
@@ -60,21 +61,14 @@ func (n *node) logger() *slog.Logger { return slog.New(slog.NewTextHandler(&n.lo
 func (n *node) exec(statement string) {
 	n.t.Helper()
 	_, err := n.app.Exec(statement)
-	check(n.t, err)
+	testkit.Check(n.t, err)
 }
 
 func (n *node) wantRows(query string, want ...string) {
 	n.t.Helper()
 	got, err := n.app.Rows(n.t.Context(), query)
-	check(n.t, err)
+	testkit.Check(n.t, err)
 	if !slices.Equal(got, want) {
 		n.t.Fatalf("%s: %s gives %q, want %q", n.Name(), query, got, want)
-	}
-}
-
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
 	}
 }

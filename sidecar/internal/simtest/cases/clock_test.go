@@ -8,6 +8,7 @@ import (
 
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/internal/lab"
+	"github.com/rowcast/rowcast/internal/testkit"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/replica"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
 )
@@ -42,7 +43,7 @@ func converse(a, b *end) {
 			from, to := pair[0], pair[1]
 			from.replica.Notice(dbadapter.News{Changes: true})
 			_, err := from.replica.Step(time.Since(began))
-			check(from.t, err)
+			testkit.Check(from.t, err)
 			for _, m := range from.outbox {
 				to.replica.Receive(to.link, m)
 				quiet = 0

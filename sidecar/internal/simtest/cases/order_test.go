@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/rowcast/rowcast/internal/lab"
+	"github.com/rowcast/rowcast/internal/testkit"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
 )
@@ -33,11 +34,11 @@ func (n *node) write(statement string, others []*node) (s sent) {
 	var latest *cut.Cut
 	n.Subscribe(func(c store.Commit) { latest = c.Cut })
 	n.exec(statement)
-	check(n.t, n.Drain())
+	testkit.Check(n.t, n.Drain())
 	s.cut = latest
 	s.from.Seen = n.Frontier()
 	for _, other := range others {
-		check(n.t, other.Apply(s.cut, s.from))
+		testkit.Check(n.t, other.Apply(s.cut, s.from))
 	}
 	return s
 }
@@ -62,7 +63,7 @@ func TestCase05_EveryOrderOfArrival(t *testing.T) {
 				}
 				for _, b := range readers {
 					for _, i := range append(order, order[id%4], order[0]) {
-						check(t, b.Apply(cuts[i].cut, cuts[i].from))
+						testkit.Check(t, b.Apply(cuts[i].cut, cuts[i].from))
 					}
 					b.wantRows(fmt.Sprint("SELECT v FROM t WHERE id = ", id), "again")
 				}
