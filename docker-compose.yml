@@ -4,7 +4,7 @@
 #   open http://127.0.0.1:2335 and give the token rowcast-example-token
 #   deploy/compose/partition.sh
 #
-# The default secret, token and passwords are public. See docs/install.md for the variables that replace them.
+# The default secret, token and passwords are public. See docs/manual/reference/install.md for the variables that replace them.
 
 x-settings: &settings
   ROWCAST_SECRET: ${ROWCAST_SECRET:-rowcast-example-secret}

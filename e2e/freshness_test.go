@@ -180,7 +180,7 @@ func TestCurlExamplesOfFreshness(t *testing.T) {
 	if _, err := exec.LookPath("curl"); err != nil {
 		t.Skip(err)
 	}
-	page, err := os.ReadFile("../docs/freshness.md")
+	page, err := os.ReadFile("../docs/manual/reference/freshness.md")
 	testkit.Check(t, err)
 	sites := stockLine(t, []lab.Engine{sqlite, sqlite}, "", "")
 	script := ""

@@ -86,7 +86,7 @@ func TestMetrics_TellOfADeadPeerAndOutlastLinksAndSessions(t *testing.T) {
 func wantMetricsKnown(t *testing.T, scraped string) {
 	alerts, err := os.ReadFile("../deploy/prometheus/alerts.yml")
 	testkit.Check(t, err)
-	manual, err := os.ReadFile("../docs/monitoring.md")
+	manual, err := os.ReadFile("../docs/manual/reference/metrics.md")
 	testkit.Check(t, err)
 	for _, name := range regexp.MustCompile(`rowcast_\w+`).FindAllString(string(alerts), -1) {
 		if !strings.Contains(scraped, "# TYPE "+name+" ") {
@@ -95,7 +95,7 @@ func wantMetricsKnown(t *testing.T, scraped string) {
 	}
 	for _, match := range regexp.MustCompile(`# TYPE rowcast_(\w+)`).FindAllStringSubmatch(scraped, -1) {
 		if !strings.Contains(string(manual), "`"+match[1]+"`") {
-			t.Errorf("docs/monitoring.md lacks the metric `%s`", match[1])
+			t.Errorf("docs/manual/reference/metrics.md lacks the metric `%s`", match[1])
 		}
 	}
 	if lint := exec.Command("promtool", "check", "metrics"); lint.Err == nil || os.Getenv("CI") != "" {

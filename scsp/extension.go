@@ -26,7 +26,7 @@ type epoch uint64
 
 func (e epoch) sameSession(other epoch) bool { return e>>32 == other>>32 }
 
-// extension is our vendor-private extension (B.3.2), laid out in docs/protocol.md.
+// extension is our vendor-private extension (B.3.2), laid out in docs/internals/protocol.md.
 type extension struct {
 	version  uint8 // zero when a packet has no extension
 	flags    uint8

@@ -9,7 +9,7 @@
 // never runs back.
 //
 // Two neighbours that both use this package negotiate a vendor-private extension, which adds
-// fragments, ordered exactly-once delivery and congestion control. See docs/protocol.md.
+// fragments, ordered exactly-once delivery and congestion control. See docs/internals/protocol.md.
 package scsp
 
 import (

@@ -32,7 +32,7 @@ func (n *Node) servePlan(r *http.Request) (api.Plan, error) {
 	return n.caches.Plan(r.Context(), weights)
 }
 
-// PlanTrace scores the strategies on a trace file, which docs/strategies.md
+// PlanTrace scores the strategies on a trace file, which docs/manual/reference/caching.md
 // describes. It needs no node, and takes each table to be pushed now.
 func PlanTrace(file io.Reader, weights api.Weights) (api.Plan, error) {
 	traces, err := planner.ReadTraces(file)

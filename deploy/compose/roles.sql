@@ -1,4 +1,4 @@
--- Neither the sidecar nor the application is a superuser. See docs/trust.md.
+-- Neither the sidecar nor the application is a superuser. See docs/manual/reference/trust.md.
 \getenv sidecar_password SIDECAR_PASSWORD
 \getenv writer_password WRITER_PASSWORD
 CREATE ROLE rowcast LOGIN PASSWORD :'sidecar_password';

@@ -28,10 +28,10 @@ deploy/package/static.sh "$version" "$tree/rowcast"
 "$tree/rowcast" completion bash >"$tree/completions/rowcast.bash"
 "$tree/rowcast" completion zsh >"$tree/completions/_rowcast"
 "$tree/rowcast" completion fish >"$tree/completions/rowcast.fish"
-mkdir "$tree/docs" "$tree/deploy"
+mkdir "$tree/deploy"
 cp -R deploy/systemd deploy/kubernetes deploy/prometheus "$tree/deploy"
-find docs -maxdepth 1 -type f ! -name '*.go' -exec cp -t "$tree/docs" {} +
-find . -maxdepth 1 \( -name LICENSE -o -name README.md \) -exec cp -t "$tree" {} +
+find docs -type f ! -name '*.go' -exec cp --parents -t "$tree" {} +
+find . -maxdepth 1 \( -name LICENSE -o -name README.md -o -name CONTRIBUTING.md \) -exec cp -t "$tree" {} +
 tar -C "$work" --sort=name --owner=0 --group=0 --numeric-owner --mtime="@$SOURCE_DATE_EPOCH" -czf "$work/dist/$name.tar.gz" "$name"
 
 deb=$work/deb

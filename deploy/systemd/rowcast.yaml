@@ -1,4 +1,4 @@
-# The options of rowcast.service: see /usr/share/doc/rowcast/docs/configuration.md.
+# The options of rowcast.service: see /usr/share/doc/rowcast/docs/manual/reference/configuration.md.
 # Anyone may read this file. Put a password in /etc/rowcast/environment, as PGPASSWORD=...
 
 # One of these is required. For SQLite, run the service as the file's owner: see `systemctl cat rowcast`.

@@ -1,6 +1,6 @@
 // Package tablecache runs the tables of which a node holds only a part, serves the
 // caches of other nodes from its full copies, and moves a table between the two.
-// docs/strategies.md says what that promises.
+// docs/manual/reference/caching.md says what that promises.
 package tablecache
 
 import (

@@ -1,5 +1,5 @@
 // Package wire is what rowcast nodes say to each other, and how that rides on
-// SCSP. docs/protocol.md has the bytes.
+// SCSP. docs/internals/protocol.md has the bytes.
 package wire
 
 import (

@@ -1,6 +1,6 @@
 // Package sim runs a cluster of the shipped store, replica, wire and SCSP code
 // over in-memory databases and a simulated network. A seed decides everything,
-// so a failure replays exactly. See docs/simulator.md.
+// so a failure replays exactly. See docs/internals/simulator.md.
 package sim
 
 import (
