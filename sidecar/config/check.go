@@ -12,6 +12,7 @@ import (
 	"unicode"
 
 	"github.com/rowcast/rowcast/internal/suggest"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/merge"
 )
 
 const (
@@ -134,7 +135,7 @@ func (c Config) checkTables() error {
 
 func (t Table) check(path string) error {
 	err := cmp.Or(
-		blame(path+".merge", oneOf(t.Merge, MergeRow, MergeColumn)),
+		blame(path+".merge", oneOf(t.Merge, merge.Names()...)),
 		t.checkStrategy(path),
 		blame(path+".home", checkName(t.Home)),
 		blame(path+".max_rows", notNegative(t.MaxRows)),

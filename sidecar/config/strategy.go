@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"errors"
 	"time"
+
+	"github.com/rowcast/rowcast/sidecar/internal/engine/merge"
 )
 
 const (
@@ -66,6 +68,6 @@ func (t Table) checkStrategy(path string) error {
 		refuse("ttl", t.TTL != 0 && !expires, "it takes strategy: ttl or auto"),
 		refuse("revalidate", t.Revalidate && !expires, "it takes strategy: ttl or auto"),
 		refuse("replicas", t.Replicas != 0 && !t.MayCache(), "it takes a caching strategy, for the time when this node is not one of the replicas"),
-		refuse("merge", t.Merge == MergeColumn && t.MayCache(), "a cache sends whole rows; use merge: row, or strategy: push"),
+		refuse("merge", merge.Named(t.Merge).ComparesColumns() && t.MayCache(), "a cache sends whole rows; use merge: row, or strategy: push"),
 	)
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/rowcast/rowcast/sidecar/api"
 	"github.com/rowcast/rowcast/sidecar/config"
 	"github.com/rowcast/rowcast/sidecar/internal/caching/planner"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/merge"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
 	"github.com/rowcast/rowcast/sidecar/internal/host/core"
@@ -29,7 +30,7 @@ func allowed(settings config.Table, tolerance wire.Tolerance) []planner.Strategy
 		switch {
 		case s == planner.Lazy:
 			return !tolerance.Bounded()
-		case !s.Full() && settings.Merge == config.MergeColumn:
+		case !s.Full() && merge.Named(settings.Merge).ComparesColumns():
 			return true
 		case s == planner.TTL && tolerance.Bounded():
 			return tolerance.Versions > 0 || len(tolerance.Drift) > 0 || cmp.Or(settings.TTL, config.DefaultTTL) > tolerance.Delay

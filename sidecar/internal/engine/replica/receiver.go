@@ -103,7 +103,7 @@ func (rc *receiver) applyNext() error {
 	if err := rc.replica.laziness.savePinnedRows(c); err != nil {
 		return err
 	}
-	if err := rc.replica.store.Apply(c, store.Source{Seen: rc.link.heard, MissedPurges: rc.missedPurges, Missing: awaited, Piece: head.Piece, Transfer: head.Transfer}); err != nil {
+	if err := rc.replica.store.Apply(c, store.Sender{Seen: rc.link.heard, MissedPurges: rc.missedPurges, Missing: awaited, Piece: head.Piece, Transfer: head.Transfer}); err != nil {
 		return err
 	}
 	rc.replica.lastApplied = rc.replica.now

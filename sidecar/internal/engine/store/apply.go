@@ -7,12 +7,12 @@ import (
 
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
-	"github.com/rowcast/rowcast/sidecar/internal/engine/ledger"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/merge"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
-// Source is what is known of the sender of a cut.
-type Source struct {
+// Sender is what is known of the sender of a cut.
+type Sender struct {
 	// Seen is what it had when it sent the cut, or since.
 	Seen version.Frontier
 	// MissedPurges has the tables in which it missed tombstones that are purged here.
@@ -32,7 +32,7 @@ type appliedRows struct {
 
 // Apply merges a cut in one transaction. Every table in it must replicate here,
 // and the node must have all that the sender had before it.
-func (s *Store) Apply(c *cut.Cut, from Source) error {
+func (s *Store) Apply(c *cut.Cut, from Sender) error {
 	wanted := func() contention {
 		keys := contention{}
 		for _, d := range c.Deltas {
@@ -85,68 +85,34 @@ func (s *Store) Apply(c *cut.Cut, from Source) error {
 	})
 }
 
-// applier is the application of one delta.
+// applier applies the rows of one table, within a work.
 type applier struct {
 	*work
-	table *Table
-	draft *draft
+	table  *Table
+	draft  *draft
+	source merge.Source
+	began  time.Time
 
+	// What is known of the sender: see Sender.
 	seen            version.Vector
-	senderBaselines version.Vector // the sender's
+	senderBaselines version.Vector
 	missedPurge     MissedPurge
-	piece           bool // more of the cut follows, so a clash of unique values may yet pass
-	retry           bool // the rows are parked ones, already at their version
-	refill          bool // or, with retry, ones that a rebuild has undone
-
-	// bases has what each of a cache's writes replaced there.
+	// piece says that more of the cut follows, which may yet free a unique value that a row needs.
+	piece bool
+	// bases is set for a cache's writes, and has the version that each of them replaced there.
 	bases map[dbadapter.Key]version.Version
 
-	began     time.Time
-	relayed   cut.Delta
-	clashes   []*arrival
+	// What the decisions call for, besides storing rows.
+	relayed   cut.Delta  // the records to pass on to other neighbours
+	clashes   []*arrival // the rows whose unique values are taken
 	conflicts []Conflict
 	reissues  []dbadapter.Key
-	deletes   []change // see keepDeleted
-	// unstored has the keys of rows that were parked, or sent to the conflict log.
-	unstored []dbadapter.Key
+	deletes   []change        // see keepDeleted
+	unstored  []dbadapter.Key // the rows that were parked, or kept deleted
 }
 
-// arrival is one record on its way into the table.
-type arrival struct {
-	*cut.Record
-	columnMap *columnMap
-	at        ledger.Place
-	local     ledger.Slot
-	// old is the table's row, if it has one and it was read.
-	old       dbadapter.Row
-	oldIsRead bool
-
-	wins      bool
-	reissue   bool // what is stored is not what any version says
-	keepLocal bool // and it is stored under the local version
-
-	// converted has the values for intake.columns or, once whole is set, for all.
-	converted      dbadapter.Row
-	whole          bool
-	columnVersions columnVersions
-	problem        error // why it cannot be stored
-	holders        []dbadapter.Key
-	noPartition    bool // the problem is that the table has no partition for it
-}
-
-func (a *arrival) remoteRow() VersionedRow { return VersionedRow{a.columnMap.layout, *a.Record} }
-
-// localRow is the table's row at the version that the ledger has for it.
-func (a *arrival) localRow() VersionedRow {
-	return VersionedRow{a.columnMap.table.layout, cut.Record{Key: a.Key, Version: a.local.Version, Row: a.old}}
-}
-
-// fillFromOld fills in the columns that the record lacks, or does not win, from the old row.
-func (a *arrival) fillFromOld(take func(column int, old dbadapter.Value) bool) {
-	if a.old != nil && !a.whole {
-		a.converted, a.whole = a.columnMap.overlay(a.old, a.converted, take), true
-	}
-}
+// isRepeat reports whether the rows are at versions that this node has already.
+func (m *applier) isRepeat() bool { return m.source != merge.FromPeer }
 
 func (m *applier) takeSyncState(delta *cut.Delta) {
 	if len(delta.Advance) > 0 && m.lacksRows && m.draft.state.Resume != nil {
@@ -190,44 +156,16 @@ func (m *applier) advance(delta *cut.Delta) {
 	}
 }
 
-// senderSaw reports whether the sender had seen a version of this node's.
-func (m *applier) senderSaw(v version.Version) bool {
-	if v.IsBaseline() {
-		return m.retry || m.seen.CoversAll(m.table.state.Baselines)
-	}
-	return m.retry || m.seen.Covers(v.Dot())
-}
-
-// saw reports whether this node had seen a version of the sender's.
-func (m *applier) saw(v version.Version) bool {
-	if v.IsBaseline() {
-		return m.table.vector.CoversAll(m.senderBaselines)
-	}
-	return m.table.vector.Covers(v.Dot())
-}
-
+// run applies the rows of a delta: chunk by chunk, and then what concerns several rows.
 func (m *applier) run(delta *cut.Delta) error {
 	m.began = m.store.opts.Now()
 	for _, section := range delta.Sections {
 		in := m.table.columnMap(section.Layout)
-		if !m.retry && !m.lacksRows {
+		if !m.isRepeat() && !m.lacksRows {
 			m.relayed.Reserve(section.Layout, len(section.Records))
 		}
 		for records := range slices.Chunk(section.Records, m.store.opts.Limits.Chunk) {
-			arrivals, err := m.lookUp(in, records)
-			if err == nil {
-				err = m.judge(arrivals)
-			}
-			if err == nil {
-				err = m.recordDeletes()
-			}
-			if err == nil {
-				err = m.logUndonePossibleDeletes(arrivals)
-			}
-			if err == nil {
-				err = m.storeWinners(arrivals)
-			}
-			if err != nil {
+			if err := m.applyChunk(in, records); err != nil {
 				return err
 			}
 		}
@@ -245,148 +183,31 @@ func (m *applier) run(delta *cut.Delta) error {
 	return m.reissue(m.table, m.reissues)
 }
 
-// lookUp finds the local version of each record that is news, and the local row
-// where the verdict or the write depends on it.
-func (m *applier) lookUp(in *columnMap, records []cut.Record) ([]arrival, error) {
-	arrivals, keys := make([]arrival, 0, len(records)), make([]dbadapter.Key, 0, len(records))
-	for i := range records {
-		r := &records[i]
-		news := m.retry || r.Version.IsBaseline() || !m.table.vector.Covers(r.Version.Dot())
-		if news && dbadapter.Row(r.Key).Holds(len(m.table.def.Key)) {
-			arrivals, keys = append(arrivals, arrival{Record: r, columnMap: in}), append(keys, r.Key)
-		}
-	}
-	places, err := m.locate(m.table, keys)
-	if err != nil {
-		return nil, err
-	}
-	var needy []*arrival
-	keys = keys[:0]
-	for i := range arrivals {
-		a := &arrivals[i]
-		a.at = places[i]
-		a.local, _ = a.at.Get()
-		a.oldIsRead = a.local.Erased || a.local.IsBaseline() && len(m.table.state.Baselines) == 0
-		if m.mayReplaceUnloggedWrite(a) || m.refill || !a.oldIsRead && (in.respelled || in.senderLacksColumns || m.table.byCell || a.Version.IsBaseline() || m.mayBePurged(a) || !m.senderSaw(a.local.Version)) {
-			a.oldIsRead, needy, keys = true, append(needy, a), append(keys, a.Key)
-		}
-	}
-	rows, err := m.rows(m.table, keys)
-	for i, a := range needy {
-		a.old = rows[i]
-	}
-	return arrivals, err
-}
-
-// judge decides which arrivals win, and notes the conflicts.
-func (m *applier) judge(arrivals []arrival) error {
-	var live, parkedKeys []dbadapter.Key
-	for i := range arrivals {
-		if a := &arrivals[i]; a.local.Parked {
-			parkedKeys = append(parkedKeys, a.Key)
-		} else if m.table.byCell && a.old != nil {
-			live = append(live, a.Key)
-		}
-	}
-	parked, err := m.keptRows(ledger.Parked, m.table, parkedKeys)
+func (m *applier) applyChunk(in *columnMap, records []cut.Record) error {
+	arrivals, err := m.lookUp(in, records)
 	if err != nil {
 		return err
 	}
-	cells, err := m.columnVersions(m.table, live)
-	if err != nil {
+	if err := m.decide(arrivals); err != nil {
 		return err
 	}
-	for i := range arrivals {
-		a := &arrivals[i]
-		local := a.localRow()
-		if h, ok := parked[a.Key]; ok {
-			local.Layout, local.Row = h.Layout, h.Row
-		}
-		verdict := m.verdict(a, local)
-		noRow := local.Version.Erased || local.Version.IsBaseline() && local.Row == nil
-		if verdict.Replace && noRow && m.mayBePurged(a) {
-			deletedAt, deleted, err := m.wasDeleted(a)
-			if err != nil {
-				return err
-			}
-			if deleted {
-				m.keepDeleted(a, deletedAt)
-				continue
-			}
-			// If the list may lack the key, another node may still have its tombstone.
-			// The row stays here, so it must beat that tombstone there too.
-			a.reissue = m.table.IsSystem() || !a.Version.IsBaseline() && a.Version.Stamp <= m.draft.state.UnlistedUpTo
-		}
-		a.wins = verdict.Replace
-		if !a.Version.Erased && (a.wins || m.table.byCell) {
-			m.prepare(a)
-		}
-		if a.wins && a.Version.IsBaseline() && len(m.draft.state.GivenUp) > 0 {
-			m.draft.edit().Baselines = m.draft.state.Baselines.Join(m.senderBaselines)
-		}
-		m.draft.purgeCheckDue = m.draft.purgeCheckDue || a.wins && !m.retry && !a.Version.Erased && a.Version.Stamp <= m.draft.state.PurgeFloor
-		m.noteRelay(a)
-		m.noteUnlogged(a, local, verdict)
-		a.reissue = a.reissue || m.keepsLeftover(a, verdict)
-		valuesLost := verdict.Conflict && m.store.hasLostValues(m.table, entry{key: a.Key, Slot: a.local, row: a.old})
-		if valuesLost && (a.wins || m.table.byCell) {
-			m.conflicts = append(m.conflicts, lostVersion(m.table, a.Key, a.local.Version, a.remoteRow()))
-		}
-		switch byCell := m.table.byCell && a.old != nil && !a.local.Parked && !a.Version.Erased && a.problem == nil; {
-		case byCell && a.Version != a.local.Version && !a.Version.IsBaseline():
-			m.joinCells(a, cells[a.Key])
-		case !verdict.Conflict || m.table.IsSystem():
-		case a.wins && valuesLost:
-			if a.old != nil {
-				m.conflicts = append(m.conflicts, unloggedConflict(Unlogged, local, a.remoteRow()))
-			}
-		case a.wins:
-			// The columns that the winner lacks keep the loser's values, here alone.
-			a.reissue = a.reissue || !a.columnMap.complete() && a.old != nil && !a.Version.Erased && !a.Version.IsBaseline()
-			m.conflicts = appendIfDifferent(m.conflicts, m.table, local, a.remoteRow())
-		default:
-			m.conflicts = appendIfDifferent(m.conflicts, m.table, a.remoteRow(), local)
-		}
+	if err := m.recordDeletes(); err != nil {
+		return err
 	}
-	return nil
-}
-
-func (m *applier) verdict(a *arrival, local VersionedRow) version.Verdict {
-	absent := local.Version.IsBaseline() && local.Row == nil
-	switch {
-	case m.retry:
-		return version.Verdict{Replace: a.local.Parked || m.refill}
-	case a.Version.IsBaseline() && absent:
-		return version.Verdict{Replace: true}
-	case a.Version.IsBaseline() && local.Version.IsBaseline():
-		return version.JudgeBaselines(comparableHashes(m.table, local, a.remoteRow()))
-	case a.Version.IsBaseline():
-		return version.Verdict{Conflict: !m.saw(a.Version)}
+	if err := m.logUndonePossibleDeletes(arrivals); err != nil {
+		return err
 	}
-	return version.Judge(local.Version, a.Version, absent || m.senderSaw(local.Version) || m.overwrote(a))
+	return m.storeWinners(arrivals)
 }
 
 // noteRelay passes on a record that is now this node's version of its row.
-func (m *applier) noteRelay(a *arrival) {
+func (m *applier) noteRelay(a *arrival, isLater bool) {
 	switch {
-	case m.retry || m.lacksRows:
-	case a.wins || a.Version == a.local.Version:
+	case m.isRepeat() || m.lacksRows:
+	case isLater || a.Version == a.local.Version:
 		m.relayed.Add(a.columnMap.layout, *a.Record)
 	case !m.table.vector.Covers(a.local.Dot()):
 		// It lost to a piece of a transfer, which the neighbours do not have.
 		m.lacksRows = true
-	}
-}
-
-// prepare works out the values to store, or why there are none.
-func (m *applier) prepare(a *arrival) {
-	a.problem = m.sizeProblem(a)
-	if a.problem != nil {
-		return
-	}
-	if !a.columnMap.keyed() {
-		a.problem = fmt.Errorf("the row lacks the table's key (%v)", m.table.def.Names(m.table.def.Key))
-	} else if a.converted, a.problem = a.columnMap.convert(a.Record); a.problem == nil && m.store.opts.Validate != nil && !m.table.IsSystem() {
-		a.problem = m.store.opts.Validate(m.table, a.remoteRow())
 	}
 }

@@ -48,7 +48,7 @@ func (rp Repairs) Observe(t *Table, keys []dbadapter.Key, probe cut.Probe) (seen
 		if err != nil {
 			return err
 		}
-		cells, err := w.columnVersions(t, keysWhere(entries, func(*entry) bool { return t.byCell }))
+		cells, err := w.columnVersions(t, keysWhere(entries, func(*entry) bool { return t.policy.ColumnVersions }))
 		if err != nil {
 			return err
 		}
@@ -182,35 +182,4 @@ func (rp Repairs) recordRequests(t *Table, claims []RepairRequest, kind Conflict
 func unloggedConflict(kind ConflictKind, loser, winner VersionedRow) Conflict {
 	loser.Version.Erased, winner.Version.Erased = len(loser.Row) == 0, len(winner.Row) == 0
 	return Conflict{Kind: kind, Loser: loser, Winner: winner}
-}
-
-// mayReplaceUnloggedWrite reports whether the row that an arrival replaces may not be what its version says.
-func (m *applier) mayReplaceUnloggedWrite(a *arrival) bool {
-	return !m.retry && !a.local.Parked && !a.Version.IsBaseline() && !m.table.IsSystem() && (m.table.state.InCaptureGap || m.looksLikeRepair(a))
-}
-
-// looksLikeRepair reports whether an arrival has the stamp of a repair.
-func (m *applier) looksLikeRepair(a *arrival) bool {
-	step := a.Version.Stamp - a.local.Stamp
-	return 0 < step && step < version.WriteStep || a.Version.Stamp == m.table.state.PurgeFloor+1
-}
-
-// noteUnlogged keeps a write that no trigger saw, before an arrival replaces it.
-func (m *applier) noteUnlogged(a *arrival, local VersionedRow, verdict version.Verdict) {
-	t := m.table
-	if a.old == nil || !verdict.Replace || verdict.Conflict && !a.local.Erased || !m.mayReplaceUnloggedWrite(a) {
-		return
-	}
-	seen := t.observe(entry{Slot: a.local, row: a.old}, nil, nil)
-	if seen.Integrity == Intact || appendIfDifferent(nil, t, local, a.remoteRow()) == nil {
-		return
-	}
-	switch repair := m.looksLikeRepair(a); {
-	case repair && (seen.Integrity == Altered || a.local.IsBaseline() && !a.Version.Erased):
-		m.conflicts = append(m.conflicts, unloggedConflict(Repaired, local, a.remoteRow()))
-	case seen.Integrity == Altered || t.state.InCaptureGap && a.Version.Born:
-		m.conflicts = append(m.conflicts, unloggedConflict(Unlogged, local, a.remoteRow()))
-	case t.state.InCaptureGap:
-		m.keepReplacedRow(t, local, a.remoteRow())
-	}
 }

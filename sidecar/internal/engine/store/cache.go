@@ -103,7 +103,7 @@ func (w *work) evict(t *Table, keys []dbadapter.Key) (unsent map[dbadapter.Key]v
 	}
 	for i, key := range keys {
 		old, _ := places[i].Get()
-		for kind, held := range map[byte]bool{ledger.Parked: old.Parked, ledger.ExtraColumns: old.HasExtraColumns, ledger.ColumnVersions: t.byCell} {
+		for kind, held := range map[byte]bool{ledger.Parked: old.Parked, ledger.ExtraColumns: old.HasExtraColumns, ledger.ColumnVersions: t.policy.ColumnVersions} {
 			if held {
 				w.Put(ledger.Key(kind, t.number(), key), nil)
 			}

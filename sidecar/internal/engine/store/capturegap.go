@@ -133,7 +133,7 @@ func (rp Repairs) RecordAltered(t *Table, cursor []byte) (next []byte, err error
 		if err != nil {
 			return err
 		}
-		cells, err := w.columnVersions(t, keysWhere(entries, func(*entry) bool { return t.byCell }))
+		cells, err := w.columnVersions(t, keysWhere(entries, func(*entry) bool { return t.policy.ColumnVersions }))
 		if err != nil {
 			return err
 		}

@@ -13,7 +13,13 @@ import (
 
 // columnVersions has, under merge: column, the last change to each column of a row, by
 // name. Triggers name no column, so a drain tells what changed by the hashes.
-type columnVersions map[string]version.Cell
+type columnVersions map[string]columnVersion
+
+// columnVersion is the last write to one column of a row, and a hash of the value that it left.
+type columnVersion struct {
+	Version version.Version
+	Hash    uint64
+}
 
 func columnHash(v dbadapter.Value, c *cut.Column) uint64 { return cut.HashValue(v, c.Class, 0) }
 
@@ -31,7 +37,7 @@ func (w *work) columnVersions(t *Table, keys []dbadapter.Key) (map[dbadapter.Key
 func decodeColumnVersions(value []byte) (columnVersions, error) {
 	r, cells := pack.NewReader(value), columnVersions{}
 	for r.More() {
-		cells[string(r.Bytes())] = version.Cell{Version: version.Read(r), Hash: r.Uint64()}
+		cells[string(r.Bytes())] = columnVersion{Version: version.Read(r), Hash: r.Uint64()}
 	}
 	return cells, r.Close()
 }
@@ -48,7 +54,7 @@ func (w *work) putColumnVersions(t *Table, key dbadapter.Key, cells columnVersio
 }
 
 // of finds a column's cell. A column that was added since the row's last write may have none.
-func (rc columnVersions) of(c *cut.Column) (version.Cell, bool) {
+func (rc columnVersions) of(c *cut.Column) (columnVersion, bool) {
 	if cell, ok := rc[c.Name]; ok {
 		return cell, true
 	}
@@ -57,7 +63,7 @@ func (rc columnVersions) of(c *cut.Column) (version.Cell, bool) {
 			return cell, true
 		}
 	}
-	return version.Cell{}, false
+	return columnVersion{}, false
 }
 
 // appendVersions adds to a row the value that carries its cells.
@@ -83,12 +89,12 @@ func (w *work) stampColumns(t *Table, entries []entry) error {
 			cell, ok := stored[e.key].of(column)
 			if !ok && stored[e.key] != nil && asAdded(v, &t.def.Columns[i]) {
 				// Nobody has written the value that ADD COLUMN gave, so it loses to any write.
-				cell, ok = version.Cell{Hash: columnHash(v, column)}, true
+				cell, ok = columnVersion{Hash: columnHash(v, column)}, true
 			}
 			// An earlier piece of this cut may have read the value before its log entry.
 			early := cell.Version.Origin == e.Origin && e.Origin == w.store.lastWhole.Origin && cell.Version.Seq > w.store.lastWhole.Seq && cell.Version.Dot().IsPiece()
 			if hash := columnHash(v, column); !ok || hash != cell.Hash || early {
-				cell = version.Cell{Version: e.Version, Hash: hash}
+				cell = columnVersion{Version: e.Version, Hash: hash}
 			}
 			if cells == nil {
 				cells = columnVersions{}
@@ -143,7 +149,7 @@ func (w *work) rehashColumns(t *Table, entries []entry) error {
 		for i, v := range e.row.Values(nil) {
 			if column := &t.layout.Columns[i]; slices.Contains(t.state.UnversionedColumns, column.Name) {
 				cell, _ := cells.of(column)
-				cells[column.Name] = version.Cell{Version: cell.Version, Hash: columnHash(v, column)}
+				cells[column.Name] = columnVersion{Version: cell.Version, Hash: columnHash(v, column)}
 			}
 		}
 		w.putColumnVersions(t, e.key, cells)
@@ -166,62 +172,7 @@ func (a *arrival) remoteColumnVersions() columnVersions {
 	cells := columnVersions{}
 	for n, v := range a.converted.Values(nil) {
 		column := &in.table.layout.Columns[in.columns[n]]
-		cells[column.Name] = version.Cell{Version: versions[in.sourceAt[n]], Hash: columnHash(v, column)}
+		cells[column.Name] = columnVersion{Version: versions[in.sourceAt[n]], Hash: columnHash(v, column)}
 	}
 	return cells
-}
-
-// joinCells merges an arriving row with the live local one, column by column.
-// If the result is neither, it becomes a write of this node's: one version must
-// mean one row everywhere.
-func (m *applier) joinCells(a *arrival, local columnVersions) {
-	t, remote := m.table, a.remoteColumnVersions()
-	joined, take := columnVersions{}, make([]bool, len(t.layout.Columns))
-	var fromRemote, fromLocal, localLost, remoteLost, unlogged bool
-	for i := range t.layout.Columns {
-		column := &t.layout.Columns[i]
-		mine, ok := local.of(column)
-		if !ok {
-			mine.Hash = columnHash(a.old.Values(nil)[i], column)
-		}
-		if local == nil {
-			mine.Version = a.local.Version
-		}
-		theirs, sent := remote[column.Name]
-		if sent && t.state.InCaptureGap && mine.Hash != columnHash(a.old.Values(nil)[i], column) {
-			// No trigger saw this value, which may be one that a rebuild brought back.
-			joined[column.Name], take[i], fromRemote, localLost, unlogged = theirs, true, true, true, true
-			continue
-		}
-		order := theirs.Compare(mine)
-		joined[column.Name] = mine
-		if !sent || order == 0 {
-			continue
-		}
-		// A baseline cell of a row that has been written travels only in that row.
-		strangers := mine.Version.IsBaseline() && theirs.Version.IsBaseline()
-		if differ := mine.Hash != theirs.Hash; order > 0 {
-			joined[column.Name], take[i], fromRemote = theirs, differ, true
-			localLost = localLost || differ && (strangers || !m.senderSaw(mine.Version))
-		} else {
-			fromLocal = true
-			remoteLost = remoteLost || differ && (strangers || !m.saw(theirs.Version))
-		}
-	}
-	mine, theirs := a.localRow(), a.remoteRow()
-	if localLost && unlogged {
-		m.conflicts = append(m.conflicts, unloggedConflict(Unlogged, mine, theirs))
-	} else if localLost {
-		m.conflicts = append(m.conflicts, newConflict(mine, theirs))
-	}
-	if remoteLost {
-		m.conflicts = append(m.conflicts, newConflict(theirs, mine))
-	}
-	if !a.wins && !fromRemote {
-		return
-	}
-	a.reissue = a.reissue || !a.wins || fromLocal
-	a.keepLocal = !a.wins
-	a.wins, a.columnVersions = true, joined
-	a.fillFromOld(func(column int, _ dbadapter.Value) bool { return take[column] })
 }

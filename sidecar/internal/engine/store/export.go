@@ -39,7 +39,7 @@ func (w *work) export(t *Table, entries []entry, delta *cut.Delta) error {
 	if err != nil {
 		return err
 	}
-	cells, err := w.columnVersions(t, keysWhere(entries, func(e *entry) bool { return t.byCell && e.row != nil }))
+	cells, err := w.columnVersions(t, keysWhere(entries, func(e *entry) bool { return t.policy.ColumnVersions && e.row != nil }))
 	if err != nil {
 		return err
 	}

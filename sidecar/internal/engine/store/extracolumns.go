@@ -7,12 +7,11 @@ import (
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/ledger"
-	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
-// A record that lacks a column leaves the old value in place. Which value that is
-// depends on the versions that a node happened to see before, so a node that keeps
-// one reissues the row. That is needed once: the sender then has the value as a spill.
+// While nodes have had different migrations, a row may arrive with columns that this table
+// lacks. The ledger keeps those values, so that they pass through this node and are there
+// once it has been migrated too. This file also finds the values that an arrival lacks.
 
 // hasEarlierShape reports whether the layout is one that the table has outgrown.
 // Its sender has then yet to add the other columns, rather than dropped them.
@@ -22,29 +21,6 @@ func (in *columnMap) hasEarlierShape() bool {
 			return !hasField(shape, in.table.layout.Columns[c].Name)
 		})
 	})
-}
-
-// keepsLeftover reports whether storing an arrival leaves a value that it does not carry.
-func (m *applier) keepsLeftover(a *arrival, verdict version.Verdict) bool {
-	if !verdict.Replace || a.Version.Erased || a.Version.IsBaseline() || m.retry || m.table.byCell {
-		return false
-	}
-	// A reissue of the local version lacks only what its sender has dropped. To
-	// answer it could go on for ever.
-	if !verdict.Conflict && m.looksLikeRepair(a) {
-		return false
-	}
-	if a.local.HasExtraColumns && a.columnMap.extra == nil {
-		return true
-	}
-	if a.columnMap.senderLacksColumns {
-		for i, v := range a.old.Values(nil) {
-			if !slices.Contains(a.columnMap.columns, i) && !asAdded(v, &m.table.def.Columns[i]) {
-				return true
-			}
-		}
-	}
-	return false
 }
 
 // fillAddedColumns moves spilled values into the columns that the table has gained.
@@ -162,4 +138,21 @@ func (w *work) keepExtraColumns(t *Table, in *columnMap, r *cut.Record) bool {
 	}
 	w.Put(ledger.Key(ledger.ExtraColumns, t.number(), r.Key), value)
 	return row != nil
+}
+
+// leavesOldValues reports whether storing an arrival would keep a value that it does not carry.
+func (a *arrival) leavesOldValues() bool {
+	in := a.columnMap
+	if a.local.HasExtraColumns && in.extra == nil {
+		return true
+	}
+	if !in.senderLacksColumns {
+		return false
+	}
+	for i, v := range a.old.Values(nil) {
+		if !slices.Contains(in.columns, i) && !asAdded(v, &in.table.def.Columns[i]) {
+			return true
+		}
+	}
+	return false
 }

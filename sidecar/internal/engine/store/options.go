@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/merge"
 )
 
 // Options configure a Store.
@@ -33,7 +34,7 @@ type TableSettings struct {
 	Name   string
 	Column func(local string) string
 	Key    []string
-	ByCell bool // merge: column
+	Policy merge.Policy
 	// Cache makes a table partial from the start, if it is empty then.
 	Cache bool
 }

@@ -4,6 +4,7 @@ import (
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/ledger"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/merge"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
@@ -32,7 +33,7 @@ func (s *Store) RetryParked(t *Table, cursor string) (next string, err error) {
 		if d := w.draft(t); next == "" && d.state.HasDeferredRows {
 			d.edit().HasDeferredRows = false
 		}
-		return (&applier{work: w, table: t, draft: w.draft(t), retry: true}).run(&delta)
+		return (&applier{work: w, table: t, draft: w.draft(t), source: merge.FromParked}).run(&delta)
 	})
 	return next, err
 }

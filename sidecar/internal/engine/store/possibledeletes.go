@@ -21,7 +21,7 @@ func (m *applier) logUndonePossibleDeletes(arrivals []arrival) error {
 	var undoing []*arrival
 	var keys []dbadapter.Key
 	for i := range arrivals {
-		if a := &arrivals[i]; a.wins && !a.Version.Erased && a.old == nil && m.mayReplaceUnloggedWrite(a) {
+		if a := &arrivals[i]; a.wins && !a.Version.Erased && a.old == nil && !m.isRepeat() && !a.local.Parked && !a.Version.IsBaseline() {
 			undoing, keys = append(undoing, a), append(keys, a.Key)
 		}
 	}

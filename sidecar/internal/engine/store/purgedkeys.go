@@ -155,40 +155,6 @@ type MissedPurge struct {
 	Restored bool
 }
 
-// mayBePurged reports whether an arriving row is old enough for a purged tombstone to beat it.
-func (m *applier) mayBePurged(a *arrival) bool {
-	switch {
-	case m.retry || a.Version.Erased:
-		return false
-	case a.Version.IsBaseline():
-		return m.draft.state.PurgeFloor > 0
-	}
-	return a.Version.Stamp <= m.missedPurge.Floor
-}
-
-// wasDeleted reports whether an old row, whose key has none here, must be kept out of
-// the table because it was deleted later, or may have been. at is the delete's stamp.
-func (m *applier) wasDeleted(a *arrival) (at int64, deleted bool, err error) {
-	if m.table.IsSystem() {
-		return 0, false, nil
-	}
-	listed, err := m.purgedKeys(m.table)
-	if err != nil {
-		return 0, false, err
-	}
-	if stamp, found := listed.find(a.Key); found {
-		return stamp, a.Version.Stamp <= stamp, nil
-	}
-	unlistedUpTo := m.draft.state.UnlistedUpTo
-	if unlistedUpTo == 0 || a.Version.Stamp > unlistedUpTo {
-		return 0, false, nil
-	}
-	// The list cannot tell. What a node inserted while it was away is new, and any
-	// other row has been in the cluster before, so its absence means a delete.
-	insertedWhileAway := a.Version.Born && !m.missedPurge.Restored
-	return unlistedUpTo, !insertedWhileAway, nil
-}
-
 // keepDeleted puts an arriving row in the conflict log, and notes its key for a
 // new tombstone that will take the row from the nodes which still have it.
 func (m *applier) keepDeleted(a *arrival, deletedAt int64) {

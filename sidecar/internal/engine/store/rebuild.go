@@ -8,6 +8,7 @@ import (
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/ledger"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/merge"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/pack"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
@@ -152,15 +153,17 @@ func (s *Store) isOwn(origin version.Origin) bool {
 
 // Refill puts back a peer's copies of the logged versions that a rebuild has undone.
 // An erase with no dot stands for a tombstone that is purged.
-func (rp Repairs) Refill(t *Table, rows []VersionedRow) error { return rp.storeAgain(t, rows, true) }
+func (rp Repairs) Refill(t *Table, rows []VersionedRow) error {
+	return rp.storeAgain(t, rows, merge.FromRefill)
+}
 
 // RefillParked tries a peer's copies of parked rows, which may have gained columns there.
 func (rp Repairs) RefillParked(t *Table, rows []VersionedRow) error {
-	return rp.storeAgain(t, rows, false)
+	return rp.storeAgain(t, rows, merge.FromParked)
 }
 
 // storeAgain merges those of rows that are at the version which this node has already.
-func (rp Repairs) storeAgain(t *Table, rows []VersionedRow, refill bool) error {
+func (rp Repairs) storeAgain(t *Table, rows []VersionedRow, source merge.Source) error {
 	keys := make([]dbadapter.Key, len(rows))
 	for i, r := range rows {
 		keys[i] = r.Key
@@ -176,12 +179,14 @@ func (rp Repairs) storeAgain(t *Table, rows []VersionedRow, refill bool) error {
 				delta.Add(r.Layout, r.Record)
 			}
 		}
-		return (&applier{work: w, table: t, draft: w.draft(t), retry: true, refill: refill}).run(&delta)
+		return (&applier{work: w, table: t, draft: w.draft(t), source: source}).run(&delta)
 	})
 }
 
 // undoesRebuild reports whether an arrival is a logged version that is being put back.
-func (m *applier) undoesRebuild(a *arrival) bool { return m.refill && !a.local.Parked }
+func (m *applier) undoesRebuild(a *arrival) bool {
+	return m.source == merge.FromRefill && !a.local.Parked
+}
 
 // logUndone records what a logged version has replaced. The row is also sent again,
 // because a peer that caught up meanwhile was sent the stale row under that version.

@@ -41,7 +41,7 @@ func (w *work) record(f changedRows) error {
 		}
 		d.set(places[i], next)
 	}
-	if t.byCell {
+	if t.policy.ColumnVersions {
 		if err := w.stampColumns(t, entries); err != nil {
 			return err
 		}

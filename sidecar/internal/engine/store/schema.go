@@ -215,7 +215,7 @@ func (sc *Schema) capture(f wantedTable) error {
 	if t.def == nil || layout.ID != t.layout.ID {
 		t.layout, t.recount = layout, slices.ContainsFunc(f.def.Key, func(c int) bool { return !f.def.Columns[c].NotNull })
 	}
-	t.def, t.byCell, t.columnMaps = f.def, f.settings.ByCell, nil
+	t.def, t.policy, t.columnMaps = f.def, f.settings.Policy, nil
 	return nil
 }
 
@@ -258,9 +258,9 @@ func (sc *Schema) prepareForDrain(wanted []wantedTable) error {
 		}
 	}
 	for _, f := range wanted {
-		if t := f.table; t.byCell && (!t.state.HasColumnVersions || len(t.state.UnversionedColumns) > 0) {
+		if t := f.table; t.policy.ColumnVersions && (!t.state.HasColumnVersions || len(t.state.UnversionedColumns) > 0) {
 			err = cmp.Or(err, sc.initColumnVersions(t))
-		} else if !t.byCell && t.state.HasColumnVersions {
+		} else if !t.policy.ColumnVersions && t.state.HasColumnVersions {
 			sc.store.saveTable(t, func(state *tableState) { state.HasColumnVersions, state.UnversionedColumns = false, nil })
 		}
 	}

@@ -3,6 +3,7 @@ package store
 import (
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/merge"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
@@ -15,7 +16,7 @@ type Table struct {
 
 	def    *dbadapter.Table // nil while the table is gone or left out
 	layout *cut.Layout
-	byCell bool // merge: column
+	policy merge.Policy
 
 	suspended  bool // see Store.Suspend; def is then nil
 	partitions partitions

@@ -6,7 +6,7 @@ import (
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/ledger"
-	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/merge"
 )
 
 // clashRoundsMax bounds settleClashes. Each round erases a row, and a second is
@@ -136,7 +136,7 @@ func (m *applier) yields(a *arrival, h *holder) bool {
 	if _, fromCache := m.bases[a.Key]; fromCache && a.Version.Stamp < h.Stamp {
 		return true
 	}
-	return version.Claim{Version: a.Version, Key: string(a.Key)}.Compare(version.Claim{Version: h.Version, Key: string(h.key)}) < 0
+	return merge.Claim{Version: h.Version, Key: h.key}.Beats(merge.Claim{Version: a.Version, Key: a.Key})
 }
 
 // lose records an arrival's version without its row, for a tombstone to follow.

@@ -18,7 +18,7 @@ func (m *applier) storeWinners(arrivals []arrival) error {
 		case a.problem != nil:
 			m.park(a, a.problem.Error())
 		default:
-			if m.table.byCell && a.columnVersions == nil {
+			if m.table.policy.ColumnVersions && a.columnVersions == nil {
 				a.columnVersions = a.remoteColumnVersions()
 			}
 			if a.columnMap.respelled && a.old != nil && !a.whole {
@@ -120,7 +120,7 @@ func (m *applier) accept(a *arrival) {
 		}
 	}
 	m.draft.set(a.at, next)
-	if t.byCell {
+	if t.policy.ColumnVersions {
 		m.putColumnVersions(t, a.Key, a.columnVersions)
 	}
 	if m.undoesRebuild(a) {
@@ -154,7 +154,7 @@ func (m *applier) park(a *arrival, reason string) {
 		m.keepRebuiltRow(a)
 		return
 	}
-	if !m.retry {
+	if !m.isRepeat() {
 		m.stats.Parked++
 	}
 	if !m.table.IsSystem() {

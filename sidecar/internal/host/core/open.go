@@ -17,6 +17,7 @@ import (
 	"github.com/rowcast/rowcast/internal/suggest"
 	"github.com/rowcast/rowcast/sidecar/config"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/keyalias"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/merge"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/replica"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
@@ -123,7 +124,7 @@ func Settings(cfg config.Config, table string) store.TableSettings {
 		Name:    cfg.SharedTable(table),
 		Column:  func(local string) string { return cfg.SharedColumn(table, local) },
 		Key:     t.Key,
-		ByCell:  t.Merge == config.MergeColumn,
+		Policy:  merge.Named(t.Merge),
 		Cache:   t.MayCache() && t.Strategy != config.StrategyAuto,
 	}
 }

@@ -26,7 +26,7 @@ func permutations(items []int) (all [][]int) {
 // sent is a cut, and what its writer had when it made it.
 type sent struct {
 	cut  *cut.Cut
-	from store.Source
+	from store.Sender
 }
 
 // write runs a statement on one node, and applies its cut to the others.

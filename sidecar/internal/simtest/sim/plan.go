@@ -7,6 +7,7 @@ import (
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/internal/memdb"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/merge"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/replica"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
 )
@@ -204,5 +205,9 @@ func (t table) put(row int, a, b dbadapter.Value) memdb.Write {
 }
 
 func settingsOf(name string) store.TableSettings {
-	return store.TableSettings{Name: name, Column: func(local string) string { return local }, ByCell: name == string(cells)}
+	settings := store.TableSettings{Name: name, Column: func(local string) string { return local }}
+	if name == string(cells) {
+		settings.Policy = merge.Named("column")
+	}
+	return settings
 }
