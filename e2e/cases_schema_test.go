@@ -3,8 +3,8 @@ package e2e
 import (
 	"testing"
 
-	_ "github.com/rowcast/rowcast/dbadapter/sqlite" // gives the application's SQLite FTS5
 	"github.com/rowcast/rowcast/internal/lab"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 func TestCase17_AColumnIsAddedOnOneNodeFirst(t *testing.T) {
@@ -41,6 +41,7 @@ func TestCase18_ValuesLandByName(t *testing.T) {
 }
 
 func TestCase21_AFullTextIndexFollows(t *testing.T) {
+	testkit.NeedTags(t)
 	t.Parallel()
 	a, b := pair(t, sqlite, sqlite, tableT+`;
 		CREATE VIRTUAL TABLE words USING fts5(v, content = 't', content_rowid = 'id');

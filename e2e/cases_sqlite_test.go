@@ -61,6 +61,7 @@ func TestCase67_KeyColumnIsDropped(t *testing.T) {
 }
 
 func TestCase48_TriggerOnALocalTableFiresOnce(t *testing.T) {
+	testkit.NeedTags(t)
 	t.Parallel()
 	const schema = tableT + `; CREATE TABLE mail(id INTEGER PRIMARY KEY, body); CREATE TABLE totals(id INTEGER PRIMARY KEY, v);
 		CREATE TABLE places(place INTEGER PRIMARY KEY, id); CREATE VIRTUAL TABLE search USING fts5(v);

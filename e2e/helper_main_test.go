@@ -80,7 +80,7 @@ func build(name string, flags ...string) (string, error) {
 		return "", err
 	}
 	path := filepath.Join(buildDir, name)
-	args := slices.Concat([]string{"build", "-buildvcs=false", "-o", path}, flags, []string{"../cmd/rowcast"})
+	args := slices.Concat([]string{"build", "-buildvcs=false", "-tags", testkit.Tags, "-o", path}, flags, []string{"../cmd/rowcast"})
 	if output, err := exec.Command("go", args...).CombinedOutput(); err != nil {
 		return "", fmt.Errorf("build rowcast: %w\n%s", err, output)
 	}

@@ -27,10 +27,15 @@ func (d *DB) isNamed(trigger object) bool {
 // arriving rows. A trigger on a local table or a view fires only if another
 // trigger has written there, and then it goes on with that one's work.
 func (d *DB) firesOnArrival(trigger object, table string) bool {
-	if d.isCaptured(table) {
+	return d.firesAmong(d.isCaptured, trigger, table)
+}
+
+// firesAmong is firesOnArrival for a caller that says which tables count as captured.
+func (d *DB) firesAmong(captured func(table string) bool, trigger object, table string) bool {
+	if captured(table) {
 		return false
 	}
-	return !d.isCaptured(trigger.table) || d.isNamed(trigger) || d.isVirtual(table) || d.servesVirtual(trigger.table, table)
+	return !captured(trigger.table) || d.isNamed(trigger) || d.isVirtual(table) || d.servesVirtual(trigger.table, table)
 }
 
 func (d *DB) isCaptured(table string) bool {

@@ -29,9 +29,9 @@ func (d *DB) Describe(ctx context.Context) (tables []*dbadapter.Table, err error
 			case kind == "virtual":
 				t.Unfit = "it is a virtual table; replicate the table that it is made from, and let triggers keep it on each node"
 				if row[4].Int == 0 {
-					opaque = append(opaque, t.Name+"_")
+					opaque = append(opaque, t.Name)
 				}
-			case kind == "shadow" || slices.ContainsFunc(opaque, func(prefix string) bool { return strings.HasPrefix(t.Name, prefix) }):
+			case kind == "shadow" || slices.ContainsFunc(opaque, func(virtual string) bool { return d.mayBeShadowOf(virtual, t.Name) }):
 				t.Unfit = "it is a shadow table, which holds the data of a virtual table; each node keeps its own"
 			default:
 				err := d.describe(t)
@@ -46,12 +46,25 @@ func (d *DB) Describe(ctx context.Context) (tables []*dbadapter.Table, err error
 		}
 		return ctx.Err()
 	})
+	if err == nil {
+		err = d.markTablesThatNeedTags(tables)
+	}
 	if err != nil {
 		return nil, fmt.Errorf("describe: %w", err)
 	}
 	d.outdated = false
 	clear(d.plans)
 	return tables, nil
+}
+
+// mayBeShadowOf guesses whether a table holds the data of a virtual table whose module
+// this program lacks. Those of FTS5 are known; for another module, any suffix counts.
+func (d *DB) mayBeShadowOf(virtual, table string) bool {
+	suffix, found := strings.CutPrefix(table, virtual+"_")
+	if found && has(tokenize(d.catalog.definition(virtual)), "USING", "fts5") {
+		return slices.Contains([]string{"config", "content", "data", "docsize", "idx"}, suffix)
+	}
+	return found
 }
 
 func (d *DB) describe(t *dbadapter.Table) error {
@@ -92,10 +105,13 @@ func (d *DB) describe(t *dbadapter.Table) error {
 func checkWritable(c *sqlitec.Conn, t *dbadapter.Table) error {
 	columns := join(t.Columns, ", ", func(_ int, c dbadapter.Column) string { return quote(c.Name) })
 	err := c.Check("INSERT INTO main." + quote(t.Name) + " (" + columns + ") VALUES (" + parameters(len(t.Columns)) + ")")
-	if sqlitec.Has(err, sqlitec.Generic) && containsAny(err.Error(), "function", "collation") {
-		t.Unfit = fmt.Sprintf("rowcast cannot write it (%v); use only SQLite's own functions and collations in its definition and indexes, or exclude it", err)
-	} else if !sqlitec.Has(err, sqlitec.Generic) {
+	switch {
+	case sqlitec.NeedsTags(err):
+		t.Unfit = unfitWithoutTags(err)
+	case !sqlitec.Has(err, sqlitec.Generic):
 		return err
+	case containsAny(err.Error(), "function", "collation"):
+		t.Unfit = fmt.Sprintf("rowcast cannot write it (%v); use only SQLite's own functions and collations in its definition and indexes, or exclude it", err)
 	}
 	return nil
 }

@@ -90,6 +90,7 @@ func TestCreateNamesTableCauseAndRemedy(t *testing.T) {
 }
 
 func TestTriggerThatFailsOnOneRowCostsThatRow(t *testing.T) {
+	testkit.NeedTags(t)
 	f := newFixture(t, kv+`; INSERT INTO t VALUES (7, '{'), (8, '[8]'); CREATE VIRTUAL TABLE search USING fts5 (v); INSERT INTO search VALUES (8);
 		CREATE TRIGGER i AFTER INSERT ON t BEGIN INSERT INTO search VALUES (new.v ->> 0); END;
 		CREATE TRIGGER d AFTER DELETE ON t BEGIN DELETE FROM search WHERE v = old.v ->> 0; END`)

@@ -17,9 +17,7 @@ import (
 
 // copyLocalTriggers replaces the TEMP triggers. No transaction may be open.
 func (d *DB) copyLocalTriggers() error {
-	// Changing temp_store discards the TEMP schema whole, even the triggers
-	// whose table is gone, which DROP TRIGGER cannot find.
-	if err := d.writer.Once("PRAGMA temp_store = FILE", "PRAGMA temp_store = MEMORY", "CREATE TEMP TABLE _rowcast_muted (yes)"); err != nil {
+	if err := resetTempSchema(d.writer); err != nil {
 		return err
 	}
 	var copies []object
@@ -37,20 +35,20 @@ func (d *DB) copyLocalTriggers() error {
 	if err != nil {
 		return err
 	}
-	// Those on views go first: a statement that writes a view needs them to compile.
-	onTable := func(o object) int { return len(d.catalog.on(o.table, "table")) }
-	slices.SortStableFunc(copies, func(a, b object) int { return onTable(a) - onTable(b) })
+	d.sortViewsFirst(copies)
 	tables := map[string]bool{}
 	for _, o := range copies {
-		err := d.writer.Once(o.sql)
-		if err == nil && onTable(o) > 0 {
-			err = d.checkCopy(o)
-		}
-		if sqlitec.Has(err, sqlitec.Generic) {
+		err := d.installCopy(d.writer, o)
+		switch {
+		case sqlitec.NeedsTags(err):
+			// The copy stays, so that every write which would fire it fails with this
+			// error. Without it the rows would be stored, and an index would miss them.
+			err = nil
+		case sqlitec.Has(err, sqlitec.Generic):
 			// The copy would fail every write, as one does that calls a function of the application's.
 			d.options.Logger.Warn("a trigger cannot run for replicated rows, so what it keeps will be out of date; use only SQLite's own functions in it",
 				"trigger", o.name, "error", err)
-			err = d.writer.Once("DROP TRIGGER IF EXISTS temp." + quote(o.name))
+			err = dropCopy(d.writer, o)
 		}
 		if err != nil {
 			return err
@@ -61,18 +59,48 @@ func (d *DB) copyLocalTriggers() error {
 	return nil
 }
 
-// checkCopy reports why writes to a trigger's table do not compile.
-func (d *DB) checkCopy(trigger object) error {
-	columns, err := d.writer.Rows(`SELECT name FROM pragma_table_info(?, 'main')`, dbadapter.TextValue(trigger.table))
+// resetTempSchema leaves a connection with no TEMP triggers, and with the table that mutes them.
+func resetTempSchema(c *sqlitec.Conn) error {
+	// Changing temp_store discards the TEMP schema whole, even the triggers
+	// whose table is gone, which DROP TRIGGER cannot find.
+	return c.Once("PRAGMA temp_store = FILE", "PRAGMA temp_store = MEMORY", "CREATE TEMP TABLE _rowcast_muted (yes)")
+}
+
+// sortViewsFirst puts the triggers on views ahead of those on tables, because a
+// statement that writes a view does not compile without them.
+func (d *DB) sortViewsFirst(triggers []object) {
+	onTable := func(o object) int { return len(d.catalog.on(o.table, "table")) }
+	slices.SortStableFunc(triggers, func(a, b object) int { return onTable(a) - onTable(b) })
+}
+
+// installCopy creates a TEMP trigger, and reports why the writes to its table then
+// fail to compile, if they do. SQLite does not look into a trigger's body before that.
+func (d *DB) installCopy(c *sqlitec.Conn, trigger object) error {
+	if err := c.Once(trigger.sql); err != nil {
+		return err
+	}
+	if onView := d.catalog.definition(trigger.table) == ""; onView {
+		return nil
+	}
+	return checkWrites(c, trigger.table)
+}
+
+func dropCopy(c *sqlitec.Conn, trigger object) error {
+	return c.Once("DROP TRIGGER IF EXISTS temp." + quote(trigger.name))
+}
+
+// checkWrites reports why an insert, an update or a delete in a table does not compile.
+func checkWrites(c *sqlitec.Conn, table string) error {
+	columns, err := c.Rows(`SELECT name FROM pragma_table_info(?, 'main')`, dbadapter.TextValue(table))
 	if err != nil {
 		return err
 	}
-	table := "main." + quote(trigger.table)
-	set := join(columns, ", ", func(_ int, c []dbadapter.Value) string { return quote(text(c[0])) + " = ?" })
+	name := "main." + quote(table)
+	set := join(columns, ", ", func(_ int, column []dbadapter.Value) string { return quote(text(column[0])) + " = ?" })
 	return cmp.Or(
-		d.writer.Check("INSERT INTO "+table+" DEFAULT VALUES"),
-		d.writer.Check("UPDATE "+table+" SET "+set),
-		d.writer.Check("DELETE FROM "+table))
+		c.Check("INSERT INTO "+name+" DEFAULT VALUES"),
+		c.Check("UPDATE "+name+" SET "+set),
+		c.Check("DELETE FROM "+name))
 }
 
 // localPart returns a TEMP trigger with those statements of a trigger that

@@ -1,4 +1,7 @@
 // Package sqlite is the dbadapter.Database of a SQLite file.
+//
+// Build with -tags sqlite_fts5,sqlite_math_functions. Without them, a table that
+// needs FTS5 or one of SQLite's math functions is described as unfit to replicate.
 package sqlite
 
 import (
@@ -13,7 +16,6 @@ import (
 	"github.com/mattn/go-sqlite3"
 
 	"github.com/rowcast/rowcast/dbadapter"
-	_ "github.com/rowcast/rowcast/dbadapter/sqlite/internal/fts5" // for the application's full-text indexes
 	"github.com/rowcast/rowcast/dbadapter/sqlite/internal/sqlitec"
 	"github.com/rowcast/rowcast/migrations"
 )

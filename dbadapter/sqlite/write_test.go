@@ -88,6 +88,7 @@ func TestKeysAreNotConvertedToMatch(t *testing.T) {
 }
 
 func TestLocalTriggersRun(t *testing.T) {
+	testkit.NeedTags(t)
 	f := newFixture(t, `
 		CREATE TABLE t (id TEXT PRIMARY KEY, place UNIQUE, body, edits DEFAULT 0);
 		CREATE VIRTUAL TABLE search USING fts5 (body, content = t);
@@ -135,6 +136,7 @@ func TestLocalTriggersRun(t *testing.T) {
 }
 
 func TestMathFunctions(t *testing.T) {
+	testkit.NeedTags(t)
 	f := newFixture(t, "")
 	rows, err := f.db.writer.Rows(`SELECT floor(-1.5), ceil('2'), sqrt(-1), ln(0), pow(2, 10), log(100), log(2, 8), mod(7, 4), sin('x')`)
 	testkit.Check(t, err)

@@ -57,7 +57,7 @@ fi
 echo "== go install, with git taking the module from file://$checkout"
 GOBIN="$work/gobin" GOPRIVATE=${module%/*} GIT_ALLOW_PROTOCOL=file \
 	GIT_CONFIG_COUNT=1 GIT_CONFIG_KEY_0="url.file://$checkout.insteadOf" GIT_CONFIG_VALUE_0="https://$module" \
-	"${GO:-go}" install "$module/cmd/rowcast@$(git -C "$checkout" rev-parse HEAD)"
+	"${GO:-go}" install -tags sqlite_fts5,sqlite_math_functions "$module/cmd/rowcast@$(git -C "$checkout" rev-parse HEAD)"
 gobin/rowcast version
 gobin/rowcast demo
 echo "OK: the .deb and go install both run the demo."

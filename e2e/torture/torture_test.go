@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/rowcast/rowcast/internal/pgtest"
+	"github.com/rowcast/rowcast/internal/testkit"
 )
 
 var (
@@ -35,7 +36,7 @@ func TestTorture(t *testing.T) {
 	program := *prebuilt
 	if program == "" {
 		program = filepath.Join(t.TempDir(), "rowcast")
-		if output, err := exec.Command("go", "build", "-buildvcs=false", "-o", program, "../../cmd/rowcast").CombinedOutput(); err != nil {
+		if output, err := exec.Command("go", "build", "-buildvcs=false", "-tags", testkit.Tags, "-o", program, "../../cmd/rowcast").CombinedOutput(); err != nil {
 			t.Fatalf("build rowcast: %v\n%s", err, output)
 		}
 	}

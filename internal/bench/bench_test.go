@@ -42,7 +42,7 @@ func TestSetupsFollowTheMachineAndTheOptions(t *testing.T) {
 
 func TestOnRealSidecars(t *testing.T) {
 	program := filepath.Join(t.TempDir(), "rowcast")
-	if output, err := exec.Command("go", "build", "-buildvcs=false", "-o", program, "../../cmd/rowcast").CombinedOutput(); err != nil {
+	if output, err := exec.Command("go", "build", "-buildvcs=false", "-tags", testkit.Tags, "-o", program, "../../cmd/rowcast").CombinedOutput(); err != nil {
 		t.Fatalf("build rowcast: %v\n%s", err, output)
 	}
 	o := Options{Program: program, Rows: 1001, Runs: 1, Nodes: []int{3}, Duration: 200 * time.Millisecond, Quiet: time.Millisecond}

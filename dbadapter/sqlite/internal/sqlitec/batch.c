@@ -1,6 +1,5 @@
 #include "batch.h"
 
-#include <math.h>
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
@@ -22,7 +21,7 @@ static int take_uvarint(input *in, uint64_t *n) {
   return 0;
 }
 
-static int bind_value(sqlite3_stmt *stmt, int i, input *in, sqlite3_destructor lifetime) {
+static int bind_value(sqlite3_stmt *stmt, int i, input *in, rowcast_lifetime lifetime) {
   if (in->at == in->end) return SQLITE_RANGE;
   uint64_t n = 0;
   int kind = *in->at++;
@@ -120,7 +119,7 @@ static int put_row(rowcast_batch *b) {
 
 static int advance(rowcast_batch *b, const uint8_t *start, size_t len) {
   // Only a statement with results can outlast this call, and so needs copies.
-  sqlite3_destructor lifetime = sqlite3_column_count(b->stmt) ? SQLITE_TRANSIENT : SQLITE_STATIC;
+  rowcast_lifetime lifetime = sqlite3_column_count(b->stmt) ? ROWCAST_COPY : ROWCAST_BORROW;
   int parameters = sqlite3_bind_parameter_count(b->stmt);
   input in = {start + b->taken, start + len};
   while (b->run < b->runs) {
@@ -167,6 +166,5 @@ int rowcast_configure(sqlite3 *db, intptr_t patience_us) {
   int rc = sqlite3_busy_handler(db, nap, (void *)patience_us);
   if (rc == SQLITE_OK) rc = sqlite3_db_config(db, SQLITE_DBCONFIG_ENABLE_TRIGGER, 0, (int *)0);
   if (rc == SQLITE_OK) rc = sqlite3_db_config(db, SQLITE_DBCONFIG_ENABLE_FKEY, 0, (int *)0);
-  if (rc == SQLITE_OK) rc = rowcast_add_math(db);
   return rc;
 }

@@ -1,5 +1,5 @@
 #pragma once
-#include "api.h"
+#include "library.h"
 
 // A batch runs one statement many times, each run taking its parameters from a
 // string of values that are encoded as in a dbadapter.Row.
@@ -22,6 +22,3 @@ int rowcast_advance(rowcast_batch *b, const uint8_t *in, size_t in_len);
 // Sets a connection up to wait about patience_us for a lock, and to run neither
 // the schema's triggers nor its foreign keys. TEMP triggers still fire.
 int rowcast_configure(sqlite3 *db, intptr_t patience_us);
-
-// Adds SQLite's mathematical functions, unless the library was built with them.
-int rowcast_add_math(sqlite3 *db);

@@ -4,7 +4,6 @@
 package sqlitec
 
 /*
-#cgo LDFLAGS: -lm
 #include <stdlib.h>
 #include "batch.h"
 */
@@ -88,7 +87,9 @@ func (c *Conn) dropStatements() {
 
 func (c *Conn) failure(rc C.int) *Error {
 	if C.sqlite3_errcode(c.db) == rc {
-		return &Error{Code: Code(rc), Message: C.GoString(C.sqlite3_errmsg(c.db))}
+		err := &Error{Code: Code(rc), Message: C.GoString(C.sqlite3_errmsg(c.db))}
+		err.blameTags()
+		return err
 	}
 	return &Error{Code: Code(rc), Message: C.GoString(C.sqlite3_errstr(rc))}
 }

@@ -41,6 +41,8 @@ type Error struct {
 	Message string
 	// Compiling says that the statement did not compile, whatever its values.
 	Compiling bool
+
+	needsTags bool
 }
 
 func (e *Error) Error() string { return e.Message }

@@ -2,16 +2,11 @@ package sqlitec
 
 /*
 #include <stdlib.h>
-#include "api.h"
-
-void sqlite3_interrupt(sqlite3 *);
-int sqlite3_stmt_readonly(sqlite3_stmt *);
-const char *sqlite3_bind_parameter_name(sqlite3_stmt *, int);
-const char *sqlite3_column_name(sqlite3_stmt *, int);
+#include "library.h"
 
 static int bind_text(sqlite3_stmt *stmt, int i, _GoString_ text) {
 	size_t n = _GoStringLen(text);
-	return sqlite3_bind_text64(stmt, i, n ? _GoStringPtr(text) : "", n, SQLITE_TRANSIENT, SQLITE_UTF8);
+	return sqlite3_bind_text64(stmt, i, n ? _GoStringPtr(text) : "", n, ROWCAST_COPY, SQLITE_UTF8);
 }
 */
 import "C"
