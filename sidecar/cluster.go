@@ -46,7 +46,7 @@ func (n *Node) opening(st *store.Store) error {
 }
 
 func (n *Node) serveCluster() {
-	n.roster.Routes(n.web)
+	n.roster.Routes(n.web, n.lags.Lags)
 	n.settings.Routes(n.web)
 	web.JSON(n.web, "POST /v1/pause", func(r *http.Request) (api.Paused, error) {
 		return n.windows.Pause(r.Context(), r.URL.Query().Get("peer"))
@@ -86,7 +86,7 @@ func (n *Node) runJob(r *http.Request) (api.Schedule, error) {
 // describeCluster adds the members, and what holds links back.
 func (n *Node) describeCluster(ctx context.Context, status *api.Status) {
 	var problems []string
-	status.Members = n.roster.Describe(ctx)
+	status.Members = n.roster.Describe(n.lags.Lags(ctx))
 	problems, status.CutOff = n.roster.Problems()
 	status.Problems = slices.Concat(status.Problems, problems, n.settings.Problems())
 	status.Schedules = append(status.Schedules, n.windows.Status()...)

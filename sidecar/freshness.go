@@ -7,23 +7,13 @@ import (
 
 	"github.com/rowcast/rowcast/sidecar/api"
 	"github.com/rowcast/rowcast/sidecar/internal/admin/web"
-	"github.com/rowcast/rowcast/sidecar/internal/caching/tablecache"
-	"github.com/rowcast/rowcast/sidecar/internal/caching/tunnel"
 	"github.com/rowcast/rowcast/sidecar/internal/host/core"
 	"github.com/rowcast/rowcast/sidecar/internal/reads/freshness"
 	"github.com/rowcast/rowcast/sidecar/internal/reads/handles"
-	"github.com/rowcast/rowcast/sidecar/internal/reads/locks"
 )
 
 func (n *Node) serveFreshness() {
-	n.current = freshness.New(n.core, n.peers.Unmet)
-	n.locks = locks.New(n.core, n.current, n.peers.Unmet)
-	n.caches = tablecache.New(n.core, n.current, n.roster, n.auditor.Recovering)
-	n.tunnels = tunnel.New(n.core, n.roster)
-	n.caches.Feeders, n.caches.Estimate, n.caches.Points = n.tunnels.Feeders, n.latency.Estimate, n.latency.Points
-	n.current.HandOver, n.current.CatchUp = n.caches.HandOver, n.caches.CatchUp
-	n.barrier.SyncCaches, n.barrier.CheckTunnels = n.caches.Sync, n.tunnels.Check
-	handles.New(n.core, n.current, n.locks, n.settings, n.caches).Routes(n.web)
+	handles.New(n.core, n.current, freshness.NewTokens(n.core, n.caches), n.locks, n.settings, n.caches).Routes(n.web)
 	web.JSON(n.web, "GET /v1/plan", n.servePlan)
 }
 

@@ -65,7 +65,8 @@ type Node struct {
 	roster   *members.Roster
 	settings *settings.Settings
 	windows  *pauses.Windows
-	barrier  *progress.Barrier
+	lags     *progress.LagTracker
+	waiter   *progress.Waiter
 	current  *freshness.Service
 	locks    *locks.Service
 	caches   *tablecache.Service
@@ -144,14 +145,21 @@ func (n *Node) assemble() {
 	n.settings = settings.New(n.core)
 	n.roster = members.New(n.core, n.endpoint.Addr().(*net.TCPAddr))
 	n.windows = pauses.New(n.core, n.roster)
-	n.peers = peers.New(n.core, n.endpoint, n.roster)
 	n.latency = latency.New(n.core)
-	n.peers.Latency = n.latency.Coarse
+	n.peers = peers.New(n.core, n.endpoint, n.roster, n.latency.Coarse)
 	n.queries = queries.New(n.core, n.web)
-	n.barrier = progress.New(n.core, n.peers)
+	n.tunnels = tunnel.New(n.core, n.roster)
+	n.lags = progress.NewLagTracker(n.core, n.roster)
+	n.waiter = progress.NewWaiter(n.core, n.peers, n.lags, n.tunnels.Check)
 	n.ids = ids.New(n.core)
-	n.auditor = audit.New(n.core, n.barrier.AwaitLinks)
-	n.barrier.Recovering, n.barrier.Refetching = n.auditor.Recovering, n.auditor.Refetching
+	n.auditor = audit.New(n.core, n.waiter.AwaitLinks)
+	n.current = freshness.New(n.core, n.peers.Unmet)
+	n.locks = locks.New(n.core, n.current, n.peers.Unmet)
+	n.caches = tablecache.New(n.core, n.current, n.roster, n.auditor.Recovering)
+	n.caches.Feeders, n.caches.Estimate, n.caches.Points = n.tunnels.Feeders, n.latency.Estimate, n.latency.Points
+	freshness.AnswerRefreshes(n.core, n.caches)
+	progress.AnswerWaits(n.core, n.peers, n.auditor, n.caches)
+
 	n.auditor.Routes(n.web)
 	n.jobs.Add(n.auditor.Job())
 	n.jobs.Add(purge.Job(n.core))
@@ -174,6 +182,7 @@ func (n *Node) assemble() {
 // startServices starts what needs the database to have been opened.
 func (n *Node) startServices(ctx context.Context) {
 	n.workers.Go(func() { n.roster.Run(ctx) })
+	n.workers.Go(func() { n.lags.Run(ctx) })
 	n.workers.Go(func() { n.settings.Run(ctx) })
 	n.workers.Go(func() { n.windows.Run(ctx) })
 	n.workers.Go(func() { n.peers.Run(ctx) })
@@ -218,7 +227,7 @@ func (n *Node) HTTPAddress() string {
 
 // Wait returns once this node and every member that it can reach hold the writes
 // that each had committed when Wait was called.
-func (n *Node) Wait(ctx context.Context) (api.Waited, error) { return n.barrier.Wait(ctx) }
+func (n *Node) Wait(ctx context.Context) (api.Waited, error) { return n.waiter.Wait(ctx) }
 
 // Close stops the node. Capture stays in the database, so writes made meanwhile
 // replicate once a node runs on it again.

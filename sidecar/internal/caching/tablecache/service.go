@@ -143,6 +143,9 @@ func (sv *Service) table(name string) *table {
 // ErrChanged says that a table's strategy or columns changed during a call, which may be made again.
 var ErrChanged = errors.New("the table's strategy is changing; try again")
 
+// MayRetry reports whether a call failed with ErrChanged, for callers that cannot import this package.
+func (sv *Service) MayRetry(err error) bool { return errors.Is(err, ErrChanged) }
+
 // Read gives a row of a partial table, or nil if there is none. An urgent read
 // also names the members that were not reached.
 func (sv *Service) Read(ctx context.Context, table string, key dbadapter.Key, urgent bool) (row api.Row, unreached []string, err error) {

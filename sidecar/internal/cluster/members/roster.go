@@ -11,7 +11,6 @@ import (
 	"time"
 
 	"github.com/rowcast/rowcast/sidecar/api"
-	"github.com/rowcast/rowcast/sidecar/internal/engine/replica"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
 	"github.com/rowcast/rowcast/sidecar/internal/host/core"
@@ -59,8 +58,6 @@ type Roster struct {
 	keeps      []wire.NodeID
 	joining    joining
 	stopping   bool
-	holdings   map[string]holding     // by key
-	lags       map[string]replica.Lag // as last measured, by key
 	changed    chan struct{}
 }
 
@@ -72,9 +69,8 @@ type joining struct {
 
 // New returns the roster of a node that listens at an address.
 func New(c *core.Core, listener *net.TCPAddr) *Roster {
-	r := &Roster{core: c, listener: listener, host: thisHost(), others: map[wire.NodeID]*heard{}, holdings: map[string]holding{}, lags: map[string]replica.Lag{}, changed: make(chan struct{})}
+	r := &Roster{core: c, listener: listener, host: thisHost(), others: map[wire.NodeID]*heard{}, changed: make(chan struct{})}
 	askGossip.Handle(c.Mesh, r.hear)
-	askHolding.Handle(c.Mesh, r.holding)
 	return r
 }
 

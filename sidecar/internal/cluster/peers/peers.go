@@ -19,15 +19,15 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/host/queue"
 )
 
-// Peers is safe for concurrent use.
-type Peers struct {
-	// Latency, if set before Run, estimates the round trip between two nodes. It
-	// then chooses one link of the overlay.
-	Latency func(a, b wire.NodeID) (estimate time.Duration, known bool)
+// Estimator estimates the round trip between two nodes. The overlay chooses one of its links by it.
+type Estimator func(a, b wire.NodeID) (estimate time.Duration, known bool)
 
+// Peers makes and keeps a node's connections. It is safe for concurrent use.
+type Peers struct {
 	core     *core.Core
 	endpoint *transport.Endpoint
 	roster   *members.Roster
+	latency  Estimator
 	changed  chan struct{}
 
 	mu      sync.Mutex
@@ -48,8 +48,8 @@ type Target struct {
 }
 
 // New returns the connections of a core, for Run to run.
-func New(c *core.Core, endpoint *transport.Endpoint, roster *members.Roster) *Peers {
-	return &Peers{core: c, endpoint: endpoint, roster: roster, dialers: map[string]*dialer{}, changed: make(chan struct{}, 1)}
+func New(c *core.Core, endpoint *transport.Endpoint, roster *members.Roster, latency Estimator) *Peers {
+	return &Peers{core: c, endpoint: endpoint, roster: roster, latency: latency, dialers: map[string]*dialer{}, changed: make(chan struct{}, 1)}
 }
 
 // Targets lists the named peers that the node dials, but for its own address. A

@@ -145,9 +145,7 @@ func (s *steering) view(nodes []members.Node, dialers map[string]dialer) (view o
 			view.Named = append(view.Named, ids[d.Peer])
 		}
 	}
-	if s.Latency != nil {
-		view.Latency = func(a, b overlay.ID) (time.Duration, bool) { return s.Latency(byID[a].ID, byID[b].ID) }
-	}
+	view.Latency = func(a, b overlay.ID) (time.Duration, bool) { return s.latency(byID[a].ID, byID[b].ID) }
 	return view, byID, ids
 }
 

@@ -1,132 +1,104 @@
 package progress
 
 import (
-	"fmt"
-	"maps"
+	"context"
 	"slices"
+	"time"
 
-	"github.com/rowcast/rowcast/sidecar/api"
+	"github.com/rowcast/rowcast/sidecar/internal/cluster/members"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
-	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
+	"github.com/rowcast/rowcast/sidecar/internal/host/core"
 	"github.com/rowcast/rowcast/sidecar/internal/host/rpc"
 )
 
-// survey is the reports of all the nodes that can be reached.
-type survey struct {
-	replies []rpc.Reply[report]
-	waited  api.Waited
+// Report is what one member has.
+type Report struct {
+	// Member is its key in the registry.
+	Member string
+	// Have has its vector for each table that the question was about.
+	Have version.Frontier
 }
 
-func (s survey) reports() map[wire.NodeID]*report {
-	reports := make(map[wire.NodeID]*report, len(s.replies))
-	for i := range s.replies {
-		reports[s.replies[i].ID] = &s.replies[i].Answer
-	}
-	return reports
-}
-
-// settled fails unless both ends of every link agree on its tables.
-func (s survey) settled() error {
-	reports := s.reports()
-	for _, r := range s.replies {
-		if r.Err != nil {
-			return fmt.Errorf("node %q: %w", r.Name, r.Err)
-		}
-		meeting := r.Answer.Meeting
-		for id, tables := range r.Answer.Shares {
-			meeting = meeting || reports[id] == nil || !slices.Equal(tables, reports[id].Shares[r.ID])
-		}
-		if meeting {
-			return fmt.Errorf("node %q is still meeting a peer", r.Name)
+// ReportOn gives this node's Report on those of some tables of which it has a full copy.
+// Even an empty table gets an entry, which tells it from a table that the node does not
+// replicate. Call it inside Core.Do or Core.Peek.
+func ReportOn(s *core.Session, tables ...*store.Table) Report {
+	r := Report{Member: members.Self(s.Store()).Key, Have: version.Frontier{}}
+	for _, t := range tables {
+		if !t.Partial() {
+			r.Have[t.Name()] = t.Vector().Join(nil)
 		}
 	}
-	return nil
+	return r
 }
 
-// flowing has the nodes that this one reaches by links that are not paused.
-func (s survey) flowing() map[wire.NodeID]bool {
-	reports, found := s.reports(), map[wire.NodeID]bool{s.replies[0].ID: true}
-	for todo := []wire.NodeID{s.replies[0].ID}; len(todo) > 0; todo = todo[1:] {
-		for id := range reports[todo[0]].Shares {
-			if !found[id] && !slices.Contains(reports[todo[0]].Paused, id) {
-				found[id], todo = true, append(todo, id)
-			}
-		}
+// None is the request, or the detail, of a Question that needs none.
+type None struct{}
+
+// Reply is one node's answer to a Question. If Err is set, only Node is known.
+type Reply[Detail any] struct {
+	rpc.Node
+	Report
+	// Detail is whatever else the question asked for.
+	Detail Detail
+	Err    error
+}
+
+// Survey is the replies of all the nodes that could be reached.
+type Survey[Detail any] struct {
+	// Replies starts with this node's own.
+	Replies []Reply[Detail]
+	// Silent counts the nodes to which links lead, but which did not answer in time.
+	Silent int
+}
+
+// Gather asks every node that can be reached, and gives them so long to answer.
+func (q Question[Request, Detail]) Gather(ctx context.Context, mesh *rpc.Mesh, request Request, patience time.Duration) (Survey[Detail], error) {
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	answers, silent, err := q.method.Broadcast(ctx, mesh, request)
+	survey := Survey[Detail]{Silent: silent}
+	for _, answer := range answers {
+		survey.Replies = append(survey.Replies, q.decode(request, answer))
 	}
-	return found
+	return survey, err
 }
 
-// recovered fails while a node is looking for writes that its triggers missed, or has stalled.
-func (s survey) recovered() error {
-	for _, r := range s.replies {
-		if r.Answer.Stalled != "" {
-			return fmt.Errorf("on node %q, %s", r.Name, r.Answer.Stalled)
-		}
-		if r.Answer.Recovering != "" {
-			return fmt.Errorf("node %q is still recovering table %q, whose triggers were lost", r.Name, r.Answer.Recovering)
-		}
-	}
-	return nil
+// ask asks one node.
+func (q Question[Request, Detail]) ask(ctx context.Context, mesh *rpc.Mesh, node rpc.Node, request Request) Reply[Detail] {
+	answer, err := q.method.Call(ctx, mesh, node.ID, request)
+	return q.decode(request, rpc.Reply[fields]{Node: node, Answer: answer, Err: err})
 }
 
-func (s survey) hasCaches() bool {
-	return slices.ContainsFunc(s.replies, func(r rpc.Reply[report]) bool { return r.Answer.Caches })
+// Complete reports whether every node to which links lead has answered without an error.
+func (s Survey[Detail]) Complete() bool {
+	return s.Silent == 0 && !slices.ContainsFunc(s.Replies, func(r Reply[Detail]) bool { return r.Err != nil })
 }
 
-func (s survey) sameLinks(other survey) bool {
-	return maps.EqualFunc(s.reports(), other.reports(), func(a, b *report) bool { return maps.EqualFunc(a.Shares, b.Shares, slices.Equal) })
-}
-
-// same reports whether every node still needs just what it did in an earlier survey.
-func (s survey) same(earlier survey) bool {
-	return s.sameLinks(earlier) && maps.EqualFunc(s.targets(), earlier.targets(), func(a, b version.Frontier) bool {
-		return maps.EqualFunc(a, b, maps.Equal)
+// Absent lists the members of a registry that gave no Report.
+func (s Survey[Detail]) Absent(registry []members.Member) []members.Member {
+	return slices.DeleteFunc(slices.Clone(registry), func(m members.Member) bool {
+		return slices.ContainsFunc(s.Replies, func(r Reply[Detail]) bool { return r.Member == m.Key })
 	})
 }
 
-// targets is what each node must come to have: of each table, all that the nodes
-// have from which there is a way along links that carry it.
-func (s survey) targets() map[wire.NodeID]version.Frontier {
-	reports, targets := s.reports(), map[wire.NodeID]version.Frontier{}
-	neighbours := map[string]map[wire.NodeID][]wire.NodeID{}
-	for id, r := range reports {
-		targets[id] = version.Frontier{}
-		for other, tables := range r.Shares {
-			for _, table := range tables {
-				if neighbours[table] == nil {
-					neighbours[table] = map[wire.NodeID][]wire.NodeID{}
-				}
-				neighbours[table][id] = append(neighbours[table][id], other)
-			}
-		}
+// Union is every write that at least one of the nodes has.
+func (s Survey[Detail]) Union() version.Frontier {
+	all := version.Frontier{}
+	for _, r := range s.Replies {
+		all.Merge(r.Have)
 	}
-	for table, links := range neighbours {
-		visited := map[wire.NodeID]bool{}
-		for start := range links {
-			var group []wire.NodeID
-			var all version.Vector
-			for todo := []wire.NodeID{start}; len(todo) > 0; todo = todo[1:] {
-				if id := todo[0]; !visited[id] {
-					visited[id], group, todo = true, append(group, id), append(todo, links[id]...)
-					all.Add(reports[id].Have[table].Dots()...)
-				}
-			}
-			for _, id := range group {
-				targets[id].Add(table, all.Dots()...)
-			}
-		}
-	}
-	return targets
+	return all
 }
 
-// handedOver fails if a cache has writes for a full copy that does not exist. While a member is
-// missing, that one may have it, and the wait names the member instead.
-func (s survey) handedOver() error {
-	for _, r := range s.replies {
-		if r.Answer.Stranded != "" && len(s.waited.Unreached) == 0 {
-			return fmt.Errorf("node %q has writes to table %q, which it only caches, and no node in its group has a full copy; give one strategy push",
-				r.Name, r.Answer.Stranded)
+// Common is the writes to a table that this node has, and so has every other node with a full copy of it.
+func (s Survey[Detail]) Common(table string) version.Vector {
+	common := s.Replies[0].Have[table]
+	for _, r := range s.Replies[1:] {
+		if have, ok := r.Have[table]; ok {
+			common = common.Meet(have)
 		}
 	}
-	return nil
+	return common
 }

@@ -13,6 +13,7 @@ import (
 	"github.com/zeebo/xxh3"
 
 	"github.com/rowcast/rowcast/sidecar/internal/cluster/members"
+	"github.com/rowcast/rowcast/sidecar/internal/cluster/progress"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
@@ -20,14 +21,17 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/host/rpc"
 )
 
-// Service is one node's part.
-type Service struct {
-	// HandOver sends a partial table's writes to a full copy, and returns a vector
-	// that covers them there. CatchUp has its reads show the writes that a vector
-	// covers. Set both before the node runs.
-	HandOver func(ctx context.Context, table string) (version.Vector, error)
-	CatchUp  func(ctx context.Context, table string, target version.Vector) error
+// Caches is this node's partial tables. A cache does not send its writes over the links:
+// it forwards them to a full copy, where they get that copy's dots.
+type Caches interface {
+	// HandOver forwards a partial table's writes, and returns a vector that covers them at the full copy.
+	HandOver(ctx context.Context, table string) (version.Vector, error)
+	// CatchUp returns once reads of a partial table show the writes that a vector covers.
+	CatchUp(ctx context.Context, table string, target version.Vector) error
+}
 
+// Service brings this node's tables up to date on demand, and knows whether they are within their tolerances.
+type Service struct {
 	core *core.Core
 	// unmet lists the named peers that have not answered since the node started.
 	unmet func() []string
@@ -44,10 +48,9 @@ type Service struct {
 	doubted chan struct{}
 }
 
-// New makes the node answer others. unmet lists the named peers that have not answered yet.
+// New returns a Service for Run to run. unmet lists the named peers that have not answered yet.
 func New(c *core.Core, unmet func() []string) *Service {
 	v := &Service{core: c, unmet: unmet, vouched: map[string]wire.Tolerance{}, doubted: make(chan struct{}, 1)}
-	askVector.Handle(c.Mesh, v.report)
 	tellDoubt.Handle(c.Mesh, func(context.Context, rpc.Node, struct{}) (struct{}, error) {
 		v.doubt()
 		return struct{}{}, nil
@@ -68,42 +71,38 @@ func (v *Service) Members(s *core.Session) ([]members.Member, error) {
 	return v.registry, nil
 }
 
-// question asks for a table's vector, unless it has the same digest as the asker's.
-type question struct {
-	Table  string `json:"table"`
-	Digest uint64 `json:"digest"`
-}
-
-type report struct {
-	Member string         `json:"member"`
-	Vector version.Vector `json:"vector,omitempty"`
-}
-
-const askVector rpc.Method[question, report] = "current.vector"
-
 func digestOf(v version.Vector) uint64 { return xxh3.Hash(version.AppendDots(nil, v.Dots())) }
 
-func (v *Service) report(ctx context.Context, from rpc.Node, q question) (r report, err error) {
-	if from.ID == v.core.Mesh.Self().ID {
-		return r, nil // its own writes are in its table
-	}
+// AnswerRefreshes makes this node tell every Refresh, its own included, what it has of a table.
+func AnswerRefreshes(c *core.Core, caches Caches) {
+	progress.ForRefresh.Handle(c.Mesh, func(ctx context.Context, from rpc.Node, q progress.RefreshRequest) (progress.Report, progress.None, error) {
+		if from.ID == c.Mesh.Self().ID {
+			return progress.Report{}, progress.None{}, nil // this node's own writes are in its table already
+		}
+		report, err := reportForRefresh(ctx, c, caches, q)
+		return report, progress.None{}, err
+	})
+}
+
+func reportForRefresh(ctx context.Context, c *core.Core, caches Caches, q progress.RefreshRequest) (report progress.Report, err error) {
 	partial := false
-	err = v.core.Do(ctx, func(s *core.Session) error {
+	err = c.Do(ctx, func(s *core.Session) error {
 		if err := s.DrainAll(); err != nil {
 			return err
 		}
-		r.Member = members.Self(s.Store()).Key
-		if t := s.Store().Table(q.Table); t != nil && t.Partial() {
-			partial = true
-		} else if t != nil && digestOf(t.Vector()) != q.Digest {
-			r.Vector = t.Vector().Join(nil)
+		t := s.Store().Table(q.Table)
+		partial = t != nil && t.Partial()
+		if t == nil || digestOf(t.Vector()) == q.Digest {
+			report = progress.ReportOn(s)
+		} else {
+			report = progress.ReportOn(s, t)
 		}
 		return nil
 	})
 	if err == nil && partial {
-		r.Vector, err = v.HandOver(ctx, q.Table)
+		report.Have[q.Table], err = caches.HandOver(ctx, q.Table)
 	}
-	return r, err
+	return report, err
 }
 
 // Reach is who took part in a Refresh.
@@ -157,16 +156,14 @@ func (v *Service) survey(ctx context.Context, table string) (reach Reach, all ve
 	if err != nil {
 		return reach, nil, err
 	}
-	askCtx, cancel := context.WithTimeout(ctx, AnswerTime)
-	defer cancel()
-	replies, _, err := askVector.Broadcast(askCtx, v.core.Mesh, question{table, digestOf(all)})
+	survey, err := progress.ForRefresh.Gather(ctx, v.core.Mesh, progress.RefreshRequest{Table: table, Digest: digestOf(all)}, AnswerTime)
 	if err != nil {
 		return reach, nil, err
 	}
-	for _, r := range replies[1:] {
+	all = all.Join(survey.Union()[table])
+	for _, r := range survey.Replies[1:] {
 		if r.Err == nil {
-			reach.Reached = append(reach.Reached, r.Answer.Member)
-			all.Add(r.Answer.Vector.Dots()...)
+			reach.Reached = append(reach.Reached, r.Member)
 		}
 	}
 	reach.Unreached = []string{}
@@ -185,13 +182,13 @@ func (v *Service) survey(ctx context.Context, table string) (reach Reach, all ve
 func (v *Service) Cover(ctx context.Context, table string, target version.Vector, patience time.Duration) (covered bool, err error) {
 	waitCtx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	err = v.core.Await(waitCtx, func(s *core.Session) (bool, error) {
+	_, err = progress.Await(waitCtx, v.core, progress.Goal{Frontier: version.Frontier{table: target}, Hurry: true, Then: func(s *core.Session) (bool, error) {
 		t := s.Store().Table(table)
 		if t == nil || t.Partial() {
 			return false, fmt.Errorf("table %q no longer replicates here", table)
 		}
-		return s.Laziness().Want(t, target) && whole(t), nil
-	})
+		return t.FitToRead(), nil
+	}})
 	switch {
 	case err != nil && ctx.Err() != nil:
 		return false, fmt.Errorf("table %q has not caught up with the other members in time; try again, or allow longer with timeout=", table)
@@ -199,9 +196,4 @@ func (v *Service) Cover(ctx context.Context, table string, target version.Vector
 		return false, nil
 	}
 	return err == nil, err
-}
-
-// whole reports whether a table's vector describes its rows.
-func whole(t *store.Table) bool {
-	return t.FitToRead() || t.Partial() && !t.Incomplete()
 }

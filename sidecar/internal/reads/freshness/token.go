@@ -10,7 +10,7 @@ import (
 	"slices"
 
 	"github.com/rowcast/rowcast/dbadapter"
-	"github.com/rowcast/rowcast/sidecar/api"
+	"github.com/rowcast/rowcast/sidecar/internal/cluster/progress"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/pack"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
@@ -24,11 +24,21 @@ const tokenFormat = 1
 // ErrBadToken is the error for text that no node gave out.
 var ErrBadToken = errors.New("that is not a token, or only part of one; get one with rowcast token or POST /v1/token")
 
-// Token stands for all that this node's application has committed to the tables that pick returns.
-func (v *Service) Token(ctx context.Context, pick func(*core.Session) ([]*store.Table, error)) (token string, err error) {
+// Tokens lets an application read its own writes at another node: it takes a token
+// where it wrote, and has the other node wait until it has what the token stands for.
+type Tokens struct {
+	core   *core.Core
+	caches Caches
+}
+
+// NewTokens returns the tokens of a node.
+func NewTokens(c *core.Core, caches Caches) *Tokens { return &Tokens{core: c, caches: caches} }
+
+// Issue returns a token for all that this node's application has committed to the tables that pick returns.
+func (tk *Tokens) Issue(ctx context.Context, pick func(*core.Session) ([]*store.Table, error)) (token string, err error) {
 	for handed := map[string]bool{}; ; {
 		var name, local string
-		err = v.core.Do(ctx, func(s *core.Session) error {
+		err = tk.core.Do(ctx, func(s *core.Session) error {
 			tables, err := pick(s)
 			if err != nil {
 				return err
@@ -43,7 +53,7 @@ func (v *Service) Token(ctx context.Context, pick func(*core.Session) ([]*store.
 		if err != nil || name == "" {
 			return token, err
 		}
-		if _, err := v.HandOver(ctx, name); err != nil {
+		if _, err := tk.caches.HandOver(ctx, name); err != nil {
 			return "", fmt.Errorf("the writes to table %q, which is a cache here, cannot be handed over: %w", local, err)
 		}
 		handed[name] = true
@@ -92,40 +102,41 @@ func parseToken(token string) (version.Frontier, error) {
 	return f, nil
 }
 
-// AwaitToken returns once this node has the writes that a token stands for, in the tables that it replicates.
-func (v *Service) AwaitToken(ctx context.Context, token string) error {
+// Await returns once this node has the writes that a token stands for, in the tables that it replicates.
+func (tk *Tokens) Await(ctx context.Context, token string) error {
 	target, err := parseToken(token)
 	if err != nil {
 		return err
 	}
-	var lacks string
-	for shown := map[string]bool{}; err == nil; {
-		var cached string
-		err = v.core.Await(ctx, func(s *core.Session) (bool, error) {
-			lacks = ""
-			if state := v.core.Copy(); state != api.CopyReady {
-				lacks = "is " + string(state)
-			}
+	// A table may turn from a cache into a full copy meanwhile, so the full copies are checked again after each cache.
+	caughtUp := map[string]bool{}
+	for {
+		var cached, localName string
+		lacks, err := progress.Await(ctx, tk.core, progress.Goal{Frontier: target, Hurry: true, Ready: true, Then: func(s *core.Session) (bool, error) {
 			for _, t := range s.UserTables() {
-				switch name := t.Name(); {
-				case !t.Partial() && !s.Laziness().Want(t, target[name]):
-					lacks = fmt.Sprintf("lacks writes to table %q", t.Def().Name)
-				case t.Partial() && len(target[name]) > 0 && !shown[name]:
-					cached, lacks = name, fmt.Sprintf("caches table %q from a full copy that lacks writes to it", t.Def().Name)
-					return true, nil
+				if t.Partial() && len(target[t.Name()]) > 0 && !caughtUp[t.Name()] {
+					cached, localName = t.Name(), t.Def().Name
+					break
 				}
 			}
-			return lacks == "", nil
-		})
-		if err == nil && cached == "" {
-			return nil
-		} else if err == nil {
-			err, shown[cached] = v.CatchUp(ctx, cached, target[cached]), true
-			if err != nil {
-				err = fmt.Errorf("the cache of table %q: %w", cached, err)
-			}
+			return true, nil
+		}})
+		if err != nil {
+			return explainTimeout(ctx, err, lacks)
 		}
+		if cached == "" {
+			return nil
+		}
+		if err := tk.caches.CatchUp(ctx, cached, target[cached]); err != nil {
+			lacks = fmt.Sprintf("caches table %q from a full copy that lacks writes to it", localName)
+			return explainTimeout(ctx, fmt.Errorf("the cache of table %q: %w", cached, err), lacks)
+		}
+		caughtUp[cached] = true
 	}
+}
+
+// explainTimeout replaces err with what the node lacked, if time has run out.
+func explainTimeout(ctx context.Context, err error, lacks string) error {
 	if ctx.Err() != nil && lacks != "" {
 		return fmt.Errorf("the token is not covered in time: this node %s; rowcast status shows whether it reaches their writer", lacks)
 	}

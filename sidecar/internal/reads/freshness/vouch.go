@@ -93,10 +93,13 @@ func (v *Service) Quasi(ctx context.Context, find func(*core.Session) (*store.Ta
 			if err != nil {
 				return false, err
 			}
-			// Auto and replicas take a full copy unasked, and that must not turn readers away.
-			if !whole(t) && v.core.Config().Table(t.Def().Name).MayCache() {
+			// A cache is never fit to read by itself. It goes on to use, whose caller then reads it through its full copy.
+			usable := t.FitToRead() || t.Partial() && !t.Incomplete()
+			// Under the auto strategy or replicas, a node takes a full copy of its own accord.
+			// Readers did not ask for that, so they wait for it and are not turned away.
+			if !usable && v.core.Config().Table(t.Def().Name).MayCache() {
 				return false, nil
-			} else if !whole(t) {
+			} else if !usable {
 				return false, fmt.Errorf("table %q is still being copied to this node; try again once /readyz answers", t.Def().Name)
 			}
 			if _, err := v.Members(s); err != nil {

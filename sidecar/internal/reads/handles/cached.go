@@ -7,10 +7,20 @@ import (
 
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/sidecar/api"
-	"github.com/rowcast/rowcast/sidecar/internal/caching/tablecache"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
 	"github.com/rowcast/rowcast/sidecar/internal/host/core"
 )
+
+// Caches is this node's partial tables, which the caching layer keeps. Tables go by their names in the cluster.
+type Caches interface {
+	// Read gives a row of a partial table, or nil if there is none. An urgent read also names the members that were not reached.
+	Read(ctx context.Context, table string, key dbadapter.Key, urgent bool) (row api.Row, unreached []string, err error)
+	// MayRetry reports whether Read failed only because the table's strategy or columns changed meanwhile.
+	MayRetry(err error) bool
+	// NoteRead counts a read of a full copy, since the auto strategy chooses by how a table is read.
+	// asked says that other nodes were asked first.
+	NoteRead(table string, key dbadapter.Key, row api.Row, took time.Duration, asked bool)
+}
 
 var errCached = errors.New("this node holds only part of the table, so it has no handles and no mode=strong; read rows with mode=quasi or urgent, or ask a node with a full copy")
 
@@ -22,7 +32,7 @@ func (h *Service) read(ctx context.Context, q request) (api.Read, error) {
 			return answer, err
 		}
 		answer, err = h.readCached(ctx, q, deadline)
-		if !errors.Is(err, tablecache.ErrChanged) || time.Now().After(deadline) {
+		if !h.caches.MayRetry(err) || time.Now().After(deadline) {
 			return answer, explain(err)
 		}
 	}

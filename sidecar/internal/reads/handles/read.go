@@ -12,7 +12,6 @@ import (
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/sidecar/api"
 	"github.com/rowcast/rowcast/sidecar/internal/admin/web"
-	"github.com/rowcast/rowcast/sidecar/internal/caching/tablecache"
 	"github.com/rowcast/rowcast/sidecar/internal/cluster/settings"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/replica"
@@ -26,17 +25,18 @@ import (
 type Service struct {
 	core     *core.Core
 	current  *freshness.Service
+	tokens   *freshness.Tokens
 	locks    *locks.Service
 	settings *settings.Settings
-	caches   *tablecache.Service
+	caches   Caches
 
 	mu   sync.Mutex
 	open map[string]*handle
 }
 
 // New returns a service with no handles.
-func New(c *core.Core, v *freshness.Service, l *locks.Service, s *settings.Settings, caches *tablecache.Service) *Service {
-	return &Service{core: c, current: v, locks: l, settings: s, caches: caches, open: map[string]*handle{}}
+func New(c *core.Core, v *freshness.Service, tokens *freshness.Tokens, l *locks.Service, s *settings.Settings, caches Caches) *Service {
+	return &Service{core: c, current: v, tokens: tokens, locks: l, settings: s, caches: caches, open: map[string]*handle{}}
 }
 
 // find is for Core.Do.

@@ -125,7 +125,7 @@ func (h *Service) serveRow(r *http.Request) (api.Read, error) {
 }
 
 func (h *Service) serveToken(ctx context.Context, r *http.Request) (answer api.Token, err error) {
-	answer.Token, err = h.current.Token(ctx, func(s *core.Session) (tables []*store.Table, err error) {
+	answer.Token, err = h.tokens.Issue(ctx, func(s *core.Session) (tables []*store.Table, err error) {
 		for _, name := range r.URL.Query()["table"] {
 			t, err := request{table: name}.find(s)
 			if err != nil {
@@ -143,7 +143,7 @@ func (h *Service) serveToken(ctx context.Context, r *http.Request) (answer api.T
 
 func (h *Service) serveTokenWait(ctx context.Context, r *http.Request) (api.Token, error) {
 	token := r.URL.Query().Get("token")
-	err := h.current.AwaitToken(ctx, token)
+	err := h.tokens.Await(ctx, token)
 	if errors.Is(err, freshness.ErrBadToken) {
 		err = web.Refuse(http.StatusBadRequest, err)
 	}

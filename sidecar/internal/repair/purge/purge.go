@@ -4,12 +4,12 @@ package purge
 
 import (
 	"context"
-	"slices"
 	"time"
 
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/sidecar/config"
 	"github.com/rowcast/rowcast/sidecar/internal/cluster/members"
+	"github.com/rowcast/rowcast/sidecar/internal/cluster/progress"
 	"github.com/rowcast/rowcast/sidecar/internal/cluster/schedule"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
@@ -17,15 +17,6 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/host/core"
 	"github.com/rowcast/rowcast/sidecar/internal/host/rpc"
 )
-
-// holding is what a member has on disk, once it has drained its log.
-type holding struct {
-	Member string `json:"member"`
-	// Have has an entry for each of its tables, even an empty one.
-	Have version.Frontier `json:"have"`
-}
-
-const askHolding rpc.Method[struct{}, holding] = "upkeep.holding"
 
 const (
 	// answerTime is how long the members have to answer, and coverTime how long
@@ -36,20 +27,16 @@ const (
 
 // Job makes the node answer the purges of others, and returns its own.
 func Job(c *core.Core) schedule.Job {
-	askHolding.Handle(c.Mesh, func(ctx context.Context, _ rpc.Node, _ struct{}) (h holding, err error) {
+	progress.ForPurge.Handle(c.Mesh, func(ctx context.Context, _ rpc.Node, _ progress.None) (report progress.Report, _ progress.None, err error) {
 		err = c.Do(ctx, func(s *core.Session) error {
 			if err := s.DrainAll(); err != nil {
 				return err
 			}
-			h = holding{Member: members.Self(s.Store()).Key, Have: version.Frontier{}}
-			for _, t := range s.Store().Tables() {
-				if !t.Partial() {
-					h.Have[t.Name()] = t.Vector().Join(nil)
-				}
-			}
+			// The asker drops tombstones on the strength of this answer, so a crash must not take it back.
+			report = progress.ReportOn(s, s.Store().Tables()...)
 			return s.Store().Flush(dbadapter.Durable)
 		})
-		return h, err
+		return report, progress.None{}, err
 	})
 	return schedule.Job{Name: "purge", When: func(c config.Config) string { return c.Schedule.Purge }, Run: func(ctx context.Context) error { return run(ctx, c) }}
 }
@@ -72,7 +59,7 @@ func run(ctx context.Context, c *core.Core) error {
 	var done tally
 	for _, name := range names {
 		if c.Mesh.Self().ID != session {
-			stable = nil // what answers now may be a restored copy
+			stable = nil // the database was opened again, and may now be a backup that lacks those writes
 		}
 		if err := done.purge(ctx, c, name, stable[name]); err != nil {
 			return err
@@ -87,56 +74,38 @@ func run(ctx context.Context, c *core.Core) error {
 	return nil
 }
 
-// findStable gives, for each table of which this node has all that the members
-// have, what every one of them has. It gives nothing unless all answer.
+// findStable finds the writes that every member has, whose tombstones nobody needs any more.
+// It leaves out a table in which this node lacks a write that some member has, because that
+// write may be one that a tombstone has yet to beat. It finds nothing unless all members answer.
+// session is this node's ID at the time, which changes if its database is opened again.
 func findStable(ctx context.Context, c *core.Core) (stable version.Frontier, session wire.NodeID, err error) {
 	session = c.Mesh.Self().ID
-	askCtx, cancel := context.WithTimeout(ctx, answerTime)
-	defer cancel()
-	replies, silent, err := askHolding.Broadcast(askCtx, c.Mesh, struct{}{})
-	if err != nil || silent > 0 || slices.ContainsFunc(replies, func(r rpc.Reply[holding]) bool { return r.Err != nil }) {
+	survey, err := progress.ForPurge.Gather(ctx, c.Mesh, progress.None{}, answerTime)
+	if err != nil || !survey.Complete() {
 		return nil, session, err
 	}
-	all := version.Frontier{}
-	for _, r := range replies {
-		all.Merge(r.Answer.Have)
-	}
+	all := survey.Union()
 	coverCtx, cancel := context.WithTimeout(ctx, coverTime)
 	defer cancel()
-	_ = c.Await(coverCtx, func(s *core.Session) (bool, error) { // a table that still lags is left out below
-		return !slices.ContainsFunc(s.Store().Tables(), func(t *store.Table) bool { return !t.Partial() && !t.Vector().CoversAll(all[t.Name()]) }), nil
-	})
+	_, _ = progress.Await(coverCtx, c, progress.Goal{Frontier: all}) // a table that still lags is left out below
 	err = c.Do(ctx, func(s *core.Session) error {
 		registry, err := members.List(s.Store())
 		if err != nil || !s.Store().Table(store.Members).Vector().CoversAll(all[store.Members]) {
 			return err
 		}
-		for _, m := range registry {
-			if !slices.ContainsFunc(replies, func(r rpc.Reply[holding]) bool { return r.Answer.Member == m.Key }) {
-				return nil
-			}
+		if len(survey.Absent(registry)) > 0 {
+			return nil
 		}
 		stable = version.Frontier{}
 		for _, t := range s.Store().Tables() {
 			if t.Vector().CoversAll(all[t.Name()]) {
-				stable[t.Name()] = common(replies, t.Name())
+				stable[t.Name()] = survey.Common(t.Name())
 				s.Store().InitialCopy().End(t)
 			}
 		}
 		return nil
 	})
 	return stable, session, err
-}
-
-// common is what all the members that have a table have of it.
-func common(replies []rpc.Reply[holding], table string) version.Vector {
-	met := replies[0].Answer.Have[table]
-	for _, r := range replies[1:] {
-		if have, ok := r.Answer.Have[table]; ok {
-			met = met.Meet(have)
-		}
-	}
-	return met
 }
 
 // tally counts what a run has dropped.
@@ -179,7 +148,8 @@ func (done *tally) purge(ctx context.Context, c *core.Core, table string, stable
 	})
 }
 
-// expire leaves parked rows alone: they are not in the conflict log's table.
+// expire drops a table's conflicts that are past their retention. Parked rows stay,
+// because they are not kept in the conflict log.
 func (done *tally) expire(ctx context.Context, c *core.Core, table string) error {
 	oldest := time.Now().Add(-c.Config().ConflictRetention).UnixMicro()
 	return inPages(ctx, c, table, func(s *core.Session, t *store.Table, cursor string) (string, error) {

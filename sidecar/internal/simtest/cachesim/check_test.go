@@ -167,7 +167,7 @@ func (s *sim) checkQuiet() {
 	}
 	ctx, cancel := context.WithTimeout(s.ctx, quietTime)
 	defer cancel()
-	if _, err := pick(s.dice, s.nodes...).sidecar.barrier.Wait(ctx); err != nil {
+	if _, err := pick(s.dice, s.nodes...).sidecar.waiter.Wait(ctx); err != nil {
 		s.failf("stuck: %w", err)
 	}
 }

@@ -60,13 +60,19 @@ type node struct {
 
 type sidecar struct {
 	core    *core.Core
-	current *freshness.Service
+	tokens  *freshness.Tokens
 	caches  *tablecache.Service
-	barrier *progress.Barrier
+	waiter  *progress.Waiter
 	ctx     context.Context
 	stop    context.CancelFunc
 	workers sync.WaitGroup
 }
+
+// noRepairs stands in for the auditor, which the simulation does not run.
+type noRepairs struct{}
+
+func (noRepairs) Recovering(*core.Session) string { return "" }
+func (noRepairs) Refetching(*core.Session) string { return "" }
 
 // memory has the adapter's contract. The simulated services use nothing beside it but Installed.
 type memory struct {
@@ -177,13 +183,13 @@ func (n *node) start() {
 	c := core.New(core.Options{Config: n.config(), Logger: n.logger(), Open: n.open})
 	roster := members.New(c, &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
 	distances, tunnels := latency.New(c), tunnel.New(c, roster)
-	sc := &sidecar{core: c, current: freshness.New(c, func() []string { return nil }), barrier: progress.New(c, peers.New(c, nil, roster))}
-	recovering := func(*core.Session) string { return "" }
-	sc.caches = tablecache.New(c, sc.current, roster, recovering)
+	current, links := freshness.New(c, func() []string { return nil }), peers.New(c, nil, roster, distances.Coarse)
+	sc := &sidecar{core: c, waiter: progress.NewWaiter(c, links, progress.NewLagTracker(c, roster), tunnels.Check)}
+	sc.caches = tablecache.New(c, current, roster, noRepairs{}.Recovering)
 	sc.caches.Feeders, sc.caches.Estimate, sc.caches.Points = tunnels.Feeders, distances.Estimate, distances.Points
-	sc.barrier.SyncCaches, sc.barrier.CheckTunnels, sc.barrier.Recovering = sc.caches.Sync, tunnels.Check, recovering
-	sc.barrier.Refetching = recovering
-	sc.current.HandOver, sc.current.CatchUp = sc.caches.HandOver, sc.caches.CatchUp
+	sc.tokens = freshness.NewTokens(c, sc.caches)
+	freshness.AnswerRefreshes(c, sc.caches)
+	progress.AnswerWaits(c, links, noRepairs{}, sc.caches)
 	if n.sim.sabotage.mesh != nil {
 		n.sim.sabotage.mesh(c.Mesh)
 	}
@@ -191,7 +197,7 @@ func (n *node) start() {
 	sc.workers.Go(func() { n.sim.must(c.Run(sc.ctx)) })
 	<-c.Opened()
 	n.sim.must(roster.Register(sc.ctx))
-	for _, run := range []func(context.Context){roster.Run, distances.Run, tunnels.Run, sc.current.Run, sc.caches.Run} {
+	for _, run := range []func(context.Context){roster.Run, distances.Run, tunnels.Run, current.Run, sc.caches.Run} {
 		sc.workers.Go(func() { run(sc.ctx) })
 	}
 	n.sim.mu.Lock()

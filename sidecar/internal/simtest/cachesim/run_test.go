@@ -257,8 +257,8 @@ func (s *sim) followToken(writer, reader *node, id int) {
 	s.workers.Go(func() {
 		ctx, cancel := context.WithTimeout(s.ctx, 5*time.Second)
 		defer cancel()
-		token, err := from.current.Token(ctx, func(session *core.Session) ([]*store.Table, error) { return session.UserTables(), nil })
-		if err != nil || to.current.AwaitToken(ctx, token) != nil {
+		token, err := from.tokens.Issue(ctx, func(session *core.Session) ([]*store.Table, error) { return session.UserTables(), nil })
+		if err != nil || to.tokens.Await(ctx, token) != nil {
 			return
 		}
 		var before int
