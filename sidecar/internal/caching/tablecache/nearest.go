@@ -11,10 +11,10 @@ import (
 
 	"github.com/rowcast/rowcast/sidecar/config"
 	"github.com/rowcast/rowcast/sidecar/internal/cluster/members"
+	"github.com/rowcast/rowcast/sidecar/internal/cluster/progress"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
-	"github.com/rowcast/rowcast/sidecar/internal/host/rpc"
 )
 
 const (
@@ -39,11 +39,12 @@ func (c *table) nearer(other, present wire.NodeID) bool {
 }
 
 // flaws counts against a copy that it lacks a baseline, and less that it is lazy.
-func (v survey) flaws(st standing) (n int) {
-	if !st.Have.CoversAll(v.have.Baselines()) || len(st.Have) == 0 && len(v.have) > 0 {
+func (v survey) flaws(r progress.Reply[offer]) (n int) {
+	have := r.Have[v.table]
+	if !have.CoversAll(v.have.Baselines()) || len(have) == 0 && len(v.have) > 0 {
 		n += 2
 	}
-	if st.Lazy {
+	if r.Detail.Lazy {
 		n++
 	}
 	return n
@@ -51,8 +52,8 @@ func (v survey) flaws(st standing) (n int) {
 
 // sources lists the copies that serve: the most fit first, and of those the nearest.
 // Until all have coordinates, the order of their answers stands in.
-func (c *table) sources(v survey) []rpc.Reply[standing] {
-	copies := slices.DeleteFunc(slices.Clone(v.replies[1:]), func(r rpc.Reply[standing]) bool { return !r.Answer.Serves })
+func (c *table) sources(v survey) []progress.Reply[offer] {
+	copies := slices.DeleteFunc(slices.Clone(v.replies[1:]), func(r progress.Reply[offer]) bool { return !r.Detail.Serves })
 	if len(copies) < 2 {
 		return copies
 	}
@@ -64,8 +65,8 @@ func (c *table) sources(v survey) []rpc.Reply[standing] {
 			break
 		}
 	}
-	slices.SortStableFunc(copies, func(a, b rpc.Reply[standing]) int {
-		return cmp.Or(v.flaws(a.Answer)-v.flaws(b.Answer), cmp.Compare(distances[a.ID], distances[b.ID]))
+	slices.SortStableFunc(copies, func(a, b progress.Reply[offer]) int {
+		return cmp.Or(v.flaws(a)-v.flaws(b), cmp.Compare(distances[a.ID], distances[b.ID]))
 	})
 	return copies
 }
@@ -102,7 +103,7 @@ func (c *table) nearest(ctx context.Context, v survey) (*source, error) {
 		return nil, err
 	}
 	failure := errNoCopy
-	if slices.ContainsFunc(v.replies[1:], func(r rpc.Reply[standing]) bool { return r.Answer.Full }) {
+	if slices.ContainsFunc(v.replies[1:], func(r progress.Reply[offer]) bool { return r.Detail.Full }) {
 		failure = errors.New("no full copy of the table is complete just now")
 	}
 	for i, r := range copies {

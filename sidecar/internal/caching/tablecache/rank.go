@@ -6,15 +6,17 @@ import (
 	"slices"
 
 	"github.com/rowcast/rowcast/sidecar/config"
+	"github.com/rowcast/rowcast/sidecar/internal/cluster/progress"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
-	"github.com/rowcast/rowcast/sidecar/internal/host/rpc"
 )
 
 // survey is how the reachable nodes stand: this one, and then the others as they answered.
 type survey struct {
-	replies []rpc.Reply[standing]
+	replies []progress.Reply[offer]
+	// table is the name of the table in the cluster.
+	table string
 	// have is what the full copies have between them.
 	have version.Vector
 	// feeders are those from which a cache that wants a full copy would get it by the links that there are.
@@ -28,42 +30,33 @@ type survey struct {
 func (c *table) mayWiden(v survey) bool {
 	fixed, noCopy := c.core.Config().Topology == config.TopologyFixed, v.everyone
 	for _, r := range v.replies {
-		if r.Answer.Serves && (!fixed || slices.Contains(v.feeders, r.ID)) {
+		if r.Detail.Serves && (!fixed || slices.Contains(v.feeders, r.ID)) {
 			return v.wantsFull
 		}
-		noCopy = noCopy && !r.Answer.Full
+		noCopy = noCopy && !r.Detail.Full
 	}
 	return v.wantsFull && noCopy
 }
 
 func (c *table) survey(ctx context.Context) (v survey, err error) {
-	askCtx, cancel := context.WithTimeout(ctx, coverTime)
-	defer cancel()
-	silent := 0
-	v.replies, silent, err = askStanding.Broadcast(askCtx, c.core.Mesh, c.about)
+	found, err := askOffer.Gather(ctx, c.core.Mesh, c.about, coverTime)
 	if err != nil {
 		return v, err
-	} else if v.replies[0].Err != nil {
-		return v, v.replies[0].Err
+	} else if found.Replies[0].Err != nil {
+		return v, found.Replies[0].Err
 	}
-	answered := map[string]bool{}
-	for _, r := range v.replies {
-		answered[r.Answer.Member], v.have = true, v.have.Join(r.Answer.Have)
-	}
+	v = survey{replies: found.Replies, table: c.about.Table, have: found.Union()[c.about.Table]}
 	err = c.do(ctx, func(*store.Store) error {
 		registry, err := c.current.Members(c.session)
 		// A node that knows no other member may only have yet to meet them.
-		v.everyone = len(registry) > 1
-		for _, m := range registry {
-			v.everyone = v.everyone && answered[m.Key]
-		}
+		v.everyone = len(registry) > 1 && len(found.Absent(registry)) == 0
 		if c.settings.Replicas > 0 {
-			c.placed = c.place(v.replies, silent == 0)
+			c.placed = c.place(v.replies, found.Silent == 0)
 		}
-		v.wantsFull = !config.Table{Strategy: c.strategy}.MayCache() || slices.Contains(c.placed, v.replies[0].Answer.Member)
+		v.wantsFull = !config.Table{Strategy: c.strategy}.MayCache() || slices.Contains(c.placed, v.replies[0].Member)
 		return err
 	})
-	if err == nil && v.wantsFull && !v.replies[0].Answer.Full {
+	if err == nil && v.wantsFull && !v.replies[0].Detail.Full {
 		v.feeders = c.Feeders(ctx, c.about.Table)
 	}
 	return v, err

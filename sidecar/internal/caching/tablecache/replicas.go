@@ -6,9 +6,9 @@ import (
 
 	"github.com/rowcast/rowcast/sidecar/config"
 	"github.com/rowcast/rowcast/sidecar/internal/cluster/placement"
+	"github.com/rowcast/rowcast/sidecar/internal/cluster/progress"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
-	"github.com/rowcast/rowcast/sidecar/internal/host/rpc"
 )
 
 // This file says where the copies of replicas: N go. Nodes have coordinates of their own,
@@ -18,7 +18,6 @@ import (
 
 // candidacy is a node's part in that.
 type candidacy struct {
-	Member string `json:"member"`
 	// Fixed says that it keeps a full copy whatever the others do, and Full that it has one.
 	Fixed bool `json:"fixed,omitempty"`
 	Full  bool `json:"full,omitempty"`
@@ -30,8 +29,8 @@ type candidacy struct {
 	Placed []string `json:"placed,omitempty"`
 }
 
-// stand completes this node's standing for a table. It is for Core.Do.
-func (sv *Service) stand(st *standing, t *store.Table) {
+// describeCandidacy adds to this node's offer what the choice of copies goes by. It is for Core.Do.
+func (sv *Service) describeCandidacy(st *offer, t *store.Table) {
 	settings := sv.core.Config().Table(t.Def().Name)
 	st.Fixed, st.Full, st.Replicas = !settings.MayCache(), !t.Partial(), settings.Replicas
 	st.Reads, st.Lazy = int(sv.trace(t.Name()).Demand(sv.core.Uptime())), settings.Strategy == config.StrategyLazy
@@ -42,19 +41,19 @@ func (sv *Service) stand(st *standing, t *store.Table) {
 
 // place returns the candidates that should hold copies. The first reply is this node's.
 // complete says that every node that can be reached has answered.
-func (c *table) place(replies []rpc.Reply[standing], complete bool) []string {
-	self := replies[0].Answer.Member
-	replies = slices.DeleteFunc(slices.Clone(replies), func(r rpc.Reply[standing]) bool {
-		return r.Answer.Replicas == 0 && !r.Answer.Fixed && r.Answer.Reads == 0
+func (c *table) place(replies []progress.Reply[offer], complete bool) []string {
+	self := replies[0].Member
+	replies = slices.DeleteFunc(slices.Clone(replies), func(r progress.Reply[offer]) bool {
+		return r.Detail.Replicas == 0 && !r.Detail.Fixed && r.Detail.Reads == 0
 	})
-	slices.SortFunc(replies, func(a, b rpc.Reply[standing]) int { return cmp.Compare(a.Answer.Member, b.Answer.Member) })
+	slices.SortFunc(replies, func(a, b progress.Reply[offer]) int { return cmp.Compare(a.Member, b.Member) })
 	var last []string
 	leader, wanted, fixed := "", 0, 0
 	for _, r := range replies {
-		if st := r.Answer; st.Fixed {
+		if st := r.Detail; st.Fixed {
 			fixed++
 		} else if st.Replicas > 0 {
-			leader, wanted = cmp.Or(leader, st.Member), max(wanted, st.Replicas)
+			leader, wanted = cmp.Or(leader, r.Member), max(wanted, st.Replicas)
 			if last == nil {
 				last = st.Placed
 			}
@@ -71,14 +70,14 @@ func (c *table) place(replies []rpc.Reply[standing], complete bool) []string {
 }
 
 // revise starts from the last choice, or else from the copies that there are.
-func (c *table) revise(replies []rpc.Reply[standing], copies int, last []string) (placed []string) {
+func (c *table) revise(replies []progress.Reply[offer], copies int, last []string) (placed []string) {
 	sites, nodes := make([]placement.Site, len(replies)), make([]wire.NodeID, len(replies))
 	var current []int
 	for i, r := range replies {
-		st := r.Answer
+		st := r.Detail
 		// One read more spreads the copies of a table that nobody has read yet.
 		sites[i], nodes[i] = placement.Site{Demand: float64(st.Reads + 1), Host: st.Replicas > 0, Fixed: st.Fixed}, r.ID
-		if sites[i].Host && (slices.Contains(last, st.Member) || last == nil && st.Full) {
+		if sites[i].Host && (slices.Contains(last, r.Member) || last == nil && st.Full) {
 			current = append(current, i)
 		}
 	}
@@ -88,7 +87,7 @@ func (c *table) revise(replies []rpc.Reply[standing], copies int, last []string)
 		sites[i].Point = point
 	}
 	for _, i := range placement.Revise(sites, copies, current) {
-		placed = append(placed, replies[i].Answer.Member)
+		placed = append(placed, replies[i].Member)
 	}
 	return placed
 }

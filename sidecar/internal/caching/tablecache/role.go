@@ -12,9 +12,9 @@ import (
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/sidecar/config"
 	"github.com/rowcast/rowcast/sidecar/internal/caching/planner"
+	"github.com/rowcast/rowcast/sidecar/internal/cluster/progress"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
-	"github.com/rowcast/rowcast/sidecar/internal/host/rpc"
 )
 
 const (
@@ -126,8 +126,8 @@ func (c *table) settle(ctx context.Context, partial bool) (*source, error) {
 
 // narrow drops the full copy, if enough others vouch for theirs.
 func (c *table) narrow(ctx context.Context, v survey) error {
-	keepers := slices.DeleteFunc(slices.Clone(v.replies[1:]), func(r rpc.Reply[standing]) bool {
-		return !r.Answer.Serves || r.Answer.Member == v.replies[0].Answer.Member
+	keepers := slices.DeleteFunc(slices.Clone(v.replies[1:]), func(r progress.Reply[offer]) bool {
+		return !r.Detail.Serves || r.Member == v.replies[0].Member
 	})
 	needed := max(c.settings.Replicas, 1)
 	if len(keepers) < needed {
@@ -155,7 +155,7 @@ func (c *table) narrow(ctx context.Context, v survey) error {
 		have, err := askKeep.Call(askCtx, c.core.Mesh, keepers[i].ID, request)
 		cancel()
 		if err == nil {
-			kept, confirmed = kept.Join(have), append(confirmed, keepers[i].Answer.Member)
+			kept, confirmed = kept.Join(have), append(confirmed, keepers[i].Member)
 		}
 	}
 	return c.do(ctx, func(st *store.Store) error {

@@ -10,7 +10,7 @@ import (
 	"github.com/zeebo/xxh3"
 
 	"github.com/rowcast/rowcast/dbadapter"
-	"github.com/rowcast/rowcast/sidecar/internal/cluster/members"
+	"github.com/rowcast/rowcast/sidecar/internal/cluster/progress"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
@@ -23,7 +23,6 @@ import (
 // A cache subscribes to one full copy, and asks it everything. Any failure ends
 // the subscription, and with it the cache's trust in what it holds.
 const (
-	askStanding  rpc.Method[about, standing]         = "cache.standing"
 	askKeep      rpc.Method[keeping, version.Vector] = "cache.keep"
 	askSubscribe rpc.Method[subscribing, subscribed] = "cache.subscribe"
 	askFetch     rpc.Method[fetching, fetched]       = "cache.fetch"
@@ -37,13 +36,15 @@ type about struct {
 	Groups []string `json:"groups"`
 }
 
-// standing is what a node has of a table. All but Member is zero if it does not share it.
-type standing struct {
+// askOffer asks a node what it has of a table. The Report has a vector only if it is a full copy.
+var askOffer = progress.ForCache[about, offer](func(a about) string { return a.Table })
+
+// offer is what a node can do for the caches of a table. It is zero if the node does not share the table.
+type offer struct {
 	candidacy
 	// Serves says that its copy is complete.
-	Serves bool           `json:"serves,omitempty"`
-	Lazy   bool           `json:"lazy,omitempty"`
-	Have   version.Vector `json:"have,omitempty"`
+	Serves bool `json:"serves,omitempty"`
+	Lazy   bool `json:"lazy,omitempty"`
 }
 
 type keeping struct {
@@ -149,7 +150,7 @@ func tagOf(v version.Version, row dbadapter.Row) uint64 {
 
 func (sv *Service) serveCaches() {
 	m := sv.core.Mesh
-	askStanding.Handle(m, sv.standing)
+	askOffer.Handle(m, sv.offer)
 	askKeep.Handle(m, sv.keep)
 	askSubscribe.Handle(m, sv.subscribe)
 	askFetch.Handle(m, sv.fetch)
@@ -180,19 +181,20 @@ func (sv *Service) serves(s *core.Session, t *store.Table) bool {
 	return c == nil || c.custody.Keeps()
 }
 
-func (sv *Service) standing(ctx context.Context, _ rpc.Node, a about) (st standing, err error) {
+func (sv *Service) offer(ctx context.Context, _ rpc.Node, a about) (report progress.Report, o offer, err error) {
 	err = sv.core.Do(ctx, func(s *core.Session) error {
-		st.Member = members.Self(s.Store()).Key
+		report = progress.ReportOn(s)
 		if t := sv.shared(s, a); t != nil {
-			sv.stand(&st, t)
-			st.Serves = sv.serves(s, t)
-			if st.Full {
-				st.Have = t.Vector().Join(t.InitialCopyTarget())
+			sv.describeCandidacy(&o, t)
+			o.Serves = sv.serves(s, t)
+			if o.Full {
+				// A copy that is still being made counts for all that it is bound to receive.
+				report.Have[a.Table] = t.Vector().Join(t.InitialCopyTarget())
 			}
 		}
 		return nil
 	})
-	return st, err
+	return report, o, err
 }
 
 // keep vouches for this node's copy, and answers with what it has on disk.
