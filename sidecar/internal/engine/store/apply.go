@@ -11,20 +11,25 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
+// This file applies a peer's cut. Each chunk of its rows goes through three steps: arrival.go
+// looks up what this node has, decide.go asks package merge, and write.go stores the winners.
+
 // Sender is what is known of the sender of a cut.
 type Sender struct {
 	// Seen is what it had when it sent the cut, or since.
 	Seen version.Frontier
 	// MissedPurges has the tables in which it missed tombstones that are purged here.
 	MissedPurges map[string]MissedPurge
-	// Missing is what it lacked of pieces that its own writes may rest on.
+	// Missing is what the sender was still waiting for. It had only some pieces of those cuts, and
+	// its own writes may depend on them, so this node waits for the rest too.
 	Missing version.Frontier
 	// Piece says that the cut is part of a transfer, and more will follow.
 	Piece bool
-	// Transfer says that it is a piece, or ends a transfer.
+	// Transfer says that the cut belongs to a transfer, as one of its pieces or as its end.
 	Transfer bool
 }
 
+// appliedRows are rows to report to Options.Applied once they are committed.
 type appliedRows struct {
 	table *Table
 	rows  []VersionedRow
@@ -44,13 +49,15 @@ func (s *Store) Apply(c *cut.Cut, from Sender) error {
 		}
 		return keys
 	}
-	piece, news, endsRound := from.Piece, false, false
+	piece := from.Piece
+	var isNews, endsRound bool
 	for _, d := range c.Deltas {
 		endsRound = endsRound || from.Piece && len(d.Advance) > 0
 		piece = piece || slices.ContainsFunc(d.Advance, version.Dot.IsPiece)
-		news = news || from.Transfer || slices.ContainsFunc(d.Advance, func(dot version.Dot) bool { return !s.byName[d.Table].vector.Covers(dot) })
+		unseen := func(dot version.Dot) bool { return !s.byName[d.Table].vector.Covers(dot) }
+		isNews = isNews || from.Transfer || slices.ContainsFunc(d.Advance, unseen)
 	}
-	if !news {
+	if !isNews {
 		return nil
 	}
 	return s.transact(wanted, func(w *work) error {
@@ -74,7 +81,9 @@ func (s *Store) Apply(c *cut.Cut, from Sender) error {
 			}
 			m.advance(delta)
 			if endsRound {
-				// The sweeps of a round may have begun at different times, if some were resumed.
+				// A resumed sweep began earlier than the others of its round, so the tables may
+				// now reflect different moments. Each stays incomplete until it has all that the
+				// sender had.
 				m.draft.addMissingUnlessGivenUp(m.seen.Dots()...)
 			}
 		}
@@ -114,24 +123,30 @@ type applier struct {
 // isRepeat reports whether the rows are at versions that this node has already.
 func (m *applier) isRepeat() bool { return m.source != merge.FromPeer }
 
+// takeSyncState stores what a transfer says besides its rows: which baselines they belong to, and
+// where to resume after a break. The end of a transfer clears that position.
 func (m *applier) takeSyncState(delta *cut.Delta) {
 	if len(delta.Advance) > 0 && m.lacksRows && m.draft.state.Resume != nil {
 		m.draft.edit().Resume = nil
 	}
-	terms := delta.SyncState
-	if terms == nil {
+	syncState := delta.SyncState
+	if syncState == nil {
 		return
 	}
 	state := m.draft.edit()
-	// A baseline that was given up is awaited again only if more of its rows come: see judge.
-	// Otherwise the nodes that have part of it would tear each other's copies for ever.
-	m.senderBaselines, state.Baselines = terms.Baselines, state.Baselines.Join(nil)
-	state.Baselines.Add(terms.Baselines.Beyond(state.GivenUp)...)
-	if terms.Resume != nil {
-		state.Resume = terms.Resume
+	// A baseline that was given up counts as missing again only if more of its rows come: see
+	// noteNewVersion. Otherwise two nodes that each have part of it would keep making each other's
+	// copies incomplete.
+	m.senderBaselines = syncState.Baselines
+	state.Baselines = state.Baselines.Join(nil)
+	state.Baselines.Add(syncState.Baselines.Beyond(state.GivenUp)...)
+	if syncState.Resume != nil {
+		state.Resume = syncState.Resume
 	}
 }
 
+// advance adds a delta's dots to the table's vector, and queues the delta for the other
+// neighbours. If a dot is that of a piece, the table is incomplete until the last piece comes.
 func (m *applier) advance(delta *cut.Delta) {
 	for _, dot := range delta.Advance {
 		if !m.table.vector.Covers(dot) {
@@ -173,7 +188,8 @@ func (m *applier) run(delta *cut.Delta) error {
 	if err := m.settleClashes(); err != nil {
 		return err
 	}
-	// Such a row may be stored later, so the application must not be given its id.
+	// A row that was parked or kept deleted may be stored later. Its id is reserved, so that the
+	// database does not give the same id to a row that the application inserts meanwhile.
 	if _, err := m.write(m.table, dbadapter.Edit{Reserve: m.unstored}); err != nil {
 		return err
 	}
@@ -207,7 +223,8 @@ func (m *applier) noteRelay(a *arrival, isLater bool) {
 	case isLater || a.Version == a.local.Version:
 		m.relayed.Add(a.columnMap.layout, *a.Record)
 	case !m.table.vector.Covers(a.local.Dot()):
-		// It lost to a piece of a transfer, which the neighbours do not have.
+		// The arrival lost to a version that came in a piece of a transfer. Such pieces are not
+		// relayed, so the relayed cut alone would give the neighbours neither of the two rows.
 		m.lacksRows = true
 	}
 }

@@ -10,6 +10,9 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
+// This file is the first step in applying a row: it finds what this node has under the row's key,
+// and converts the row's values for this database.
+
 // arrival is one record on its way into the table.
 type arrival struct {
 	*cut.Record
@@ -29,10 +32,10 @@ type arrival struct {
 	whole          bool
 	columnVersions columnVersions
 
-	// problem is why the row cannot be stored. holders are the rows that have one of its
-	// unique values, and noPartition says that the table has no partition for it.
+	// problem is why the row cannot be stored. claimants are the rows that have one of its unique
+	// values, and noPartition says that the table has no partition for it.
 	problem     error
-	holders     []dbadapter.Key
+	claimants   []dbadapter.Key
 	noPartition bool
 }
 
@@ -43,21 +46,22 @@ func (a *arrival) localRow() VersionedRow {
 	return VersionedRow{a.columnMap.table.layout, cut.Record{Key: a.Key, Version: a.local.Version, Row: a.old}}
 }
 
-// fillFromOld fills in the columns that the record lacks, or does not win, from the old row.
+// fillFromOld makes a.converted a whole row of the table. A column keeps its old value if the
+// record lacks it, or if take returns false for it.
 func (a *arrival) fillFromOld(take func(column int, old dbadapter.Value) bool) {
 	if a.old != nil && !a.whole {
 		a.converted, a.whole = a.columnMap.overlay(a.old, a.converted, take), true
 	}
 }
 
-// lookUp finds the local version of each record that is news, and the local row
-// where the verdict or the write depends on it.
+// lookUp makes an arrival of each record that this node has yet to merge. It finds the local
+// version, and reads the local row too where the decision or the write depends on it.
 func (m *applier) lookUp(in *columnMap, records []cut.Record) ([]arrival, error) {
 	arrivals, keys := make([]arrival, 0, len(records)), make([]dbadapter.Key, 0, len(records))
 	for i := range records {
 		r := &records[i]
-		news := m.isRepeat() || r.Version.IsBaseline() || !m.table.vector.Covers(r.Version.Dot())
-		if news && dbadapter.Row(r.Key).Holds(len(m.table.def.Key)) {
+		isNews := m.isRepeat() || r.Version.IsBaseline() || !m.table.vector.Covers(r.Version.Dot())
+		if isNews && dbadapter.Row(r.Key).Holds(len(m.table.def.Key)) {
 			arrivals, keys = append(arrivals, arrival{Record: r, columnMap: in}), append(keys, r.Key)
 		}
 	}
@@ -65,20 +69,22 @@ func (m *applier) lookUp(in *columnMap, records []cut.Record) ([]arrival, error)
 	if err != nil {
 		return nil, err
 	}
-	var needy []*arrival
+	var toRead []*arrival
 	keys = keys[:0]
 	for i := range arrivals {
 		a := &arrivals[i]
 		a.at = places[i]
 		a.local, _ = a.at.Get()
-		// A table that has never had a baseline has no row without a version.
+		// There is no row to read under a tombstone. Nor is there one under a key without a
+		// version, unless the table has rows from before rowcast.
 		a.oldIsRead = a.local.Erased || a.local.IsBaseline() && len(m.table.state.Baselines) == 0
 		if m.needsOldRow(a) {
-			a.oldIsRead, needy, keys = true, append(needy, a), append(keys, a.Key)
+			a.oldIsRead = true
+			toRead, keys = append(toRead, a), append(keys, a.Key)
 		}
 	}
 	rows, err := m.rows(m.table, keys)
-	for i, a := range needy {
+	for i, a := range toRead {
 		a.old = rows[i]
 	}
 	return arrivals, err

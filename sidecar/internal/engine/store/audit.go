@@ -9,6 +9,9 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
+// This file is the store's half of an audit. Observe describes rows so that two nodes can compare
+// them, and Repair gives a new version to the row that should stay.
+
 // Observation is what an audit needs to know of one key, without the row's values.
 // It is sent as JSON.
 type Observation struct {
@@ -24,13 +27,14 @@ type Observation struct {
 	Nulls  int    `json:"nulls,omitempty"`
 	Stored uint32 `json:"stored,omitempty"`
 
-	// PossibleDelete is the time of a logged write that found no row: see Loss.LogPredatesGap.
+	// PossibleDelete is the time of a logged write that found no row: see
+	// CaptureGap.LogPredatesGap.
 	PossibleDelete int64 `json:"withheld,omitempty"`
 	// MayBeStale says that a rebuild may have put an older state of the row in the version's place.
 	MayBeStale bool `json:"outdated,omitempty"`
 	// WrittenOverPeer says that the row was most likely written unlogged, over another node's version.
 	WrittenOverPeer bool `json:"over_peer,omitempty"`
-	// DroppedColumns says that there is no row, and that the key lies in a partition which was dropped.
+	// Dropped says that there is no row, and that the key lies in a partition which was dropped.
 	Dropped bool `json:"dropped,omitempty"`
 }
 
@@ -41,14 +45,15 @@ func (s *Observation) setSuspicion(what suspicion) {
 	s.MayBeStale, s.WrittenOverPeer = what == mayBeStale, what == writtenOverPeer
 }
 
-// Observe looks at keys of a user's table, each row at its version. It keeps no row in memory.
+// Observe describes keys of a user's table. It drains first, so that each row matches its version.
+// It keeps no row in memory.
 func (rp Repairs) Observe(t *Table, keys []dbadapter.Key, probe cut.Probe) (seen []Observation, err error) {
 	err = rp.store.view(func(w *work) error {
 		entries, err := w.entries(t, keys)
 		if err != nil {
 			return err
 		}
-		cells, err := w.columnVersions(t, keysWhere(entries, func(*entry) bool { return t.policy.ColumnVersions }))
+		versions, err := w.columnVersions(t, keysWhere(entries, func(*entry) bool { return t.policy.ColumnVersions }))
 		if err != nil {
 			return err
 		}
@@ -72,7 +77,7 @@ func (rp Repairs) Observe(t *Table, keys []dbadapter.Key, probe cut.Probe) (seen
 		err = w.fetch(t, keys, func(i int, row dbadapter.Row) bool {
 			e := entries[i]
 			e.row = row
-			seen[i] = t.observe(e, cells[e.key], probe)
+			seen[i] = t.observe(e, versions[e.key], probe)
 			seen[i].setSuspicion(rp.store.suspicionOf(t, e, purged))
 			return true
 		})
@@ -87,7 +92,10 @@ func (rp Repairs) Observe(t *Table, keys []dbadapter.Key, probe cut.Probe) (seen
 	return seen, err
 }
 
-func (t *Table) observe(e entry, cells columnVersions, probe cut.Probe) Observation {
+// observe describes one entry. It is stricter than integrity: a row is also Altered if a column
+// contradicts its column version, or if it has no version in a table that never had rows from
+// before rowcast.
+func (t *Table) observe(e entry, versions columnVersions, probe cut.Probe) Observation {
 	s := Observation{Version: e.Version, Parked: e.Parked, Integrity: t.integrity(&e), Bytes: len(e.row)}
 	if e.row != nil && !e.Parked {
 		var space [16]dbadapter.Value
@@ -98,8 +106,9 @@ func (t *Table) observe(e entry, cells columnVersions, probe cut.Probe) Observat
 				s.Nulls++
 			}
 		}
+		insertedUnlogged := e.IsBaseline() && len(t.state.Baselines) == 0 && !t.state.Demoting
 		switch {
-		case e.IsBaseline() && len(t.state.Baselines) == 0 && !t.state.Demoting, cells.contradict(values, t.layout):
+		case insertedUnlogged, versions.contradict(values, t.layout):
 			s.Integrity = Altered
 		case s.Integrity == Intact && e.Shape != t.state.Shape:
 			s.Integrity = Unknown
@@ -108,10 +117,10 @@ func (t *Table) observe(e entry, cells columnVersions, probe cut.Probe) Observat
 	return s
 }
 
-// contradict reports whether a column has changed since its cell was stamped.
+// contradict reports whether a column's value has changed since the column got its version.
 func (rc columnVersions) contradict(values []dbadapter.Value, layout *cut.Layout) bool {
 	for i := range layout.Columns {
-		if cell, ok := rc[layout.Columns[i].Name]; ok && cell.Hash != columnHash(values[i], &layout.Columns[i]) {
+		if stamped, ok := rc[layout.Columns[i].Name]; ok && stamped.Hash != columnHash(values[i], &layout.Columns[i]) {
 			return true
 		}
 	}
@@ -121,20 +130,23 @@ func (rc columnVersions) contradict(values []dbadapter.Value, layout *cut.Layout
 // RepairRequest makes what this node has under a key the cluster's, in place of what a peer has.
 type RepairRequest struct {
 	Key dbadapter.Key
-	// Own is what was judged here. The claim lapses if the row has changed since.
+	// Own and Peer are what the audit saw on the two nodes. The request is ignored if this node's
+	// row no longer matches Own.
 	Own, Peer Observation
 	// Replaced is the peer's row, if that goes to the conflict log.
 	Replaced *VersionedRow
 }
 
-// Repair sends rows again, or erases those that are not here, as the least version
-// that beats both that were judged. So it loses to any write of the application's.
-func (rp Repairs) Repair(t *Table, claims []RepairRequest) error {
-	return rp.recordRequests(t, claims, Repaired, func(_ *draft, c *RepairRequest) change {
+// Repair sends this node's rows again, and a tombstone for each key that has no row here. Each
+// gets the lowest stamp that beats both observed versions, so that it loses to any write that the
+// application has made since.
+func (rp Repairs) Repair(t *Table, requests []RepairRequest) error {
+	return rp.recordRequests(t, requests, Repaired, func(_ *draft, c *RepairRequest) change {
 		replaced := max(c.Own.Version.Stamp, c.Peer.Version.Stamp)
-		for _, side := range []Observation{c.Own, c.Peer} {
-			// Only here can a tombstone that is purged on some nodes stand in the way.
-			if side.Version.IsBaseline() && !side.Exists() {
+		for _, observed := range []Observation{c.Own, c.Peer} {
+			// A node with neither row nor version may have purged the key's tombstone. Other nodes
+			// may still have that tombstone, so the repair must beat it too.
+			if observed.Version.IsBaseline() && !observed.Exists() {
 				replaced = max(replaced, t.state.PurgeFloor)
 			}
 		}
@@ -142,9 +154,11 @@ func (rp Repairs) Repair(t *Table, claims []RepairRequest) error {
 	})
 }
 
-func (rp Repairs) recordRequests(t *Table, claims []RepairRequest, kind ConflictKind, stamp func(*draft, *RepairRequest) change) error {
-	keys := make([]dbadapter.Key, len(claims))
-	for i, c := range claims {
+// recordRequests gives a new version to each requested row that is still as it was observed, and
+// logs the peer's row as a conflict of the given kind. stamp dates the new version.
+func (rp Repairs) recordRequests(t *Table, requests []RepairRequest, kind ConflictKind, stamp func(*draft, *RepairRequest) change) error {
+	keys := make([]dbadapter.Key, len(requests))
+	for i, c := range requests {
 		keys[i] = c.Key
 	}
 	return rp.store.view(func(w *work) error {
@@ -158,10 +172,10 @@ func (rp Repairs) recordRequests(t *Table, claims []RepairRequest, kind Conflict
 		}
 		written := changedRows{table: t}
 		var replaced []Conflict
-		for i := range claims {
-			c, e := &claims[i], &entries[i]
+		for i := range requests {
+			c, e := &requests[i], &entries[i]
 			e.row = rows[i]
-			if e.Parked || e.Version != c.Own.Version || len(e.row) != c.Own.Bytes || e.row != nil && rowHash(e.row) != c.Own.Stored {
+			if e.Parked || e.changedSince(&c.Own) {
 				continue
 			}
 			next := stamp(w.draft(t), c)
@@ -178,7 +192,13 @@ func (rp Repairs) recordRequests(t *Table, claims []RepairRequest, kind Conflict
 	})
 }
 
-// unloggedConflict is for rows whose versions may not say whether they exist.
+// changedSince reports whether an entry's version or row differs from what was observed.
+func (e *entry) changedSince(seen *Observation) bool {
+	return e.Version != seen.Version || len(e.row) != seen.Bytes || e.row != nil && rowHash(e.row) != seen.Stored
+}
+
+// unloggedConflict makes a conflict in which each version is marked as erased if its row is empty.
+// After an unlogged insert or delete, the version itself is wrong about that.
 func unloggedConflict(kind ConflictKind, loser, winner VersionedRow) Conflict {
 	loser.Version.Erased, winner.Version.Erased = len(loser.Row) == 0, len(winner.Row) == 0
 	return Conflict{Kind: kind, Loser: loser, Winner: winner}

@@ -10,16 +10,18 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
-// A partial table is a cache. No link carries it, and its vector describes none
-// of the rows that it has fetched. Its own writes wait in an outbox until a full
-// copy has made them its own, so no other node learns a cache's dots, and a row
-// that is not in the outbox may be forgotten at any time.
+// This file keeps partial tables, which are caches of the cluster's rows, and turns a full copy
+// into one and back.
+//
+// No link carries a partial table, and its vector describes none of the rows that it has fetched.
+// Its own writes wait in an outbox (outbox.go) until a full copy has adopted them. So no other
+// node learns a cache's dots, and a row that is not in the outbox may be forgotten at any time.
 
-// fetchedBaseline stands in a cache for the version of a row that has none, so
-// that the row has a slot. Every vector covers it.
+// fetchedBaseline is the version that a cache gives to a fetched baseline row. The real one is
+// zero, which the ledger would take for an empty slot. Every vector covers it.
 var fetchedBaseline = version.Version{Origin: 1}
 
-// Partial reports whether the table holds only some of the cluster's rows.
+// Partial reports whether the table has only some of the cluster's rows.
 func (t *Table) Partial() bool { return t.state.Partial }
 
 // Demoting reports whether a partial table still has rows of the full copy that it was.
@@ -30,6 +32,7 @@ var ErrCaptureGap = errors.New("the table's triggers were lost, and it is being 
 
 var errNotPartial = errors.New("the table is no longer a cache here")
 
+// checkCache returns an error unless the table can be used as a cache now.
 func (t *Table) checkCache() error {
 	switch {
 	case !t.state.Partial:
@@ -44,11 +47,11 @@ func (t *Table) checkCache() error {
 func (ca Caches) Read(t *Table, key dbadapter.Key) (row dbadapter.Row, unsent bool, err error) {
 	err = ca.store.view(func(w *work) error {
 		keys := []dbadapter.Key{key}
-		owed, err := w.outboxBases(t, keys)
+		bases, err := w.outboxBases(t, keys)
 		if err != nil {
 			return err
 		}
-		_, unsent = owed[key]
+		_, unsent = bases[key]
 		rows, err := w.rows(t, keys)
 		row = rows[0]
 		return err
@@ -79,7 +82,7 @@ func (ca Caches) Fill(t *Table, rows []VersionedRow, evict []dbadapter.Key) erro
 		// The old rows go first, so that none outlives a newer one that is refused.
 		unsent, err := w.evict(t, keys)
 		for i := 0; i < len(rows) && err == nil; i++ {
-			if _, owed := unsent[rows[i].Key]; !owed {
+			if _, inOutbox := unsent[rows[i].Key]; !inOutbox {
 				err = w.cache(t, rows[i])
 			}
 		}
@@ -87,15 +90,16 @@ func (ca Caches) Fill(t *Table, rows []VersionedRow, evict []dbadapter.Key) erro
 	})
 }
 
-// evict forgets rows, but for those that are unsent, which it returns.
+// evict removes rows and their versions from a partial table. It leaves the rows that are in the
+// outbox, and returns the base of each of those.
 func (w *work) evict(t *Table, keys []dbadapter.Key) (unsent map[dbadapter.Key]version.Version, err error) {
 	unsent, err = w.outboxBases(t, keys)
 	if err != nil {
 		return nil, err
 	}
 	keys = slices.DeleteFunc(slices.Compact(slices.Sorted(slices.Values(keys))), func(key dbadapter.Key) bool {
-		_, owed := unsent[key]
-		return owed || key == "" // a row with NULL in its key is local
+		_, inOutbox := unsent[key]
+		return inOutbox || key == "" // a row with NULL in its key is local
 	})
 	places, err := w.locate(t, keys)
 	if err != nil {
@@ -103,8 +107,8 @@ func (w *work) evict(t *Table, keys []dbadapter.Key) (unsent map[dbadapter.Key]v
 	}
 	for i, key := range keys {
 		old, _ := places[i].Get()
-		for kind, held := range map[byte]bool{ledger.Parked: old.Parked, ledger.ExtraColumns: old.HasExtraColumns, ledger.ColumnVersions: t.policy.ColumnVersions} {
-			if held {
+		for kind, present := range map[byte]bool{ledger.Parked: old.Parked, ledger.ExtraColumns: old.HasExtraColumns, ledger.ColumnVersions: t.policy.ColumnVersions} {
+			if present {
 				w.Put(ledger.Key(kind, t.number(), key), nil)
 			}
 		}
@@ -114,7 +118,8 @@ func (w *work) evict(t *Table, keys []dbadapter.Key) (unsent map[dbadapter.Key]v
 	return unsent, err
 }
 
-// cache stores a row whose key has none. Rows that have one of its unique values are stale, and go.
+// cache stores a fetched row under a key that has none. A cached row that has one of its unique
+// values must be out of date, and is evicted. If the table still refuses the row, it is left out.
 func (w *work) cache(t *Table, r VersionedRow) error {
 	in, keys := t.columnMap(r.Layout), []dbadapter.Key{r.Key}
 	converted, problem := in.convert(&r.Record)
@@ -147,7 +152,8 @@ func (w *work) cache(t *Table, r VersionedRow) error {
 	if next.HasExtraColumns {
 		w.draft(t).edit().RowsWithExtraColumns++
 	}
-	// Not draft.set: the journal is for versions that the vector will cover.
+	// draft.set would add the page to the journal, which is only for versions that the vector will
+	// cover.
 	places[0].Page.Set(places[0].Index, next)
 	return nil
 }
@@ -170,8 +176,9 @@ func (ca Caches) Admit(t *Table, r VersionedRow) (VersionedRow, error) {
 	return r, nil
 }
 
-// Demote makes a full copy partial, given what other full copies hold on disk.
-// Versions beyond that go to the outbox. MarkOwnWrites must have come before they were asked, and EvictAll must follow.
+// Demote makes a full copy partial. kept is what other full copies have on disk, and rows with
+// later versions go to the outbox. Call MarkOwnWrites before asking the other copies, and EvictAll
+// afterwards.
 func (ca Caches) Demote(t *Table, kept version.Vector) error {
 	switch {
 	case t.state.InCaptureGap:
@@ -183,7 +190,8 @@ func (ca Caches) Demote(t *Table, kept version.Vector) error {
 		if len(t.state.Oversize) > 0 {
 			return errors.New("it has rows that are too large to send")
 		}
-		d, unsent := w.draft(t), false
+		d := w.draft(t)
+		unsent := false
 		for walk := (pageWalk{table: t, have: kept}); !walk.done; {
 			entries, err := walk.next(w)
 			if err != nil {
@@ -209,7 +217,8 @@ func (ca Caches) Demote(t *Table, kept version.Vector) error {
 		t.vector = nil
 		delete(ca.store.deliveries.delivered, t)
 		ca.store.reviewNotReady(t)
-		// A later dot of this origin would cover earlier ones, whose rows are about to go.
+		// A dot covers all earlier dots of its origin. If this origin wrote to the table again,
+		// the vector would seem to cover the earlier writes, whose rows are about to be evicted.
 		ca.store.newOrigin()
 	}
 	return err
@@ -223,8 +232,8 @@ type EvictCursor struct {
 	Done     bool
 }
 
-// EvictAll forgets one piece of all that a partial table holds and has sent: first
-// rows, and then the versions that have no row.
+// EvictAll forgets one piece of all that a partial table has, but for what is in the outbox. It
+// goes through the rows first, and then through the versions that have no row.
 func (ca Caches) EvictAll(t *Table, at EvictCursor) (next EvictCursor, err error) {
 	var keys []dbadapter.Key
 	next = at
@@ -236,7 +245,8 @@ func (ca Caches) EvictAll(t *Table, at EvictCursor) (next EvictCursor, err error
 			return err
 		}
 		entries, next.rows, err = w.scanRows(t, at.rows)
-		keys, next.rowsDone = keysWhere(entries, func(*entry) bool { return true }), next.rows == nil
+		keys = keysWhere(entries, func(*entry) bool { return true })
+		next.rowsDone = next.rows == nil
 		return err
 	})
 	if err == nil {
@@ -270,10 +280,10 @@ func (w *work) slotKeys(t *Table, cursor string) (keys []dbadapter.Key, next str
 	return keys, next, err
 }
 
-// Promote makes a partial table a full copy, which is incomplete until it covers
-// owed. EvictAll must have ended, with no Fill or Delivered since. What is in the
-// outbox then replicates like any write.
-func (ca Caches) Promote(t *Table, owed version.Vector) error {
+// Promote makes a partial table a full copy, which is incomplete until its vector covers target.
+// EvictAll must have ended, with no Fill or Delivered since. What is in the outbox then replicates
+// like any write.
+func (ca Caches) Promote(t *Table, target version.Vector) error {
 	if err := t.checkCache(); err != nil {
 		return err
 	}
@@ -288,8 +298,10 @@ func (ca Caches) Promote(t *Table, owed version.Vector) error {
 			return err
 		}
 		state := w.draft(t).edit()
-		state.Partial, state.Demoting, state.InitialCopyTarget = false, false, owed.Join(nil)
-		// What Demote put there has dots that the vector no longer covers.
+		state.Partial, state.Demoting = false, false
+		state.InitialCopyTarget = target.Join(nil)
+		// The rows that Demote put in the outbox have dots from before it emptied the vector. They
+		// get new versions, which the vector covers.
 		entries, err := w.entries(t, unsent)
 		if err != nil {
 			return err

@@ -10,20 +10,28 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
-// CaptureGap is what is known of the time in which a InCaptureGap table's writes went
-// unlogged. It is stored as JSON.
+// A capture gap is a time in which the application could write to a table without a trigger
+// logging it, for example because a migration dropped the triggers. This file records the gap, and
+// has the steps of the recovery that finds those writes and gives them versions.
+
+// CaptureGap is what is known of the time in which a table's writes went unlogged. It is stored as
+// JSON.
 type CaptureGap struct {
-	// Count grows with each loss, so that a recovery can tell that it must start again.
+	// Count grows each time that a gap opens, so that a recovery under way can tell that it must
+	// start again.
 	Count int     `json:"count,omitempty"`
 	Kind  GapKind `json:"kind,omitempty"`
-	// Before is the table's vector at the first loss. NotBefore is the greatest stamp
-	// which that covers: the unlogged writes came later.
+	// Before is the table's vector when the gap opened. NotBefore is the greatest stamp which that
+	// covers: the unlogged writes came later.
 	Before    version.Vector `json:"before,omitempty"`
 	NotBefore int64          `json:"after,omitempty"`
-	// LogPredatesGap says that the log may have entries from before the triggers went. One
-	// that finds no row and was no delete is withheld, since the row may have gone with its table.
+	// LogPredatesGap says that the log may have entries from before the triggers went. Such an
+	// entry may name a row that is missing only because the table was dropped or rebuilt. So
+	// unless it was logged as a delete, it is kept as a possible delete and not sent: see
+	// possibledeletes.go.
 	LogPredatesGap bool `json:"unread,omitempty"`
-	// TriggersWent says that the table was without any, so writes are likely to have gone unlogged.
+	// TriggersWent says that the table had none of its triggers left, so writes are likely to have
+	// gone unlogged.
 	TriggersWent bool `json:"triggers_went,omitempty"`
 	// UnloggedWrites counts the unlogged writes found, and UnloggedUpdates those among them that
 	// changed a row with a version.
@@ -33,7 +41,7 @@ type CaptureGap struct {
 	Restoring bool `json:"restoring,omitempty"`
 }
 
-// CaptureGap describes a InCaptureGap table.
+// CaptureGap describes the table's gap. It has meaning only while InCaptureGap is true.
 func (t *Table) CaptureGap() CaptureGap { return t.state.Gap }
 
 // GainedColumn reports whether the table's last change of columns added one.
@@ -48,14 +56,16 @@ func (t *Table) GainedColumn() bool {
 func (s *Store) openCaptureGap(t *Table, kind GapKind) {
 	s.saveTable(t, func(state *tableState) {
 		if !state.InCaptureGap {
-			state.InCaptureGap, state.Gap.Before, state.Gap.Kind = true, t.vector.Join(nil), kind
+			state.InCaptureGap = true
+			state.Gap.Before, state.Gap.Kind = t.vector.Join(nil), kind
 		}
 		state.Gap.Kind = min(state.Gap.Kind, kind)
 		state.Gap.Count++
 	})
 }
 
-// triggersLost is suspect for a table that may have been dropped or rebuilt.
+// triggersLost opens a capture gap for a table whose triggers are missing or changed, and notes
+// whether the table may have been dropped or rebuilt.
 func (sc *Schema) triggersLost(t *Table, def *dbadapter.Table) {
 	kind := sc.gapKind(t, def)
 	if kind != InPlace {
@@ -68,7 +78,8 @@ func (sc *Schema) triggersLost(t *Table, def *dbadapter.Table) {
 	})
 }
 
-// setAsidePossibleDeletes takes the keys that have no row out of a drain: see Loss.LogPredatesGap.
+// setAsidePossibleDeletes moves to the ledger the changes that have no row and were not logged as
+// deletes, and returns the others. See CaptureGap.LogPredatesGap.
 func (w *work) setAsidePossibleDeletes(f changedRows) changedRows {
 	if !f.table.state.Gap.LogPredatesGap {
 		return f
@@ -84,7 +95,8 @@ func (w *work) setAsidePossibleDeletes(f changedRows) changedRows {
 	return kept
 }
 
-// logRead is told that a drain has reached the end of the log.
+// logRead is called when a drain has reached the end of the log. No entry from before a gap is
+// left then.
 func (dr *drainer) logRead() {
 	for _, t := range dr.store.NotReady() {
 		if t.state.Gap.LogPredatesGap && t.def != nil {
@@ -93,7 +105,8 @@ func (dr *drainer) logRead() {
 	}
 }
 
-// DateGap looks at a few pages for Loss.NotBefore. next is empty at the end of the table.
+// DateGap raises CaptureGap.NotBefore from the stamps in a few pages. It ignores stamps that lie
+// in the future. next is empty at the end of the table.
 func (rp Repairs) DateGap(t *Table, cursor string) (next string, err error) {
 	start, now := ledger.Prefix(ledger.Pages, t.number()), rp.store.opts.Now().UnixMicro()
 	err = rp.store.read(func(w *work) error {
@@ -101,15 +114,15 @@ func (rp Repairs) DateGap(t *Table, cursor string) (next string, err error) {
 		if after != ledger.PrefixEnd(start) {
 			next = after
 		}
-		loss := &w.draft(t).edit().Gap
+		gap := &w.draft(t).edit().Gap
 		for _, e := range entries {
 			var p ledger.Page
 			if err := p.Decode(e.Value); err != nil {
 				return damaged(t, err)
 			}
 			for _, old := range p.Slots {
-				if old.Stamp <= now && loss.Before.Covers(old.Dot()) {
-					loss.NotBefore = max(loss.NotBefore, old.Stamp)
+				if old.Stamp <= now && gap.Before.Covers(old.Dot()) {
+					gap.NotBefore = max(gap.NotBefore, old.Stamp)
 				}
 			}
 		}
@@ -133,7 +146,7 @@ func (rp Repairs) RecordAltered(t *Table, cursor []byte) (next []byte, err error
 		if err != nil {
 			return err
 		}
-		cells, err := w.columnVersions(t, keysWhere(entries, func(*entry) bool { return t.policy.ColumnVersions }))
+		versions, err := w.columnVersions(t, keysWhere(entries, func(*entry) bool { return t.policy.ColumnVersions }))
 		if err != nil {
 			return err
 		}
@@ -143,7 +156,7 @@ func (rp Repairs) RecordAltered(t *Table, cursor []byte) (next []byte, err error
 		}
 		d, written := w.draft(t), changedRows{table: t}
 		for _, e := range entries {
-			if t.observe(e, cells[e.key], nil).Integrity != Altered || rp.store.suspicionOf(t, e, purged) != notStale {
+			if t.observe(e, versions[e.key], nil).Integrity != Altered || rp.store.suspicionOf(t, e, purged) != notStale {
 				continue
 			}
 			written.changes, written.rows = append(written.changes, d.unloggedWrite(e.key, 0)), append(written.rows, e.row)
@@ -156,9 +169,10 @@ func (rp Repairs) RecordAltered(t *Table, cursor []byte) (next []byte, err error
 	return next, err
 }
 
-// RecordUnlogged makes writes of what a InCaptureGap table has, or lacks, and a peer does not.
-func (rp Repairs) RecordUnlogged(t *Table, claims []RepairRequest) error {
-	return rp.recordRequests(t, claims, Unlogged, func(d *draft, c *RepairRequest) change {
+// RecordUnlogged gives new versions to rows, or to their absence, in which a table in a capture
+// gap differs from a peer's. It treats each as a write that the triggers missed.
+func (rp Repairs) RecordUnlogged(t *Table, requests []RepairRequest) error {
+	return rp.recordRequests(t, requests, Unlogged, func(d *draft, c *RepairRequest) change {
 		if !c.Own.Exists() && c.Own.PossibleDelete != 0 {
 			return change{Change: dbadapter.Change{Time: max(c.Own.PossibleDelete, c.Peer.Version.Stamp+version.WriteStep)}}
 		}
@@ -166,28 +180,28 @@ func (rp Repairs) RecordUnlogged(t *Table, claims []RepairRequest) error {
 	})
 }
 
-// BeginRestoring sets Loss.Restoring.
+// BeginRestoring sets CaptureGap.Restoring, and commits that.
 func (rp Repairs) BeginRestoring(t *Table) error {
 	rp.store.saveTable(t, func(state *tableState) { state.Gap.Restoring = true })
 	return rp.store.Flush(dbadapter.Lazy)
 }
 
-// keepReplacedRow sets aside a row that an arrival replaces, where nothing tells whether it
-// had been written unlogged.
+// keepReplacedRow keeps a row that an arrival replaces, when nothing tells whether it had been
+// written unlogged. EndRecovery decides whether it goes to the conflict log.
 func (w *work) keepReplacedRow(t *Table, loser, winner VersionedRow) {
 	w.Put(ledger.Key(ledger.ReplacedRows, t.number(), loser.Key), winner.append(loser.append(nil)))
 }
 
-// EndRecovery clears away a piece of what a table kept while it was InCaptureGap, and
-// is done once it no longer is. Rows that were set aside go to the conflict log,
-// unless the table kept its triggers and has proved to be otherwise unchanged.
+// EndRecovery deletes a piece of what the ledger kept during a capture gap. When nothing is left,
+// it closes the gap and reports done. The rows that keepReplacedRow kept go to the conflict log,
+// unless the table kept its triggers and recovery found no unlogged write.
 func (rp Repairs) EndRecovery(t *Table) (done bool, err error) {
 	if rp.store.InPieces() {
 		return false, dbadapter.ErrBusy
 	}
 	err = rp.store.read(func(w *work) error {
 		var conflicts []Conflict
-		var sides rowDecoder
+		var decoder rowDecoder
 		done = true
 		for _, kind := range []byte{ledger.ReplacedRows, ledger.PossibleDeletes, ledger.LeftOut} {
 			start := ledger.Prefix(kind, t.number())
@@ -200,7 +214,7 @@ func (rp Repairs) EndRecovery(t *Table) (done bool, err error) {
 				w.Put(e.Key, nil)
 				if kind == ledger.ReplacedRows && (t.state.Gap.UnloggedWrites > 0 || t.state.Gap.TriggersWent) {
 					r := pack.NewReader(e.Value)
-					conflicts = append(conflicts, unloggedConflict(Unlogged, sides.read(r), sides.read(r)))
+					conflicts = append(conflicts, unloggedConflict(Unlogged, decoder.read(r), decoder.read(r)))
 					if err := r.Close(); err != nil {
 						return damaged(t, err)
 					}
@@ -209,7 +223,8 @@ func (rp Repairs) EndRecovery(t *Table) (done bool, err error) {
 		}
 		if done {
 			state := w.draft(t).edit()
-			state.InCaptureGap, state.Gap = false, CaptureGap{Count: state.Gap.Count}
+			state.InCaptureGap = false
+			state.Gap = CaptureGap{Count: state.Gap.Count}
 		}
 		return w.logConflicts(t, conflicts)
 	})

@@ -9,8 +9,11 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
-// pageWalk goes through the pages that may hold versions which a peer lacks:
-// those that the journal lists, or else all.
+// This file finds the versions that a peer lacks, and makes one cut of them if they are few
+// enough. Otherwise a sweep sends them in pieces (sweep.go).
+
+// pageWalk goes through the pages that may have versions which a peer lacks. It visits those that
+// the journal lists, or all of them if the journal cannot tell.
 type pageWalk struct {
 	table *Table
 	have  version.Vector
@@ -21,16 +24,19 @@ type pageWalk struct {
 	listed        []string
 }
 
-// next returns the missed slots of the next few pages.
+// next returns the entries in the next few pages whose versions the peer lacks, without their
+// rows.
 func (p *pageWalk) next(w *work) (missed []entry, err error) {
-	start, count := ledger.Prefix(ledger.Pages, p.table.number()), max(w.store.opts.Limits.Piece.Rows>>ledger.PageBits, 1)
+	start := ledger.Prefix(ledger.Pages, p.table.number())
+	count := max(w.store.opts.Limits.Piece.Rows>>ledger.PageBits, 1)
 	if !p.started {
 		p.listed, p.byJournal, err = w.listedPages(p.table, p.have)
 		if err != nil {
 			return nil, err
 		}
 		from, _ := slices.BinarySearch(p.listed, p.cursor)
-		p.started, p.listed = true, p.listed[from:]
+		p.started = true
+		p.listed = p.listed[from:]
 	}
 	var pages []dbadapter.Entry
 	if p.byJournal {
@@ -69,7 +75,7 @@ func (p *pageWalk) next(w *work) (missed []entry, err error) {
 // that it reached and the rest.
 func (w *work) readRows(t *Table, entries []entry, size *cut.Size, limit cut.Size) (filled, rest []entry, err error) {
 	inTable := func(e *entry) bool { return !e.Erased && !e.Parked }
-	count, heldBytes, err := w.keptRowsWithin(t, entries, limit.Bytes-size.Bytes)
+	count, keptBytes, err := w.keptRowsWithin(t, entries, limit.Bytes-size.Bytes)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -78,7 +84,7 @@ func (w *work) readRows(t *Table, entries []entry, size *cut.Size, limit cut.Siz
 	if err != nil {
 		return nil, nil, err
 	}
-	size.Bytes += heldBytes
+	size.Bytes += keptBytes
 	filled = entries[:0]
 	for _, e := range entries {
 		if inTable(&e) {
@@ -93,9 +99,9 @@ func (w *work) readRows(t *Table, entries []entry, size *cut.Size, limit cut.Siz
 	return filled, append(rest, later...), nil
 }
 
-// CatchUpCut makes one whole cut of all that a peer lacks of tables, given what it
-// has. It returns nil if that is too much. The peer must have been sent the
-// baselines' rows, and hold no row whose tombstone is purged here.
+// CatchUpCut makes one whole cut of all that a peer lacks of tables, given what it has. It returns
+// nil if that is too much. The peer must have been sent the baselines' rows, and must have no row
+// whose tombstone is purged here.
 func (tr Transfers) CatchUpCut(tables []*Table, have version.Frontier) (c *cut.Cut, err error) {
 	err = tr.store.view(func(w *work) error {
 		missed := make([][]entry, len(tables))
@@ -117,6 +123,8 @@ func (tr Transfers) CatchUpCut(tables []*Table, have version.Frontier) (c *cut.C
 	return c, err
 }
 
+// wholeCut reads the rows of the missed entries into one cut. It returns nil if they exceed
+// Limits.Whole.
 func (w *work) wholeCut(tables []*Table, have version.Frontier, missed [][]entry) (*cut.Cut, error) {
 	c, limits := &cut.Cut{}, w.store.opts.Limits
 	var size cut.Size
@@ -141,9 +149,13 @@ func (w *work) wholeCut(tables []*Table, have version.Frontier, missed [][]entry
 	return c, nil
 }
 
-// eraseDisplaced gives a tombstone to rows that SQLite's INSERT OR REPLACE took
-// out unlogged. A peer that missed such a row's last write may hold it with
-// another unique value, and would then never see the clash that erases it.
+// eraseDisplaced gives a tombstone to rows that SQLite's INSERT OR REPLACE removed without firing
+// a trigger.
+//
+// A peer normally erases such a row itself, when the replacing row arrives with the same unique
+// value. But suppose that row 1 changed its email from a to b, and row 2 then replaced it by
+// taking b. A peer that missed both writes still has row 1 with a, sees no clash, and would keep
+// it.
 func (w *work) eraseDisplaced(t *Table, entries []entry) error {
 	if t.def.Engine != dbadapter.SQLite || t.state.InCaptureGap || !slices.ContainsFunc(t.def.Indexes, func(i dbadapter.Index) bool { return i.Unique }) {
 		return nil

@@ -8,6 +8,9 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
 )
 
+// A peer's table may have other columns than this node's, in another order, or in another engine.
+// This file matches the two lists of columns and converts the values.
+
 // columnMap is the plan for storing rows of one layout in one table.
 type columnMap struct {
 	table  *Table
@@ -18,12 +21,14 @@ type columnMap struct {
 	// extra is the layout's columns that the table has yet to get, and extraAt where they are.
 	extra   *cut.Layout
 	extraAt []int
-	// verbatim says that a row needs no change; exact, that it reads back the same.
+	// verbatim says that an arriving row can be stored without conversion. exact says that the
+	// matched columns have the same engine and type, so a stored value reads back the same.
 	verbatim, exact bool
 	// senderLacksColumns says that the sender has yet to add some of the table's columns.
 	senderLacksColumns bool
 	// respelled says that a value may come back from the other engine in another spelling.
-	respelled    bool
+	respelled bool
+	// mine and theirs hash the columns that both have, in this table's rows and in the sender's.
 	mine, theirs cut.Probe
 }
 
@@ -48,23 +53,26 @@ func (t *Table) columnMap(layout *cut.Layout) *columnMap {
 		mine, theirs := &t.layout.Columns[i], &layout.Columns[j]
 		in.columns, in.sourceAt = append(in.columns, i), append(in.sourceAt, j)
 		in.exact = in.exact && mine.Engine == theirs.Engine && mine.Type == theirs.Type
-		in.respelled = in.respelled || mine.Engine != theirs.Engine && (mine.Class != theirs.Class || hasSpellings(mine.Class))
+		mayRespell := mine.Engine != theirs.Engine && (mine.Class != theirs.Class || hasSpellings(mine.Class))
+		in.respelled = in.respelled || mayRespell
 	}
 	in.verbatim = in.exact && in.complete() && slices.Equal(match, in.columns)
 	in.senderLacksColumns = in.hasEarlierShape()
-	var spare []cut.Column
+	var extra []cut.Column
 	for j, c := range layout.Columns {
 		if match[j] < 0 && !slices.Contains(t.state.DroppedColumns, c.Name) {
-			spare, in.extraAt = append(spare, c), append(in.extraAt, j)
+			extra, in.extraAt = append(extra, c), append(in.extraAt, j)
 		}
 	}
-	if spare != nil {
-		in.extra = cut.NewLayout(spare)
+	if extra != nil {
+		in.extra = cut.NewLayout(extra)
 	}
 	t.columnMaps[layout.ID] = in
 	return in
 }
 
+// hasSpellings reports whether one value of a class can be written in several ways, as a timestamp
+// can.
 func hasSpellings(c dbadapter.Class) bool {
 	return c != dbadapter.ClassInteger && c != dbadapter.ClassText && c != dbadapter.ClassBlob
 }
@@ -85,8 +93,9 @@ func (in *columnMap) keyed() bool {
 	return !slices.ContainsFunc(in.table.def.Key, func(c int) bool { return !slices.Contains(in.columns, c) })
 }
 
-// split parts a record's row into the values of its layout and its cells, if it has any.
-func (in *columnMap) split(row dbadapter.Row) (values dbadapter.Row, cells []byte) {
+// split divides a record's row into the values of its layout and the encoded column versions that
+// may follow them.
+func (in *columnMap) split(row dbadapter.Row) (values dbadapter.Row, versions []byte) {
 	rest := row
 	for range in.layout.Columns {
 		_, rest, _ = rest.Next()

@@ -7,6 +7,9 @@ import (
 	"github.com/rowcast/rowcast/dbadapter"
 )
 
+// This file follows changes to a table's columns. A shape is the list of columns that the table
+// had at one time. Comparing shapes tells which columns were added, dropped or renamed.
+
 // shapesMax is how many of a table's past lists of columns are remembered.
 const shapesMax = 8
 
@@ -23,7 +26,9 @@ func (sc *Schema) reshape(f *wantedTable) (fresh bool, err error) {
 	}
 	if t := f.table; t != nil {
 		if f.def.Number != t.number() && t.state.Installed {
-			// Said before the triggers are put back, which a crash could otherwise hide.
+			// The gap is recorded before the triggers are put back. In the other order, a crash
+			// between the two steps would leave a table with intact triggers and no sign that it
+			// had missed writes.
 			sc.triggersLost(t, f.def)
 		}
 		if !slices.Equal(shape, t.state.Shapes[len(t.state.Shapes)-1]) {
@@ -70,9 +75,10 @@ func (sc *Schema) renames(f *wantedTable, shape []field) (map[string]string, err
 			}
 			continue
 		}
-		// With no ID to go by: it has the place and type of one that is gone, and
-		// does not look newly added.
-		if rebuilt && len(shape) != len(before) || i >= len(before) || before[i].Type != now.Type || !lacks(shape, before[i].Name) {
+		// There is no column ID to go by. The column counts as renamed if it has the position and
+		// type of one that is gone, and does not look newly added.
+		replacesOne := i < len(before) && before[i].Type == now.Type && lacks(shape, before[i].Name)
+		if !replacesOne || rebuilt && len(shape) != len(before) {
 			continue
 		}
 		if rebuilt {
@@ -83,6 +89,7 @@ func (sc *Schema) renames(f *wantedTable, shape []field) (map[string]string, err
 				continue
 			}
 		}
+		// ADD COLUMN appends, so a column that comes before an old one was not added that way.
 		keptLater := !rebuilt && slices.ContainsFunc(shape[i+1:], func(f field) bool { return !lacks(before, f.Name) })
 		if !keptLater && !slices.Contains(f.def.Key, i) {
 			if added, err := sc.looksAdded(f.def, i); err != nil {
@@ -114,6 +121,8 @@ func (sc *Schema) looksAdded(def *dbadapter.Table, column int) (added bool, err 
 	return added, err
 }
 
+// addShape makes shape the table's present one. It gives renamed columns their new names in the
+// earlier shapes too, and notes which columns were dropped and which need column versions.
 func (state *tableState) addShape(shape []field, renamed map[string]string) {
 	rename := func(fields []field) []field {
 		fields = slices.Clone(fields)
@@ -135,7 +144,9 @@ func (state *tableState) addShape(shape []field, renamed map[string]string) {
 		}
 	}
 	state.DroppedColumns = state.droppedAfter(shapes[len(shapes)-1], shape)
-	state.Shapes, state.Shape, state.Identity = append(shapes, shape), state.Shape+1, rename(state.Identity)
+	state.Shapes = append(shapes, shape)
+	state.Shape++
+	state.Identity = rename(state.Identity)
 	formerly := map[string][]string{}
 	for _, f := range shape {
 		if names := state.Formerly[f.Name]; names != nil {

@@ -11,8 +11,12 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
-// columnVersions has, under merge: column, the last change to each column of a row, by
-// name. Triggers name no column, so a drain tells what changed by the hashes.
+// A table with "merge: column" keeps a version for each column of each row, so that concurrent
+// writes to different columns both survive. This file stores those versions and keeps them up to
+// date.
+
+// columnVersions has the last write to each column of a row, by the column's name. The log does
+// not say which columns a write changed, so a drain finds them by comparing hashes.
 type columnVersions map[string]columnVersion
 
 // columnVersion is the last write to one column of a row, and a hash of the value that it left.
@@ -35,43 +39,44 @@ func (w *work) columnVersions(t *Table, keys []dbadapter.Key) (map[dbadapter.Key
 }
 
 func decodeColumnVersions(value []byte) (columnVersions, error) {
-	r, cells := pack.NewReader(value), columnVersions{}
+	r, byColumn := pack.NewReader(value), columnVersions{}
 	for r.More() {
-		cells[string(r.Bytes())] = columnVersion{Version: version.Read(r), Hash: r.Uint64()}
+		byColumn[string(r.Bytes())] = columnVersion{Version: version.Read(r), Hash: r.Uint64()}
 	}
-	return cells, r.Close()
+	return byColumn, r.Close()
 }
 
-// putColumnVersions stores a row's cells, or deletes them if there are none.
-func (w *work) putColumnVersions(t *Table, key dbadapter.Key, cells columnVersions) {
+// putColumnVersions stores a row's column versions, or deletes them if there are none.
+func (w *work) putColumnVersions(t *Table, key dbadapter.Key, byColumn columnVersions) {
 	var value []byte
 	for i := range t.layout.Columns {
-		if cell, ok := cells.of(&t.layout.Columns[i]); ok {
-			value = binary.BigEndian.AppendUint64(cell.Version.Append(pack.Bytes(value, t.layout.Columns[i].Name)), cell.Hash)
+		if last, ok := byColumn.of(&t.layout.Columns[i]); ok {
+			value = binary.BigEndian.AppendUint64(last.Version.Append(pack.Bytes(value, t.layout.Columns[i].Name)), last.Hash)
 		}
 	}
 	w.Put(ledger.Key(ledger.ColumnVersions, t.number(), key), value)
 }
 
-// of finds a column's cell. A column that was added since the row's last write may have none.
+// of finds a column's version, under its present name or a former one. A column that was added
+// since the row's last write may have none.
 func (rc columnVersions) of(c *cut.Column) (columnVersion, bool) {
-	if cell, ok := rc[c.Name]; ok {
-		return cell, true
+	if last, ok := rc[c.Name]; ok {
+		return last, true
 	}
 	for _, name := range c.Formerly {
-		if cell, ok := rc[name]; ok {
-			return cell, true
+		if last, ok := rc[name]; ok {
+			return last, true
 		}
 	}
 	return columnVersion{}, false
 }
 
-// appendVersions adds to a row the value that carries its cells.
+// appendVersions adds the column versions to a row that is being sent, as one more value.
 func (rc columnVersions) appendVersions(row dbadapter.Row, layout *cut.Layout) dbadapter.Row {
 	var blob []byte
 	for i := range layout.Columns {
-		cell, _ := rc.of(&layout.Columns[i])
-		blob = cell.Version.Append(blob)
+		last, _ := rc.of(&layout.Columns[i])
+		blob = last.Version.Append(blob)
 	}
 	return row.Append(dbadapter.BlobValue(blob))
 }
@@ -83,31 +88,36 @@ func (w *work) stampColumns(t *Table, entries []entry) error {
 		return err
 	}
 	for _, e := range entries {
-		var cells columnVersions
+		var byColumn columnVersions
 		for i, v := range e.row.Values(nil) {
 			column := &t.layout.Columns[i]
-			cell, ok := stored[e.key].of(column)
+			last, ok := stored[e.key].of(column)
 			if !ok && stored[e.key] != nil && asAdded(v, &t.def.Columns[i]) {
 				// Nobody has written the value that ADD COLUMN gave, so it loses to any write.
-				cell, ok = columnVersion{Hash: columnHash(v, column)}, true
+				last, ok = columnVersion{Hash: columnHash(v, column)}, true
 			}
-			// An earlier piece of this cut may have read the value before its log entry.
-			early := cell.Version.Origin == e.Origin && e.Origin == w.store.lastWhole.Origin && cell.Version.Seq > w.store.lastWhole.Seq && cell.Version.Dot().IsPiece()
-			if hash := columnHash(v, column); !ok || hash != cell.Hash || early {
-				cell = columnVersion{Version: e.Version, Hash: hash}
+			// A piece reads the row as it is now, which may include a write whose log entry is
+			// drained only in a later piece. The hash then shows no change, though the column has
+			// the earlier write's stamp. So a column that an earlier piece of this cut stamped is
+			// stamped again.
+			sameOrigin := last.Version.Origin == e.Origin && e.Origin == w.store.lastWhole.Origin
+			readByEarlierPiece := sameOrigin && last.Version.Seq > w.store.lastWhole.Seq && last.Version.Dot().IsPiece()
+			if hash := columnHash(v, column); !ok || hash != last.Hash || readByEarlierPiece {
+				last = columnVersion{Version: e.Version, Hash: hash}
 			}
-			if cells == nil {
-				cells = columnVersions{}
+			if byColumn == nil {
+				byColumn = columnVersions{}
 			}
-			cells[column.Name] = cell
+			byColumn[column.Name] = last
 		}
-		w.putColumnVersions(t, e.key, cells)
+		w.putColumnVersions(t, e.key, byColumn)
 	}
 	return nil
 }
 
-// initColumnVersions gives every row its cells, so that the first write to it can be told
-// column by column. Cells left from an earlier time are checked like any others.
+// initColumnVersions gives every row its column versions, so that a drain can tell which columns
+// the row's next write changes. Versions left from an earlier use of the policy stay where their
+// hashes still match.
 func (sc *Schema) initColumnVersions(t *Table) error {
 	for cursor, more := []byte(nil), true; more; more = cursor != nil {
 		for drained := false; !drained; drained = !sc.store.InPieces() {
@@ -142,23 +152,23 @@ func (sc *Schema) initColumnVersions(t *Table) error {
 func (w *work) rehashColumns(t *Table, entries []entry) error {
 	stored, err := w.columnVersions(t, keysWhere(entries, func(*entry) bool { return true }))
 	for _, e := range entries {
-		cells := stored[e.key]
-		if cells == nil {
+		byColumn := stored[e.key]
+		if byColumn == nil {
 			continue
 		}
 		for i, v := range e.row.Values(nil) {
 			if column := &t.layout.Columns[i]; slices.Contains(t.state.UnversionedColumns, column.Name) {
-				cell, _ := cells.of(column)
-				cells[column.Name] = columnVersion{Version: cell.Version, Hash: columnHash(v, column)}
+				last, _ := byColumn.of(column)
+				byColumn[column.Name] = columnVersion{Version: last.Version, Hash: columnHash(v, column)}
 			}
 		}
-		w.putColumnVersions(t, e.key, cells)
+		w.putColumnVersions(t, e.key, byColumn)
 	}
 	return err
 }
 
-// remoteColumnVersions reads the cells of an arriving row, for the table's columns. A
-// sender that merges by row changes every column with every write.
+// remoteColumnVersions reads the column versions of an arriving row, for the table's columns. A
+// sender that merges by row sends none, and then every column has the row's version.
 func (a *arrival) remoteColumnVersions() columnVersions {
 	in := a.columnMap
 	_, blob := in.split(a.Row)
@@ -169,10 +179,10 @@ func (a *arrival) remoteColumnVersions() columnVersions {
 			versions[j] = a.Version
 		}
 	}
-	cells := columnVersions{}
+	byColumn := columnVersions{}
 	for n, v := range a.converted.Values(nil) {
 		column := &in.table.layout.Columns[in.columns[n]]
-		cells[column.Name] = columnVersion{Version: versions[in.sourceAt[n]], Hash: columnHash(v, column)}
+		byColumn[column.Name] = columnVersion{Version: versions[in.sourceAt[n]], Hash: columnHash(v, column)}
 	}
-	return cells
+	return byColumn
 }

@@ -11,8 +11,11 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/pack"
 )
 
-// Find is an entry of the conflict log. The log replicates with its table,
-// and nodes that find the same conflict give it the same ID.
+// This file keeps the conflict log, which saves each row that lost a merge so that the user can
+// get it back. Every table has a log of its own, which is a system table.
+
+// Conflict is an entry of the conflict log. The log replicates with its table, and nodes that find
+// the same conflict give it the same ID.
 type Conflict struct {
 	ID            string
 	Kind          ConflictKind
@@ -38,6 +41,7 @@ const (
 	DeletedBefore ConflictKind = "deleted before it arrived"
 )
 
+// newConflict makes a conflict, and tells its kind from the two versions.
 func newConflict(loser, winner VersionedRow) Conflict {
 	c := Conflict{Kind: Concurrent, Loser: loser, Winner: winner}
 	if loser.Version.IsBaseline() {
@@ -82,7 +86,9 @@ func appendIfDifferent(conflicts []Conflict, t *Table, loser, winner VersionedRo
 	return append(conflicts, newConflict(loser, winner))
 }
 
-// id names the loser. A dot does that, unless the row has none or changed without one.
+// id is a hash that identifies the losing row, so that nodes which find the same conflict write
+// the same entry. The key and version are enough, unless the row has no version or changed without
+// getting a new one. Then its values are hashed too.
 func (c *Conflict) id(t *Table) string {
 	text := c.Loser.Version.Append(pack.Bytes(pack.Bytes(nil, t.Name()), c.Loser.Key))
 	if c.Kind == LostInRebuild {
@@ -97,6 +103,7 @@ func (c *Conflict) id(t *Table) string {
 	return fmt.Sprintf("%016x", xxh3.Hash(text))
 }
 
+// logConflicts adds entries to a table's conflict log, as writes of this node's.
 func (w *work) logConflicts(t *Table, conflicts []Conflict) error {
 	now := w.store.opts.Now().UnixMicro()
 	var items []Item
@@ -117,8 +124,8 @@ func DecodeConflict(row dbadapter.Row) (Conflict, error) { return decodeConflict
 func decodeConflict(item Item) (Conflict, error) {
 	r := pack.NewReader(item.Value)
 	c := Conflict{ID: item.Key, Kind: ConflictKind(r.Bytes()), Time: r.Varint()}
-	var sides rowDecoder
-	c.Loser, c.Winner = sides.read(r), sides.read(r)
+	var decoder rowDecoder
+	c.Loser, c.Winner = decoder.read(r), decoder.read(r)
 	return c, r.Close()
 }
 
@@ -126,7 +133,7 @@ func decodeConflict(item Item) (Conflict, error) {
 func (cs Conflicts) List(t *Table, cursor string) (conflicts []Conflict, next string, err error) {
 	items, next, err := cs.store.System().Items(t.conflicts, cursor)
 	for _, item := range items {
-		// An entry that a later release wrote may be beyond this one.
+		// An entry that cannot be decoded is skipped, since a later release may have written it.
 		if c, err := decodeConflict(item); err == nil {
 			conflicts = append(conflicts, c)
 		}

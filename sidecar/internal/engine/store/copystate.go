@@ -6,11 +6,12 @@ type CopyState int
 const (
 	// Complete is a full copy that shows only whole transactions.
 	Complete CopyState = iota
-	// Cached is a partial table, which holds only some of the cluster's rows.
+	// Cached is a partial table, which has only some of the cluster's rows.
 	Cached
 	// Copying is a full copy that has yet to receive all that a peer had when the two first met.
 	Copying
-	// MissingPieces has some of the pieces of a large cut, a transfer or a baseline, and awaits the rest.
+	// MissingPieces has some of the pieces of a large cut, a transfer or a baseline, and waits for
+	// the rest.
 	MissingPieces
 	// StoringDeferredRows has all the pieces, but has yet to store the rows whose unique values were taken meanwhile.
 	StoringDeferredRows

@@ -11,8 +11,8 @@ import (
 // HasNoTables reports whether the database has no table of the user's at all.
 func (sc *Schema) HasNoTables() bool { return sc.userTables == 0 }
 
-// CreateTables creates the cluster's tables in a bare database, and says what it could
-// not carry. Refresh must come next.
+// CreateTables creates the cluster's tables in a database that has none. The notes say what it
+// could not reproduce. Refresh must come next.
 func (sc *Schema) CreateTables(tables []*dbadapter.Table) (notes []string, err error) {
 	node := sc.store.node
 	node.Joining = true

@@ -48,7 +48,7 @@ func (m *applier) decide(arrivals []arrival) error {
 	return nil
 }
 
-// versionFacts are the facts that cost nothing to find.
+// versionFacts returns the facts that need no read of the database.
 func (m *applier) versionFacts(a *arrival) merge.Facts {
 	state := &m.draft.state
 	return merge.Facts{
@@ -62,7 +62,8 @@ func (m *applier) versionFacts(a *arrival) merge.Facts {
 	}
 }
 
-// gatherFacts finds all but the columns. local is the table's row, or the parked one that replaces it.
+// gatherFacts finds all the facts but Facts.Columns. local is the table's row, or the parked one
+// that replaces it.
 func (m *applier) gatherFacts(a *arrival, local VersionedRow) (merge.Facts, error) {
 	t, f := m.table, m.versionFacts(a)
 	f.System = t.IsSystem()
@@ -196,6 +197,7 @@ func (m *applier) noteNewVersion(a *arrival) {
 	}
 }
 
+// logLosers notes the entries for the conflict log that a decision asks for.
 func (m *applier) logLosers(a *arrival, local VersionedRow, d *merge.Decision) {
 	t, remote := m.table, a.remoteRow()
 	if d.Log.Has(merge.LogRepaired) {

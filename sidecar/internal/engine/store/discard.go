@@ -20,6 +20,7 @@ func (sc *Schema) discard(t *Table) error {
 	return nil
 }
 
+// discardRange deletes the ledger entries whose keys begin with start, a piece in each commit.
 func (sc *Schema) discardRange(start string) error {
 	for from, to := start, ledger.PrefixEnd(start); from < to; {
 		err := sc.store.read(func(w *work) error {

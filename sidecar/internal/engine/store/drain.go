@@ -10,6 +10,9 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
+// This file drains the log. It reads the keys that the triggers logged, and the rows that those
+// keys have now, and hands them to record.go, which gives them versions.
+
 // drainer turns the entries of the changes table into cuts.
 type drainer struct {
 	store *Store
@@ -29,14 +32,19 @@ type drainer struct {
 // change is the writes to one row that a drain has folded into one.
 type change struct {
 	dbadapter.Change
-	// repeats counts those after the first. Each steps the stamp, so that it comes
-	// out the same however they are grouped: a crash must not repeat a cut below
-	// what was sent, or the next write would lose to the one that it replaced.
+	// repeats counts the writes after the first. Each of them raises the stamp by one step, so
+	// that the stamp is the same whether the writes are drained together or one by one.
+	//
+	// Suppose that three writes are drained and sent one by one, and that the sidecar crashes
+	// before it flushes. It then drains all three together. If that gave a lower stamp than the
+	// one it had sent, the row's next write could lose on the peers to the write that it replaced.
 	repeats int64
-	// stamp, if not zero, is the version's whatever it replaces.
+	// stamp, if not zero, is used as the new version's stamp, whatever the stamp of the version
+	// that it replaces.
 	stamp int64
 	order uint64 // see roughOrder
-	// suspendedAs is the ledger entry that has kept it while its table was suspended, if one has.
+	// suspendedAs is the key of the ledger entry that kept the change while its table was
+	// suspended, or empty.
 	suspendedAs string
 }
 
@@ -60,16 +68,20 @@ func (s *Store) Drain() error {
 // InPieces reports whether the last drain left some of the log.
 func (s *Store) InPieces() bool { return s.drainer.backlog != nil }
 
+// drain makes one cut or piece from a snapshot. It takes what is left of the backlog first, then
+// the changes of tables that have resumed, and then the log.
 func (dr *drainer) drain(snapshot dbadapter.Snapshot) error {
 	limits := dr.store.opts.Limits
 	// A cut is whole only if one snapshot shows both the end of the log and its rows.
-	todo, whole, logged := dr.backlog, false, true
+	whole := false
+	todo := dr.backlog
+	logged := true
 	if len(dr.resuming) > 0 && (todo == nil || len(todo.changes) == 0) {
-		deferred, err := dr.nextSuspendedChanges(snapshot)
+		suspended, err := dr.nextSuspendedChanges(snapshot)
 		if err != nil {
 			return err
 		}
-		todo = &backlog{changes: deferred, mark: dr.mark}
+		todo = &backlog{changes: suspended, mark: dr.mark}
 	}
 	if todo == nil || len(todo.changes) == 0 {
 		log, err := snapshot.Changes(dr.mark, limits.Whole.Rows+1)
@@ -77,7 +89,8 @@ func (dr *drainer) drain(snapshot dbadapter.Snapshot) error {
 			return err
 		}
 		logged = len(log.Changes)+len(log.Rescan) > 0 || log.More || log.Void
-		todo, whole = &backlog{changes: dr.fold(log), mark: log.Mark}, !log.More
+		todo = &backlog{changes: dr.fold(log), mark: log.Mark}
+		whole = !log.More
 	}
 	limit := limits.Piece
 	if whole {
@@ -96,13 +109,14 @@ func (dr *drainer) drain(snapshot dbadapter.Snapshot) error {
 	if err != nil {
 		return err
 	}
-	dr.backlog = (&backlog{changes: rest, mark: todo.mark})
+	dr.backlog = &backlog{changes: rest, mark: todo.mark}
 	if whole {
 		dr.backlog, dr.tablesInPieces = nil, nil
 		dr.logRead()
 	}
 	if len(rest) == 0 {
-		dr.mark, dr.logHasDrained = todo.mark, dr.logHasDrained || logged
+		dr.mark = todo.mark
+		dr.logHasDrained = dr.logHasDrained || logged
 	}
 	return nil
 }
@@ -136,13 +150,16 @@ func (dr *drainer) fold(log dbadapter.Log) []change {
 		if c.Key == "" {
 			t.recount = true
 		} else if i, repeated := seen[c.Key]; repeated {
-			folded[i].Time, folded[i].repeats = version.Stamp(c.Time, folded[i].Time, 0), folded[i].repeats+1
+			folded[i].Time = version.Stamp(c.Time, folded[i].Time, 0)
+			folded[i].repeats++
 			folded[i].Deleted = folded[i].Deleted || c.Deleted
 		} else {
-			seen[c.Key], folded = len(folded), append(folded, change{Change: c, order: roughOrder(c.Key)})
+			seen[c.Key] = len(folded)
+			folded = append(folded, change{Change: c, order: roughOrder(c.Key)})
 		}
 	}
-	// In the order of an index, both this node and its peers visit each of its pages once.
+	// With the keys in about the order of the table's index, this node reads each page of the
+	// index once, and its peers write each once.
 	byKey := func(a, b change) int { return cmp.Or(cmp.Compare(a.Table, b.Table), cmp.Compare(a.order, b.order)) }
 	if !slices.IsSortedFunc(folded, byKey) {
 		slices.SortFunc(folded, byKey)
@@ -169,8 +186,8 @@ type changedRows struct {
 	rows    []dbadapter.Row
 }
 
-// findChanged reads the rows of changes up to a limit, and returns the rest.
-// All the changes of a log that was read to its end count as within the limit of rows.
+// findChanged reads the rows of changes up to a limit, and returns the changes that it did not
+// reach. If all is set, only the limit on bytes applies.
 func (w *work) findChanged(changes []change, limit cut.Size, all bool) (found []changedRows, rest []change, err error) {
 	if all {
 		limit.Rows = len(changes) + 1
@@ -210,8 +227,8 @@ func (w *work) findChanged(changes []change, limit cut.Size, all bool) (found []
 	return found, changes, nil
 }
 
-// rowsUpTo is rows, but adds what it reads to size and stops at limit.Bytes. If
-// it is not complete, a nil row may yet exist.
+// rowsUpTo reads the rows under keys, adds their size to size, and stops at limit.Bytes. If it
+// stopped early, complete is false and a nil row may be one that was not read.
 func (w *work) rowsUpTo(t *Table, keys []dbadapter.Key, size *cut.Size, limit cut.Size) (rows []dbadapter.Row, complete bool, err error) {
 	rows, complete = make([]dbadapter.Row, len(keys)), true
 	var kept arena
@@ -234,10 +251,13 @@ func keysOf(changes []change) []dbadapter.Key {
 	return keys
 }
 
+// recordFound gives versions to the rows that a drain has read. whole is false if they are only a
+// piece, and more must follow.
 func (w *work) recordFound(found []changedRows, whole bool) error {
 	s := w.store
 	if whole {
-		// The last piece tells of every table that an earlier one left torn.
+		// The last piece advances every table that an earlier piece touched, even one that has no
+		// row in it. Otherwise that table would stay incomplete on the peers.
 		for _, t := range s.drainer.tablesInPieces {
 			if t.def != nil {
 				w.ownDot(t, false)

@@ -6,8 +6,9 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
 )
 
-// Values for a column that this node has dropped are thrown away, not spilled. That
-// must end with the migration: a column of that name that comes later is a new one.
+// This file remembers the columns that this node has dropped. Arriving values for them are thrown
+// away, where those of other unknown columns are kept (extracolumns.go). A name is forgotten once
+// no neighbour has it either, because a column of that name that comes later is a new one.
 
 func hasField(shape []field, name string) bool {
 	return slices.ContainsFunc(shape, func(f field) bool { return f.Name == name })
@@ -16,7 +17,7 @@ func hasField(shape []field, name string) bool {
 // HasDroppedColumns reports whether the table has dropped a column that peers may still have.
 func (t *Table) HasDroppedColumns() bool { return len(t.state.DroppedColumns) > 0 }
 
-// droppedAfter is DroppedColumns once the table has a new shape, given the one before it.
+// droppedAfter returns the new DroppedColumns for a table whose shape changes from before to now.
 func (state *tableState) droppedAfter(before, now []field) []string {
 	names := slices.Clone(state.DroppedColumns)
 	for _, f := range before {

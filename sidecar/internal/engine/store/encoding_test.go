@@ -43,25 +43,25 @@ func FuzzConflict(f *testing.F) {
 
 // FuzzRowEntries reads one value as each of the entries that a row may have beside its slot.
 func FuzzRowEntries(f *testing.F) {
-	owed := sampleRow.Version.Append(pack.Bytes(nil, sampleRow.Key))
-	f.Add(owed)
-	f.Add(binary.BigEndian.AppendUint64(owed, 7))
+	outboxEntry := sampleRow.Version.Append(pack.Bytes(nil, sampleRow.Key))
+	f.Add(outboxEntry)
+	f.Add(binary.BigEndian.AppendUint64(outboxEntry, 7))
 	f.Fuzz(func(t *testing.T, value []byte) {
 		if key, base, err := decodeOutboxEntry(new(Table), value); err == nil {
 			if k, b, err := decodeOutboxEntry(new(Table), base.Append(pack.Bytes(nil, key))); err != nil || k != key || b != base {
 				t.Fatalf("%x at %+v came back as %x at %+v: %v", key, base, k, b, err)
 			}
 		}
-		cells, err := decodeColumnVersions(value)
+		versions, err := decodeColumnVersions(value)
 		if err != nil {
 			return
 		}
 		value = nil
-		for name, cell := range cells {
-			value = binary.BigEndian.AppendUint64(cell.Version.Append(pack.Bytes(value, name)), cell.Hash)
+		for name, column := range versions {
+			value = binary.BigEndian.AppendUint64(column.Version.Append(pack.Bytes(value, name)), column.Hash)
 		}
-		if again, err := decodeColumnVersions(value); err != nil || !maps.Equal(cells, again) {
-			t.Fatalf("%+v came back as %+v: %v", cells, again, err)
+		if again, err := decodeColumnVersions(value); err != nil || !maps.Equal(versions, again) {
+			t.Fatalf("%+v came back as %+v: %v", versions, again, err)
 		}
 	})
 }

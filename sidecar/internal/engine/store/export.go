@@ -8,7 +8,10 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/ledger"
 )
 
-// entry is a row of this node's on its way out.
+// This file turns this node's rows into the records that are sent to peers.
+
+// entry is what this node has under one key: the slot from the ledger and, once it has been read,
+// the row.
 type entry struct {
 	key dbadapter.Key
 	ledger.Slot
@@ -28,30 +31,30 @@ func keysWhere(entries []entry, where func(*entry) bool) (keys []dbadapter.Key) 
 	return keys
 }
 
-// export adds entries to a delta, whole: with what the ledger holds for them.
-// A live version whose row has vanished is left out.
+// export adds entries to a delta, each with what the ledger keeps for it: a parked row, extra
+// columns and column versions. A live version whose row has vanished is left out.
 func (w *work) export(t *Table, entries []entry, delta *cut.Delta) error {
 	parked, err := w.keptRows(ledger.Parked, t, keysWhere(entries, func(e *entry) bool { return e.Parked }))
 	if err != nil {
 		return err
 	}
-	spills, err := w.keptRows(ledger.ExtraColumns, t, keysWhere(entries, func(e *entry) bool { return e.HasExtraColumns && !e.Parked }))
+	extras, err := w.keptRows(ledger.ExtraColumns, t, keysWhere(entries, func(e *entry) bool { return e.HasExtraColumns && !e.Parked }))
 	if err != nil {
 		return err
 	}
-	cells, err := w.columnVersions(t, keysWhere(entries, func(e *entry) bool { return t.policy.ColumnVersions && e.row != nil }))
+	versions, err := w.columnVersions(t, keysWhere(entries, func(e *entry) bool { return t.policy.ColumnVersions && e.row != nil }))
 	if err != nil {
 		return err
 	}
 	if len(entries) > 0 {
 		delta.Reserve(t.layout, len(entries))
 	}
-	var widened, spare *cut.Layout
+	var combinedLayout, extraLayout *cut.Layout
 	for i := range entries {
 		e := &entries[i]
 		out := e.versionedRow(t)
-		if h, ok := parked[e.key]; ok {
-			delta.Add(h.Layout, cut.Record{Key: e.key, Version: e.Version, Row: h.Row})
+		if kept, ok := parked[e.key]; ok {
+			delta.Add(kept.Layout, cut.Record{Key: e.key, Version: e.Version, Row: kept.Row})
 			continue
 		}
 		if over := len(e.row) > RowBytesMax && !t.IsSystem(); over || len(t.state.Oversize) > 0 {
@@ -71,13 +74,13 @@ func (w *work) export(t *Table, entries []entry, delta *cut.Delta) error {
 		if !e.Erased && e.row == nil {
 			continue
 		}
-		if h, ok := spills[e.key]; ok {
-			if h.Layout != spare {
-				spare, widened = h.Layout, cut.NewLayout(slices.Concat(t.layout.Columns, h.Layout.Columns))
+		if kept, ok := extras[e.key]; ok {
+			if kept.Layout != extraLayout {
+				extraLayout, combinedLayout = kept.Layout, cut.NewLayout(slices.Concat(t.layout.Columns, kept.Layout.Columns))
 			}
-			out.Layout, out.Row = widened, slices.Concat(e.row, h.Row)
+			out.Layout, out.Row = combinedLayout, slices.Concat(e.row, kept.Row)
 		}
-		if c, ok := cells[e.key]; ok {
+		if c, ok := versions[e.key]; ok {
 			out.Row = c.appendVersions(slices.Clip(out.Row), out.Layout)
 		}
 		delta.Add(out.Layout, out.Record)

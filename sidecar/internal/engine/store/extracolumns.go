@@ -13,8 +13,8 @@ import (
 // lacks. The ledger keeps those values, so that they pass through this node and are there
 // once it has been migrated too. This file also finds the values that an arrival lacks.
 
-// hasEarlierShape reports whether the layout is one that the table has outgrown.
-// Its sender has then yet to add the other columns, rather than dropped them.
+// hasEarlierShape reports whether the sender's columns are those that this table had at an earlier
+// time. If so, the sender has yet to add the other columns, and has not dropped them.
 func (in *columnMap) hasEarlierShape() bool {
 	return !in.complete() && slices.ContainsFunc(in.table.state.Shapes, func(shape []field) bool {
 		return len(shape) == len(in.columns) && !slices.ContainsFunc(in.columns, func(c int) bool {
@@ -23,8 +23,8 @@ func (in *columnMap) hasEarlierShape() bool {
 	})
 }
 
-// fillAddedColumns moves spilled values into the columns that the table has gained.
-// It runs before the drain, which would send those columns empty.
+// fillAddedColumns moves the values that the ledger has kept into the columns that the table has
+// gained. It runs before the drain, which would send those columns empty.
 func (sc *Schema) fillAddedColumns(t *Table) error {
 	for cursor, more := "", t.state.RowsWithExtraColumns > 0; more; more = cursor != "" {
 		tx, err := sc.store.db.Begin(sc.store.ctx, dbadapter.Lazy)
@@ -49,15 +49,16 @@ func (sc *Schema) fillAddedColumns(t *Table) error {
 	return nil
 }
 
+// fillAddedColumns fills one piece of the rows. next is empty at the end.
 func (w *work) fillAddedColumns(t *Table, cursor string) (next string, err error) {
-	spills, next, err := w.keptRowsFrom(ledger.ExtraColumns, t, cursor)
+	extras, next, err := w.keptRowsFrom(ledger.ExtraColumns, t, cursor)
 	if err != nil {
 		return "", err
 	}
-	spills = slices.DeleteFunc(spills, func(h KeptRow) bool { return len(t.columnMap(h.Layout).columns) == 0 })
-	keys := make([]dbadapter.Key, len(spills))
-	for i, h := range spills {
-		keys[i] = h.Key
+	extras = slices.DeleteFunc(extras, func(kept KeptRow) bool { return len(t.columnMap(kept.Layout).columns) == 0 })
+	keys := make([]dbadapter.Key, len(extras))
+	for i, kept := range extras {
+		keys[i] = kept.Key
 	}
 	if err := w.tx.Lock(t.def, keys); err != nil {
 		return "", err
@@ -75,19 +76,20 @@ func (w *work) fillAddedColumns(t *Table, cursor string) (next string, err error
 		return "", err
 	}
 	edit := dbadapter.Edit{Columns: allColumns(t)}
-	for i, h := range spills {
-		in := t.columnMap(h.Layout)
-		values, err := in.convert(&h.Record)
+	for i, kept := range extras {
+		in := t.columnMap(kept.Layout)
+		values, err := in.convert(&kept.Record)
 		if rows[i] == nil || err != nil {
 			continue
 		}
 		// A value that the application has put into the new column is the newer.
 		row := in.overlay(rows[i], values, func(i int, old dbadapter.Value) bool {
-			return !written[h.Key] || asAdded(old, &t.def.Columns[i])
+			return !written[kept.Key] || asAdded(old, &t.def.Columns[i])
 		})
-		edit.Keys, edit.Rows = append(edit.Keys, h.Key), append(edit.Rows, row)
+		edit.Keys, edit.Rows = append(edit.Keys, kept.Key), append(edit.Rows, row)
 		slot, _ := places[i].Get()
-		slot.Hash, slot.HasExtraColumns = 0, w.keepExtraColumns(t, in, &h.Record)
+		slot.Hash = 0
+		slot.HasExtraColumns = w.keepExtraColumns(t, in, &kept.Record)
 		w.draft(t).set(places[i], slot)
 	}
 	_, err = w.write(t, edit)

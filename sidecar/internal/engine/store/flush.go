@@ -6,6 +6,9 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
+// A drain leaves its results in memory. This file commits them, in the same transaction that
+// deletes their log entries, so that a crash can only cause the same entries to be drained again.
+
 // Unflushed counts the ledger entries that wait for Flush.
 func (s *Store) Unflushed() int {
 	if s.drainer.logHasDrained {
@@ -35,6 +38,8 @@ func (s *Store) Flush(d dbadapter.Durability) error {
 	return s.commit(tx, w, d)
 }
 
+// commit adds to a transaction the pending ledger entries and the work's own, deletes the drained
+// log entries, and commits.
 func (s *Store) commit(tx dbadapter.Tx, w *work, d dbadapter.Durability) error {
 	if entries := w.Unflushed(); len(entries) > 0 {
 		if err := tx.Put(entries); err != nil {
@@ -49,6 +54,8 @@ func (s *Store) commit(tx dbadapter.Tx, w *work, d dbadapter.Durability) error {
 	if err := tx.Commit(); err != nil {
 		return err
 	}
-	s.pending, s.drainer.logHasDrained, s.unsynced = ledger.Overlay{}, false, d == dbadapter.Lazy
+	s.pending = ledger.Overlay{}
+	s.drainer.logHasDrained = false
+	s.unsynced = d == dbadapter.Lazy
 	return nil
 }

@@ -10,13 +10,14 @@ import (
 // Integrity says whether a row is as it was when it got its version.
 type Integrity int
 
-// The traces.
+// The answers that a check of a row can give.
 const (
 	Unknown Integrity = iota // it has no version, or its columns have changed since
 	Intact
 	Altered // it was changed, erased or inserted unlogged
 )
 
+// integrity checks an entry's row against the hash that was stored with its version.
 func (t *Table) integrity(e *entry) Integrity {
 	switch {
 	case e.IsBaseline() || e.Parked:
@@ -38,8 +39,9 @@ func (t *Table) integrity(e *entry) Integrity {
 	return Altered
 }
 
-// asShaped gives a row the columns that the table had under an earlier shape,
-// if it still has them all.
+// asShaped reduces a row to the columns that the table had under an earlier shape, so that a hash
+// from that time can be checked. ok is false if that shape is forgotten, or if one of its columns
+// is gone or retyped.
 func (t *Table) asShaped(row dbadapter.Row, shape uint8) (_ dbadapter.Row, columns []cut.Column, ok bool) {
 	age, shapes := int(t.state.Shape-shape), t.state.Shapes
 	if age == 0 || age >= len(shapes) {

@@ -11,11 +11,14 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
-// The journal lists, by origin and sequence, the pages that each commit gave a
-// version. It lets a peer catch up at the cost of what it missed.
+// The journal lists, by origin and sequence, the pages in which each commit stored a version. With
+// it, finding what a peer has missed costs in proportion to what it missed, not to the size of the
+// table.
 //
-// It has two generations. When the newer outweighs the table's pages, the older
-// is dropped: a peer that far behind is served as cheaply by reading every page.
+// The journal has two generations. When the newer lists more names than the table has pages, the
+// older is dropped, because a peer that far behind is served as cheaply by reading every page.
+
+// journalState is what a table's state records of its journal.
 type journalState struct {
 	Generation uint32 `json:"generation,omitempty"`
 	Weight     int    `json:"weight,omitempty"` // of the newer generation, in page names
@@ -27,7 +30,7 @@ type journalState struct {
 const (
 	// entryWeight is what an entry costs besides its page names.
 	entryWeight = 8
-	// listedPagesMax bounds the names that one catch-up holds in memory.
+	// listedPagesMax bounds the names that one catch-up keeps in memory.
 	listedPagesMax = 500_000
 )
 
@@ -37,6 +40,7 @@ type journalEntry struct {
 	pages []*ledger.Page
 }
 
+// addToJournal notes that a page has got a version with the given dot.
 func (d *draft) addToJournal(p *ledger.Page, dot version.Dot) {
 	l := d.journal[dot.Origin]
 	if l == nil {
@@ -60,10 +64,12 @@ func journalKey(t *Table, generation uint32, parts ...uint64) string {
 	return string(key)
 }
 
-// journalPosition orders an origin's entries by sequence. Pieces of a transfer
-// may share one, so random bits follow.
+// journalPosition orders an origin's entries by sequence. Several pieces of a transfer may have
+// the same sequence, so random bits follow it to keep one entry from overwriting another.
 func journalPosition(seq, random uint32) uint64 { return uint64(seq)<<32 | uint64(random) }
 
+// sealJournal writes a draft's journal entries, one for each origin. It first starts a new
+// generation if the present one is full.
 func (w *work) sealJournal(d *draft) error {
 	if len(d.journal) == 0 {
 		return nil
@@ -93,6 +99,7 @@ func (w *work) sealJournal(d *draft) error {
 	return nil
 }
 
+// dropGeneration deletes the older generation, adds its dots to Trimmed, and starts a new one.
 func (w *work) dropGeneration(d *draft) error {
 	journal := &d.edit().Journal
 	trimmed := journal.Trimmed.Join(nil)
@@ -107,10 +114,12 @@ func (w *work) dropGeneration(d *draft) error {
 	return err
 }
 
-// listedPages returns, in order, the ledger keys of all the pages that may hold
-// a version which have does not cover. ok is false if the journal cannot tell.
+// listedPages returns, in order, the ledger keys of all the pages that may have a version which
+// have does not cover. ok is false if the journal cannot tell, or if reading every page is
+// cheaper.
 func (w *work) listedPages(t *Table, have version.Vector) (keys []string, ok bool, err error) {
-	// A version that came in a piece may have replaced one that the vector covers.
+	// The missing dots are searched too. A version that came in a piece is beyond the vector, but
+	// it may have replaced one that the vector covers and the peer lacks.
 	journal, missed := t.state.Journal, t.vector.Join(t.state.Missing).Beyond(have)
 	if !have.CoversAll(journal.Trimmed) || len(missed) > max(journal.Pages, 64) {
 		return nil, false, nil

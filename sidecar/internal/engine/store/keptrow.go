@@ -10,6 +10,9 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
+// This file encodes the rows that the ledger keeps outside their table: parked rows, the values of
+// extra columns, and the two rows of a conflict.
+
 // VersionedRow is one version of a row, whole.
 type VersionedRow struct {
 	Layout *cut.Layout
@@ -26,19 +29,20 @@ func (s VersionedRow) append(dst []byte) []byte {
 	return pack.Bytes(pack.Bytes(s.Version.Append(pack.Bytes(dst, s.Key)), s.Layout.Encoded), s.Row)
 }
 
-// rowDecoder decodes sides, and each of their layouts once.
+// rowDecoder decodes versioned rows. Consecutive rows usually share a layout, so it remembers the
+// last one.
 type rowDecoder struct{ last *cut.Layout }
 
-func (sr *rowDecoder) read(r *pack.Reader) VersionedRow {
+func (dec *rowDecoder) read(r *pack.Reader) VersionedRow {
 	s := VersionedRow{Record: cut.Record{Key: dbadapter.Key(r.Bytes()), Version: version.Read(r)}}
-	if encoded := r.Bytes(); sr.last == nil || !slices.Equal(encoded, sr.last.Encoded) {
+	if encoded := r.Bytes(); dec.last == nil || !slices.Equal(encoded, dec.last.Encoded) {
 		var err error
-		sr.last, err = cut.DecodeLayout(encoded)
+		dec.last, err = cut.DecodeLayout(encoded)
 		if err != nil {
 			r.Fail()
 		}
 	}
-	s.Layout, s.Row = sr.last, slices.Clone(r.Bytes())
+	s.Layout, s.Row = dec.last, slices.Clone(r.Bytes())
 	if r.OK() && len(s.Row) > 0 && len(s.Values()) < len(s.Layout.Columns) {
 		r.Fail()
 	}
@@ -51,42 +55,43 @@ type KeptRow struct {
 	Reason string
 }
 
-func (h KeptRow) encode() []byte { return h.append(pack.Bytes(nil, h.Reason)) }
+func (row KeptRow) encode() []byte { return row.append(pack.Bytes(nil, row.Reason)) }
 
-func (sr *rowDecoder) kept(value []byte) (KeptRow, error) {
+func (dec *rowDecoder) kept(value []byte) (KeptRow, error) {
 	r := pack.NewReader(value)
-	h := KeptRow{Reason: string(r.Bytes())}
-	h.VersionedRow = sr.read(r)
-	return h, r.Close()
+	row := KeptRow{Reason: string(r.Bytes())}
+	row.VersionedRow = dec.read(r)
+	return row, r.Close()
 }
 
-// keptRows reads what is held under keys: parked rows or spills, as kind says.
+// keptRows reads what the ledger keeps under keys. kind is ledger.Parked or ledger.ExtraColumns.
 func (w *work) keptRows(kind byte, t *Table, keys []dbadapter.Key) (map[dbadapter.Key]KeptRow, error) {
 	if len(keys) == 0 {
 		return nil, nil
 	}
 	found := make(map[dbadapter.Key]KeptRow, len(keys))
-	var sides rowDecoder
+	var decoder rowDecoder
 	return found, w.Get(ledger.Keys(kind, t.number(), keys), func(i int, value []byte) (err error) {
-		found[keys[i]], err = sides.kept(value)
+		found[keys[i]], err = decoder.kept(value)
 		return damaged(t, err)
 	})
 }
 
-// keptRowsFrom reads up to a piece of what is held, from a cursor. next is empty at the end.
+// keptRowsFrom reads up to a piece of the kept rows of one kind, from a cursor. next is empty at
+// the end.
 func (w *work) keptRowsFrom(kind byte, t *Table, cursor string) (found []KeptRow, next string, err error) {
 	start := ledger.Prefix(kind, t.number())
 	entries, next, err := w.Scan(max(start, cursor), ledger.PrefixEnd(start), w.store.opts.Limits.Piece.Rows)
 	if next == ledger.PrefixEnd(start) {
 		next = ""
 	}
-	var sides rowDecoder
+	var decoder rowDecoder
 	for _, e := range entries {
-		h, err := sides.kept(e.Value)
+		row, err := decoder.kept(e.Value)
 		if err != nil {
 			return nil, "", damaged(t, err)
 		}
-		found = append(found, h)
+		found = append(found, row)
 	}
 	return found, next, err
 }

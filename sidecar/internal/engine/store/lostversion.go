@@ -6,10 +6,12 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
-// A node's vector says that it has seen a version, so its peers trust it to log that version
-// if it loses. NotBefore a rebuild the node may no longer have the version's values. It then
-// logs an entry without them. The entry travels with whatever replaces the version, so a
-// peer that still has the values reads it just in time, and puts a whole entry in its place.
+// This file gets a version into the conflict log when a rebuild has taken its values.
+//
+// A node's vector says that it has seen a version, so its peers trust it to log that version if it
+// loses. After a rebuild the node may no longer have the version's values. It then logs an entry
+// without them. The entry travels with whatever replaces the version, so a peer that still has the
+// values reads the entry before it overwrites them, and puts a whole entry in its place.
 
 // lostVersion is the entry for a version whose values a rebuild has taken.
 func lostVersion(t *Table, key dbadapter.Key, lost version.Version, winner VersionedRow) Conflict {
@@ -21,8 +23,12 @@ func (s *Store) hasLostValues(t *Table, e entry) bool {
 	return t.state.InCaptureGap && !e.Erased && t.integrity(&e) == Altered && s.suspicionOf(t, e, nil) != notStale
 }
 
-// logVersionsWrittenOver is for the application's writes while a rebuild is being recovered. If a
-// version arrived shortly before the swap, the application may have seen a stale row in its place.
+// logVersionsWrittenOver logs the versions that the application may have overwritten without
+// seeing them.
+//
+// Suppose that a migration copies the table, a peer's update then arrives, and the copy replaces
+// the table. The application now reads the stale row and writes it. Its write replaces the peer's
+// version as if it had seen it, so no merge would log a conflict.
 func (w *work) logVersionsWrittenOver(f changedRows) error {
 	t := f.table
 	if !t.state.InCaptureGap || t.state.Gap.Kind != Rebuilt {
@@ -34,7 +40,8 @@ func (w *work) logVersionsWrittenOver(f changedRows) error {
 	}
 	var lost []Conflict
 	for i, e := range entries {
-		if !e.IsBaseline() && !e.Erased && !e.Parked && t.state.Gap.Before.Covers(e.Dot()) && len(t.replacedBeforeGap[rowID(t, e.key)]) > 0 {
+		hadRow := !e.IsBaseline() && !e.Erased && !e.Parked
+		if hadRow && t.state.Gap.Before.Covers(e.Dot()) && len(t.replacedBeforeGap[rowID(t, e.key)]) > 0 {
 			written := cut.Record{Key: e.key, Version: version.Version{Stamp: f.changes[i].Time, Erased: f.rows[i] == nil}, Row: f.rows[i]}
 			lost = append(lost, lostVersion(t, e.key, e.Version, VersionedRow{t.layout, written}))
 		}
@@ -76,6 +83,8 @@ func (w *work) findLostVersions(c *cut.Cut) (found []foundVersion, err error) {
 	return found, nil
 }
 
+// appendIfHere adds a whole entry for a lost version, if this node's row is at that version and is
+// not known to have been altered.
 func (w *work) appendIfHere(found []foundVersion, t *Table, lost Conflict) ([]foundVersion, error) {
 	keys := []dbadapter.Key{lost.Loser.Key}
 	if !dbadapter.Row(keys[0]).Holds(len(t.def.Key)) {
@@ -94,7 +103,8 @@ func (w *work) appendIfHere(found []foundVersion, t *Table, lost Conflict) ([]fo
 	return append(found, foundVersion{t, lost.ID, Conflict{Kind: Concurrent, Loser: e.versionedRow(t), Winner: lost.Winner}}), nil
 }
 
-// logFoundVersions must come after the cut's own entries are stored, so that it replaces them.
+// logFoundVersions replaces the entries without values by the whole ones. It must come after the
+// cut's own entries are stored.
 func (w *work) logFoundVersions(found []foundVersion) error {
 	for _, f := range found {
 		if err := w.putItems(f.table.conflicts, []Item{{Key: f.id}}); err != nil {

@@ -5,6 +5,9 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
+// A large cut, a transfer and a baseline arrive in pieces, so for a time a table may show part of
+// a transaction. This file tracks what must still arrive, and gives up on it when asked to.
+
 // Missing is what the vector must yet cover before the table is whole: it has
 // part of a cut, a transfer or a baseline that came in pieces.
 func (t *Table) Missing() []version.Dot {
@@ -16,10 +19,12 @@ func (t *Table) Incomplete() bool {
 	return len(t.state.Missing) > 0 || !t.vector.CoversAll(t.state.Baselines)
 }
 
+// covers reports whether the table's vector will cover a dot once the work has finished.
 func (d *draft) covers(dot version.Dot) bool {
 	return d.table.vector.Covers(dot) || d.advance.Covers(dot)
 }
 
+// addMissing makes the table incomplete until its vector covers the dots.
 func (d *draft) addMissing(dots ...version.Dot) {
 	for _, dot := range dots {
 		if !d.covers(dot) && !d.state.Missing.Covers(dot) {
@@ -28,7 +33,8 @@ func (d *draft) addMissing(dots ...version.Dot) {
 	}
 }
 
-// addMissingUnlessGivenUp is await for what a peer says is missing.
+// addMissingUnlessGivenUp is addMissing, but skips the dots that this node has stopped waiting
+// for.
 func (d *draft) addMissingUnlessGivenUp(dots ...version.Dot) {
 	for _, dot := range dots {
 		if !d.state.GivenUp.Covers(dot) {
@@ -37,7 +43,8 @@ func (d *draft) addMissingUnlessGivenUp(dots ...version.Dot) {
 	}
 }
 
-// sealMissing keeps Missing to what the vector lacks, and above every version in the table.
+// sealMissing brings Missing up to date at the end of a work. It adds the versions that were
+// stored beyond the vector, and removes the dots that the vector now covers.
 func (d *draft) sealMissing() {
 	for origin, l := range d.journal {
 		d.addMissing(version.Dot{Origin: origin, Seq: l.seq})
@@ -53,31 +60,33 @@ func (d *draft) sealMissing() {
 	}
 }
 
-// GiveUp stops waiting for the rest of a torn table, a few pages at a time. No
-// vector covers the part that is here, so no peer would ever ask for it: the node
-// makes it its own. next is empty at the end.
+// GiveUp stops waiting for the rest of an incomplete table, a few pages at a time. No vector
+// covers the rows that did arrive, so no peer would ever ask for them. The node therefore sends
+// them again as writes of its own. next is empty at the end.
 func (tr Transfers) GiveUp(t *Table, cursor string) (next string, err error) {
 	err = tr.store.view(func(w *work) error {
 		tr.store.stats.GivenUp++
 		walk := pageWalk{table: t, have: t.vector, cursor: cursor}
-		var loose []entry
-		for !walk.done && len(loose) < tr.store.opts.Limits.Piece.Rows {
+		var uncovered []entry
+		for !walk.done && len(uncovered) < tr.store.opts.Limits.Piece.Rows {
 			entries, err := walk.next(w)
 			if err != nil {
 				return err
 			}
-			loose = append(loose, entries...)
+			uncovered = append(uncovered, entries...)
 		}
 		if !walk.done {
 			next = walk.cursor
 		} else {
 			w.stopExpecting(t)
 		}
-		return w.reissue(t, keysWhere(loose, func(*entry) bool { return true }))
+		return w.reissue(t, keysWhere(uncovered, func(*entry) bool { return true }))
 	})
 	return next, err
 }
 
+// stopExpecting moves all that is missing to GivenUp. If only part of a baseline has arrived,
+// those rows become a new baseline of this node's, so that peers ask for them.
 func (w *work) stopExpecting(t *Table) {
 	d := w.draft(t)
 	d.edit().GivenUp = d.state.GivenUp.Join(nil)
@@ -89,5 +98,6 @@ func (w *work) stopExpecting(t *Table) {
 	baseline := w.store.drawOrigin().Baseline()
 	d.advance.Add(baseline)
 	d.state.Baselines = d.state.Baselines.Meet(t.vector).Join(version.Vector{baseline.Origin: baseline.Seq})
-	w.lacksRows, w.relay.Deltas = true, []cut.Delta{{Table: t.Name(), Advance: []version.Dot{baseline}}}
+	w.lacksRows = true
+	w.relay.Deltas = []cut.Delta{{Table: t.Name(), Advance: []version.Dot{baseline}}}
 }

@@ -7,22 +7,24 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
-// nodeState is stored as JSON.
+// nodeState is what the ledger records of the node itself. It is stored as JSON.
 type nodeState struct {
 	// ID tells this database's copies of tables from those of others.
 	ID         uint64 `json:"id"`
 	Name       string `json:"name"`
 	NextNumber uint32 `json:"next_number"`
-	// Joining is set from the creation of the cluster's tables until the node
-	// knows what they should hold.
+	// Joining is set from the creation of the cluster's tables until the node knows what they
+	// should contain.
 	Joining bool `json:"joining,omitempty"`
 	// Origins are the node's last few, the newest first.
 	Origins [8]version.Origin `json:"origins"`
 }
 
+// saveNode changes the node's state. The next flush stores it.
 func (s *Store) saveNode(node nodeState) {
 	if node != s.node {
-		s.node, s.pending[ledger.Prefix(ledger.Node, 0)] = node, encodeState(node)
+		s.node = node
+		s.pending[ledger.Prefix(ledger.Node, 0)] = encodeState(node)
 	}
 }
 
@@ -39,6 +41,8 @@ func (s *Store) drawOrigin() version.Origin {
 	}
 }
 
+// newOrigin makes the node write under a new origin from now on, with a sequence that starts
+// again.
 func (s *Store) newOrigin() {
 	s.last = version.Dot{Origin: s.drawOrigin()}
 	s.lastWhole = s.last
@@ -54,5 +58,5 @@ func (s *Store) wroteUnder(o version.Origin) bool { return slices.Contains(s.nod
 // Name is the node's name.
 func (s *Store) Name() string { return s.node.Name }
 
-// ID tells the database from others, though not from copies of it.
+// ID identifies the database. A copy of the database, such as a restored backup, has the same ID.
 func (s *Store) ID() uint64 { return s.node.ID }

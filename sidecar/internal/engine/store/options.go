@@ -23,7 +23,7 @@ type Options struct {
 
 	// Validate may refuse a remote row, which is then parked.
 	Validate func(t *Table, row VersionedRow) error
-	// Applied is told of remote rows after their commit. They are only lent.
+	// Applied is told of remote rows after their commit. It must not keep or change them.
 	Applied func(t *Table, rows []VersionedRow)
 }
 
@@ -45,7 +45,8 @@ type Limits struct {
 	Whole, Piece cut.Size
 	// Chunk is the number of rows in one statement.
 	Chunk int
-	// JournalWeight is the least that a generation of a table's journal holds.
+	// JournalWeight is the least size, in page names, at which a generation of a table's journal
+	// is full.
 	JournalWeight int
 	// PurgedKeys is how many keys of purged tombstones a table remembers.
 	PurgedKeys int

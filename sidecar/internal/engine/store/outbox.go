@@ -10,6 +10,9 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
+// This file carries a cache's writes to a full copy. The cache lists them with Outbox, the full
+// copy merges them with Accept, and the cache takes them out of its outbox with Delivered.
+
 // Write is a row that was written at a cache.
 type Write struct {
 	VersionedRow
@@ -17,20 +20,22 @@ type Write struct {
 	Base version.Version
 }
 
-// Unsent reports whether the table may have writes that no other node holds.
+// Unsent reports whether the table may have writes that no other node has.
 func (t *Table) Unsent() bool { return t.state.Unsent }
 
-// ForwardedWrites is a few dots that stand for all the writes which this node has left to full copies. It is only lent.
+// ForwardedWrites returns a few dots that stand for all the writes which this node has passed to
+// full copies. The caller must not change the vector.
 func (t *Table) ForwardedWrites() version.Vector { return t.state.ForwardedWrites }
 
-// noteForwarded notes that a full copy has all this node's writes, as of the dot that its vector has for an origin.
+// noteForwarded records that a full copy, whose vector is have, has all this node's writes. That
+// copy's latest dot of origin then stands for them, in place of the earlier dots that have covers.
 func (state *tableState) noteForwarded(have version.Vector, origin version.Origin) {
-	var handed version.Vector
-	handed.Add(state.ForwardedWrites.Beyond(have)...)
+	var forwarded version.Vector
+	forwarded.Add(state.ForwardedWrites.Beyond(have)...)
 	if have[origin] > 0 {
-		handed.Add(version.Dot{Origin: origin, Seq: have[origin]})
+		forwarded.Add(version.Dot{Origin: origin, Seq: have[origin]})
 	}
-	state.ForwardedWrites = handed
+	state.ForwardedWrites = forwarded
 }
 
 // Receipt is a full copy's answer to a cache's writes.
@@ -75,9 +80,9 @@ func (w *work) addToOutbox(f changedRows, places []ledger.Place) error {
 	if !state.Partial {
 		return nil
 	}
-	owed, err := w.outboxBases(f.table, keysOf(f.changes))
+	bases, err := w.outboxBases(f.table, keysOf(f.changes))
 	for i, c := range f.changes {
-		if _, already := owed[c.Key]; already {
+		if _, already := bases[c.Key]; already {
 			continue
 		}
 		old, existed := places[i].Get()
@@ -89,7 +94,8 @@ func (w *work) addToOutbox(f changedRows, places []ledger.Place) error {
 	return err
 }
 
-// Outbox returns up to a piece of the writes to a partial table that no full copy is known to hold.
+// Outbox returns up to a piece of the writes to a partial table that no full copy is known to
+// have.
 func (ca Caches) Outbox(t *Table) (writes []Write, err error) {
 	if err := t.checkCache(); err != nil {
 		return nil, err
@@ -120,7 +126,7 @@ func (ca Caches) Outbox(t *Table) (writes []Write, err error) {
 			switch {
 			case len(e.row) > RowBytesMax:
 				oversize = true
-			case e.row == nil && !e.Erased && !e.Parked: // displaced unlogged
+			case e.row == nil && !e.Erased && !e.Parked: // the row vanished unlogged, so there is nothing to send
 				w.Put(ledger.Key(ledger.Outbox, t.number(), e.key), nil)
 			default:
 				sendable = append(sendable, e)
@@ -155,10 +161,12 @@ func (ca Caches) Accept(t *Table, writes []Write) (Receipt, error) {
 		w.markUnsent(m.draft, dot)
 		became = make([]version.Version, len(writes))
 		for i, write := range writes {
-			// It may have come by a link, while the cache was a full copy.
+			// A write that the vector covers is skipped. It came by a link, while the cache was
+			// still a full copy.
 			if r := write.Record; !t.vector.Covers(r.Version.Dot()) {
 				r.Version.Origin, r.Version.Seq = dot.Origin, dot.Seq
-				became[i], m.bases[r.Key] = r.Version, write.Base
+				became[i] = r.Version
+				m.bases[r.Key] = write.Base
 				delta.Add(write.Layout, r)
 			}
 		}

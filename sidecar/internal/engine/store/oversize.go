@@ -10,17 +10,21 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/ledger"
 )
 
+// This file deals with rows that are too large to send.
+
 const (
-	// RowBytesMax is the largest row that replicates. A message must hold a whole
-	// cut, one row more, and a conflict for each of them, which has two rows.
+	// RowBytesMax is the largest row that replicates. It is limited because one message must have
+	// room for a whole cut, one row more, and a conflict for each of those rows, which itself has
+	// two rows.
 	RowBytesMax = 128 << 20
 	// TablesMax is the most tables that replicate. Every catalog names them all.
 	TablesMax = 5000
 )
 
-// A row over the limit stays where it was written. Its version travels with a
-// stand-in, which the others park: so they know that their copy is out of date,
-// and the rest of its cut flows.
+// oversizeLayout is that of the stand-in for a row over the limit, which has only the row's size.
+// The row stays where it was written, and its version travels with the stand-in, which the other
+// nodes park. So they know that their copy is out of date, and the rest of the cut still
+// replicates.
 var oversizeLayout = cut.NewLayout([]cut.Column{{Column: dbadapter.Column{Name: "(bytes in a row over the limit)", Class: dbadapter.ClassInteger}}})
 
 var (
@@ -28,7 +32,7 @@ var (
 	errOversizeHere  = errors.New("it would replace a row that is over the size limit, and so has no other copy; make that row smaller, or delete it")
 )
 
-// bounded returns the side, or its stand-in if it is over the limit.
+// bounded returns the row, or its stand-in if it is over the limit.
 func (s VersionedRow) bounded() VersionedRow {
 	if len(s.Row) > RowBytesMax {
 		s.Layout, s.Row = oversizeLayout, dbadapter.NewRow(dbadapter.IntValue(int64(len(s.Row))))
@@ -48,6 +52,7 @@ func (d *draft) oversizeAt(key dbadapter.Key) int {
 	return slices.IndexFunc(d.state.Oversize, func(k []byte) bool { return string(k) == string(key) })
 }
 
+// noteOversize adds a key to the table's list of rows over the limit, or removes it.
 func (d *draft) noteOversize(key dbadapter.Key, over bool) {
 	if i := d.oversizeAt(key); over && i < 0 {
 		d.edit().Oversize = append(slices.Clone(d.state.Oversize), []byte(key))
@@ -70,8 +75,8 @@ func (m *applier) sizeProblem(a *arrival) error {
 	return nil
 }
 
-// keptRowsWithin counts the first entries whose parked rows and spills take about
-// so many bytes, and at least one. It returns what they take.
+// keptRowsWithin counts how many of the first entries fit in about limit bytes, going by their
+// parked rows and extra columns. It counts at least one, and also returns their size.
 func (w *work) keptRowsWithin(t *Table, entries []entry, limit int) (count, bytes int, err error) {
 	if t.state.Parked+t.state.RowsWithExtraColumns == 0 {
 		return len(entries), 0, nil

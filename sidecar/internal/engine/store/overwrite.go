@@ -52,6 +52,8 @@ func (cs Conflicts) Overwrite(t *Table, rows []VersionedRow, kind ConflictKind) 
 	})
 }
 
+// overwrite writes rows to the table one by one, and fails at the first that is refused. It gives
+// them no versions.
 func (w *work) overwrite(t *Table, rows []VersionedRow) error {
 	for _, r := range rows {
 		edit := dbadapter.Edit{Erase: []dbadapter.Key{r.Key}}

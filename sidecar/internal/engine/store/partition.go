@@ -13,14 +13,16 @@ import (
 // a table remembers the bounds of the partitions that it has lost, and a row that is
 // missing within them counts as neither deleted nor vanished.
 
-// partitions is stored as JSON, apart from the table's state because it can be long.
+// partitions lists the partitions that a table has and has lost. It is stored as JSON, apart from
+// the table's state because it can be long.
 type partitions struct {
 	Present []dbadapter.Partition `json:"present,omitempty"`
 	Dropped []dbadapter.Partition `json:"dropped,omitempty"`
 }
 
-// notePartitions must come before the table's state takes the OID of def. It
-// reports whether a partition that had gone was attached or created again.
+// notePartitions records which partitions the table has and has lost. It reports whether one that
+// had gone was attached or created again. It compares the OID of def with the stored one, so it
+// must come before that is updated.
 func (sc *Schema) notePartitions(t *Table, def *dbadapter.Table) (returned bool) {
 	present := slices.Clone(def.Partitions)
 	oids, bounds := map[uint32]bool{}, map[string]bool{}
@@ -32,7 +34,8 @@ func (sc *Schema) notePartitions(t *Table, def *dbadapter.Table) (returned bool)
 	// In a restored dump every OID is new, so the bounds must tell whether it is the same table.
 	sameTable := def.OID == t.state.OID || slices.ContainsFunc(t.partitions.Present, func(p dbadapter.Partition) bool { return bounds[p.Bound] })
 	for _, p := range t.partitions.Present {
-		if def.OID == t.state.OID && !oids[p.OID] || sameTable && !oids[p.OID] && !bounds[p.Bound] {
+		gone := !oids[p.OID]
+		if gone && (def.OID == t.state.OID || sameTable && !bounds[p.Bound]) {
 			dropped = append(dropped, p)
 		}
 	}
@@ -80,23 +83,23 @@ func (w *work) skipDropped(f changedRows) (changedRows, error) {
 	return kept, err
 }
 
-// passOverDropped takes the versions of arrivals that belong in a dropped partition and
-// fit no other, without parking their rows. It returns the other arrivals.
+// passOverDropped deals with the arrivals that the table refused because their partition was
+// dropped. It records their versions but does not park their rows. It returns the other arrivals.
 func (m *applier) passOverDropped(batch []*arrival) ([]*arrival, error) {
 	if len(m.table.partitions.Dropped) == 0 {
 		return batch, nil
 	}
-	var others, homeless []*arrival
+	var others, withoutPartition []*arrival
 	var keys []dbadapter.Key
 	for _, a := range batch {
 		if a.noPartition {
-			homeless, keys = append(homeless, a), append(keys, a.Key)
+			withoutPartition, keys = append(withoutPartition, a), append(keys, a.Key)
 		} else {
 			others = append(others, a)
 		}
 	}
 	dropped, err := m.inDroppedPartitions(m.table, keys, false)
-	for i, a := range homeless {
+	for i, a := range withoutPartition {
 		if !dropped[i] {
 			others = append(others, a)
 			continue

@@ -9,10 +9,14 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
-// A withheld write is most likely a delete: see Loss.LogPredatesGap. It must not just lapse.
+// A possible delete is a logged insert or update whose row was gone when the log was drained,
+// after the table had lost its triggers: see CaptureGap.LogPredatesGap. Most likely the
+// application deleted the row, but it may have gone with its table. This file sees to it that such
+// a delete is not silently forgotten.
 
-// logUndonePossibleDeletes logs the withheld deletes that arrivals undo. The arrival stands even if
-// it is the earlier, since the row may only have gone with its table.
+// logUndonePossibleDeletes logs a conflict for each possible delete whose row an arrival brings
+// back. The arrival stands even if it is the earlier, since the row may only have gone with its
+// table.
 func (m *applier) logUndonePossibleDeletes(arrivals []arrival) error {
 	t := m.table
 	if !t.state.InCaptureGap || t.state.Gap.Restoring {
@@ -21,7 +25,10 @@ func (m *applier) logUndonePossibleDeletes(arrivals []arrival) error {
 	var undoing []*arrival
 	var keys []dbadapter.Key
 	for i := range arrivals {
-		if a := &arrivals[i]; a.wins && !a.Version.Erased && a.old == nil && !m.isRepeat() && !a.local.Parked && !a.Version.IsBaseline() {
+		a := &arrivals[i]
+		bringsRowBack := a.wins && !a.Version.Erased && a.old == nil && !a.local.Parked
+		isNewWrite := !m.isRepeat() && !a.Version.IsBaseline()
+		if bringsRowBack && isNewWrite {
 			undoing, keys = append(undoing, a), append(keys, a.Key)
 		}
 	}
@@ -34,21 +41,21 @@ func (m *applier) logUndonePossibleDeletes(arrivals []arrival) error {
 	})
 }
 
-// RecordPossibleDeletes makes deletes of a piece of the withheld writes that still have neither
-// row nor tombstone. No neighbour has those rows, but a node out of reach may have
-// written them. next is empty at the end.
+// RecordPossibleDeletes gives tombstones to a piece of the possible deletes that still have no row
+// and no later version. No neighbour has those rows, but a node out of reach may have written
+// them. next is empty at the end.
 func (rp Repairs) RecordPossibleDeletes(t *Table, cursor string) (next string, err error) {
 	start := ledger.Prefix(ledger.PossibleDeletes, t.number())
 	err = rp.store.view(func(w *work) error {
-		withheld, after, err := w.Scan(max(start, cursor), ledger.PrefixEnd(start), rp.store.opts.Limits.Piece.Rows)
+		possible, after, err := w.Scan(max(start, cursor), ledger.PrefixEnd(start), rp.store.opts.Limits.Piece.Rows)
 		if err != nil {
 			return err
 		}
 		if after != ledger.PrefixEnd(start) {
 			next = after
 		}
-		keys, times := make([]dbadapter.Key, len(withheld)), make([]int64, len(withheld))
-		for i, e := range withheld {
+		keys, times := make([]dbadapter.Key, len(possible)), make([]int64, len(possible))
+		for i, e := range possible {
 			at, n := binary.Varint(e.Value)
 			keys[i], times[i] = dbadapter.Key(e.Value[max(n, 0):]), at
 		}

@@ -5,6 +5,9 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
+// This file drops tombstones that are no longer needed, so that deleted rows do not fill the
+// ledger. purgedkeys.go keeps what must still be known of them.
+
 // Purge drops tombstones from a few pages of a table: those that stable covers,
 // and those stamped before horizon. next is empty at the end of the table.
 //
@@ -12,7 +15,8 @@ import (
 // of them had when it said so: then no older write is still on its way here.
 func (pg Purges) Purge(t *Table, stable version.Vector, horizon int64, cursor string) (next string, err error) {
 	start := ledger.Prefix(ledger.Pages, t.number())
-	// A stamp from a fast clock would lift the floor of every later write.
+	// A tombstone that is stamped in the future is kept. Purging it would raise the floor, and
+	// with it the stamp of every later write to the table.
 	now := pg.store.opts.Now().UnixMicro()
 	err = pg.store.read(func(w *work) error {
 		entries, after, err := w.Scan(max(start, cursor), ledger.PrefixEnd(start), pg.store.opts.Limits.Piece.Rows)
@@ -32,11 +36,13 @@ func (pg Purges) Purge(t *Table, stable version.Vector, horizon int64, cursor st
 			}
 			d.pages[p.Name] = p
 			for index, old := range p.All {
-				if old.Erased && old.Stamp < now && t.vector.Covers(old.Dot()) && (stable.Covers(old.Dot()) || old.Stamp < horizon) {
+				purgeable := old.Erased && old.Stamp < now && t.vector.Covers(old.Dot())
+				if purgeable && (stable.Covers(old.Dot()) || old.Stamp < horizon) {
 					purged.Add(old.Dot())
 					keys = append(keys, purgedKey{purgedKeyHash(p.KeyAt(index)), old.Stamp})
 					d.set(ledger.Place{Page: p, Index: index}, ledger.Slot{})
-					d.edit().Purged, d.state.PurgeFloor = purged, max(d.state.PurgeFloor, old.Stamp)
+					d.edit().Purged = purged
+					d.state.PurgeFloor = max(d.state.PurgeFloor, old.Stamp)
 					w.stats.Purged++
 				}
 			}
@@ -46,11 +52,11 @@ func (pg Purges) Purge(t *Table, stable version.Vector, horizon int64, cursor st
 	return next, err
 }
 
-// TakePurgeCheckDue reports whether, since it last did, a row has come that is so old that
-// a purged tombstone may beat it.
-func (t *Table) TakePurgeCheckDue() (aged bool) {
-	aged, t.purgeCheckDue = t.purgeCheckDue, false
-	return aged && t.state.PurgeFloor > 0
+// TakePurgeCheckDue reports whether a row has arrived, since the last call, that is old enough for
+// a purged tombstone to beat it.
+func (t *Table) TakePurgeCheckDue() (due bool) {
+	due, t.purgeCheckDue = t.purgeCheckDue, false
+	return due && t.state.PurgeFloor > 0
 }
 
 // RaiseFloor makes later writes beat the tombstones that a peer has purged. It drains
@@ -65,7 +71,8 @@ func (pg Purges) RaiseFloor(t *Table, floor int64) error {
 	})
 }
 
-// ForgetPurgeCheck makes a broken transfer check the table for purged rows again.
+// ForgetPurgeCheck makes an interrupted transfer check the table for purged rows again when it
+// resumes.
 func (pg Purges) ForgetPurgeCheck(t *Table) {
 	if at := t.state.Resume; at != nil && len(at.PurgeChecked) > 0 {
 		unchecked := *at

@@ -43,7 +43,7 @@ func purgedKeyHash(key dbadapter.Key) uint64 {
 	return xxh3.Hash(spelled)
 }
 
-// sortedSet keeps the latest stamp of each key.
+// sortedSet sorts keys by hash, and keeps only the latest stamp of each.
 func sortedSet(keys purgedKeys) purgedKeys {
 	slices.SortFunc(keys, func(a, b purgedKey) int { return cmp.Or(cmp.Compare(a.hash, b.hash), cmp.Compare(b.stamp, a.stamp)) })
 	return slices.CompactFunc(keys, func(a, b purgedKey) bool { return a.hash == b.hash })
@@ -118,37 +118,37 @@ func (pg Purges) forgetPurgedKeys(state *tableState) {
 	}
 }
 
-// State pass a table's purges on to a peer that never had their tombstones.
+// State returns what a peer that never had a table's purged tombstones must know of them.
 func (pg Purges) State(t *Table) (*cut.SyncState, error) {
-	terms := &cut.SyncState{Purged: t.state.Purged, PurgeFloor: t.state.PurgeFloor, UnlistedUpTo: t.state.UnlistedUpTo}
+	syncState := &cut.SyncState{Purged: t.state.Purged, PurgeFloor: t.state.PurgeFloor, UnlistedUpTo: t.state.UnlistedUpTo}
 	if !t.state.ListsPurgedKeys {
-		return terms, nil
+		return syncState, nil
 	}
 	err := pg.store.read(func(w *work) error {
 		listed, err := w.purgedKeys(t)
-		terms.PurgedKeys = listed.encode()
+		syncState.PurgedKeys = listed.encode()
 		return err
 	})
-	return terms, err
+	return syncState, err
 }
 
 // takePurges makes a peer's purges this node's.
-func (w *work) takePurges(t *Table, terms *cut.SyncState) error {
+func (w *work) takePurges(t *Table, syncState *cut.SyncState) error {
 	state := w.draft(t).edit()
-	state.Purged = state.Purged.Join(terms.Purged)
-	state.PurgeFloor = max(state.PurgeFloor, terms.PurgeFloor)
-	state.UnlistedUpTo = max(state.UnlistedUpTo, terms.UnlistedUpTo)
-	if len(terms.Purged) > 0 && len(terms.PurgedKeys) == 0 {
+	state.Purged = state.Purged.Join(syncState.Purged)
+	state.PurgeFloor = max(state.PurgeFloor, syncState.PurgeFloor)
+	state.UnlistedUpTo = max(state.UnlistedUpTo, syncState.UnlistedUpTo)
+	if len(syncState.Purged) > 0 && len(syncState.PurgedKeys) == 0 {
 		// The peer runs the first release, which kept no list.
-		state.UnlistedUpTo = max(state.UnlistedUpTo, terms.PurgeFloor)
+		state.UnlistedUpTo = max(state.UnlistedUpTo, syncState.PurgeFloor)
 	}
-	return w.listPurgedKeys(t, decodePurgedKeys(terms.PurgedKeys))
+	return w.listPurgedKeys(t, decodePurgedKeys(syncState.PurgedKeys))
 }
 
 // MissedPurge describes a peer that lacked tombstones which are purged here. Its
 // rows, and those that it relays, may be ones that those tombstones deleted.
 type MissedPurge struct {
-	// PurgeFloor is the latest stamp of those tombstones. It is zero if the peer missed none.
+	// Floor is the latest stamp of those tombstones. It is zero if the peer missed none.
 	Floor int64
 	// Restored says that the peer also lacked writes of its own, as a backup does.
 	// It then sends again the writes that were in the backup's log.

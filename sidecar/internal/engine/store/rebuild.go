@@ -56,8 +56,9 @@ const copyAgeMax = 24 * time.Hour
 // first seen. That is zero for those from before rowcast. It is stored as JSON.
 type tableAges map[string]int64
 
-// noteTables watches for the mark of a rebuild in several transactions: a new table that was
-// there at the last Refresh has gone, having taken the name of the table that it copied.
+// noteTables returns the ages of the present tables, and sets copyWent if a recently created one
+// has gone. That is the sign of a rebuild in several transactions: the copy is created under a
+// name of its own, and later takes the name of the table that it copied.
 func (sc *Schema) noteTables(defs []*dbadapter.Table) tableAges {
 	ages, now := make(tableAges, len(defs)), sc.store.opts.Now()
 	for _, def := range defs {
@@ -98,6 +99,8 @@ const (
 	mayBeStale
 )
 
+// suspicionOf says whether a rebuild may have set an entry's row back to an older state. purged
+// may be nil, and then a row whose tombstone was purged goes unnoticed.
 func (s *Store) suspicionOf(t *Table, e entry, purged purgedKeys) suspicion {
 	kind := t.state.Gap.Kind
 	switch {

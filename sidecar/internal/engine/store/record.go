@@ -10,6 +10,9 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
+// This file gives versions to this node's own writes, whether a drain found them or rowcast itself
+// made them.
+
 // record gives rows a new version of this node's, and adds them to its cut.
 func (w *work) record(f changedRows) error {
 	t, keys := f.table, keysOf(f.changes)
@@ -27,8 +30,10 @@ func (w *work) record(f changedRows) error {
 		old, existed := places[i].Get()
 		next := ledger.Slot{Version: version.Version{Origin: dot.Origin, Seq: dot.Seq, Erased: f.rows[i] == nil}}
 		if !next.Erased {
-			next.Born = old.Erased || !existed && (c.Inserted || len(d.state.Baselines) == 0) || old.Born && w.store.wroteUnder(old.Origin)
-			next.Hash, next.Shape, next.HasExtraColumns = rowHash(f.rows[i]), d.state.Shape, old.HasExtraColumns
+			isNewRow := old.Erased || !existed && (c.Inserted || len(d.state.Baselines) == 0)
+			next.Born = isNewRow || old.Born && w.store.wroteUnder(old.Origin)
+			next.Hash, next.Shape = rowHash(f.rows[i]), d.state.Shape
+			next.HasExtraColumns = old.HasExtraColumns
 		} else if old.HasExtraColumns {
 			w.Put(ledger.Key(ledger.ExtraColumns, t.number(), c.Key), nil)
 		}
@@ -53,17 +58,26 @@ func (w *work) record(f changedRows) error {
 	return w.export(t, entries, delta)
 }
 
-// stamp is that of the version which a change gives a row.
+// stamp returns the stamp of the version that a change gives a row.
 func (w *work) stamp(c change, old, next ledger.Slot, floor int64) int64 {
 	switch {
 	case c.stamp != 0:
 		return c.stamp
-	case old.Dot().IsPiece() && old.Origin != next.Origin && w.store.wroteUnder(old.Origin) && old.Erased == next.Erased && old.Hash == next.Hash:
-		// A piece is stored before its entries leave the log, so after a crash this is the
-		// same write again. It must stay below one that a peer has since made over it.
+	case w.repeatsPiece(old, next):
+		// The stamp rises as little as it can. A peer may have received the piece before the crash
+		// and written over it, and the repeated write must not beat that one.
 		return max(c.Time, version.Stamp(0, old.Stamp, floor))
 	}
 	return version.Stamp(c.Time, max(old.Stamp, floor)+c.repeats*version.WriteStep, 0)
+}
+
+// repeatsPiece reports whether next is the same write as old, drained a second time. A piece
+// may be stored before its entries leave the log, so after a crash they are drained again,
+// under a new origin.
+func (w *work) repeatsPiece(old, next ledger.Slot) bool {
+	fromEarlierRun := old.Origin != next.Origin && w.store.wroteUnder(old.Origin)
+	sameRow := old.Erased == next.Erased && old.Hash == next.Hash
+	return old.Dot().IsPiece() && fromEarlierRun && sameRow
 }
 
 // reissue sends the present state of rows again, as the least version of this
@@ -90,5 +104,6 @@ func (w *work) reissue(t *Table, keys []dbadapter.Key) error {
 	return w.record(changedRows{t, changes, rows})
 }
 
-// rowHash is never zero, which means unknown.
+// rowHash hashes a row's bytes. It never returns zero, which in a slot means that the hash is
+// unknown.
 func rowHash(row dbadapter.Row) uint32 { return max(uint32(xxh3.Hash(row)), 1) }

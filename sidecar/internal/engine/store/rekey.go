@@ -17,7 +17,8 @@ func integerAndText(a, b dbadapter.Class) bool {
 	return a == dbadapter.ClassInteger && b == dbadapter.ClassText || a == dbadapter.ClassText && b == dbadapter.ClassInteger
 }
 
-// canRekey reports whether a table's versions still serve under a new identity.
+// canRekey reports whether a table's versions can be kept now that its key's columns are identity.
+// If not, the table starts afresh.
 func (sc *Schema) canRekey(t *Table, def *dbadapter.Table, identity []field) (bool, error) {
 	before, plain := t.state.Identity, true
 	if !slices.EqualFunc(before, identity, func(a, b field) bool { return a.Name == b.Name }) {
@@ -27,7 +28,8 @@ func (sc *Schema) canRekey(t *Table, def *dbadapter.Table, identity []field) (bo
 		if now == before[i] || integerAndText(dbadapter.Class(before[i].Type), dbadapter.Class(now.Type)) {
 			continue
 		}
-		// A folded key no longer tells how its row spells it, nor does text tell how it became bytes.
+		// The new key must be worked out from the old one. That cannot be done if the old one was
+		// folded, for example to lower case, or if the column changed to or from a blob.
 		plain = false
 		if !unfolded(before[i]) || (before[i].Type == string(dbadapter.ClassBlob)) != (now.Type == string(dbadapter.ClassBlob)) {
 			return false, nil
@@ -39,7 +41,8 @@ func (sc *Schema) canRekey(t *Table, def *dbadapter.Table, identity []field) (bo
 	return sc.keysKeepTheirSpelling(t, def)
 }
 
-// unfolded reports whether a field of an identity is a class with no fold after it.
+// unfolded reports whether a key column is compared exactly. Its Type is the column's class,
+// followed by its fold if it has one.
 func unfolded(f field) bool {
 	return !slices.ContainsFunc([]dbadapter.Fold{dbadapter.FoldASCII, dbadapter.FoldCase, dbadapter.FoldSpaces}, func(fold dbadapter.Fold) bool {
 		return strings.HasSuffix(f.Type, string(fold))
@@ -72,7 +75,8 @@ func (sc *Schema) keysKeepTheirSpelling(t *Table, def *dbadapter.Table) (kept bo
 	return kept, err
 }
 
-// asStored is the key of a row that def stores under a key's values, if it can.
+// asStored returns the key that a row would have if def stored it with the given key's values.
+// fits is false if def cannot store them.
 func asStored(def *dbadapter.Table, key dbadapter.Key) (_ dbadapter.Key, fits bool) {
 	values := key.Values(nil)
 	for i, c := range def.Key {
@@ -85,7 +89,8 @@ func asStored(def *dbadapter.Table, key dbadapter.Key) (_ dbadapter.Key, fits bo
 	return def.KeyOf(values), true
 }
 
-// respellKey spells a key as the table now does. One that is spelled so stays.
+// respellKey converts a key's values between integer and text, to match the table's present
+// columns. A key that matches them already is unchanged.
 func (t *Table) respellKey(key dbadapter.Key) dbadapter.Key {
 	values := key.Values(nil)
 	for i, v := range values[:min(len(values), len(t.def.Key))] {
@@ -101,8 +106,9 @@ func (t *Table) respellKey(key dbadapter.Key) dbadapter.Key {
 	return dbadapter.Key(dbadapter.NewRow(values...))
 }
 
-// rekey moves all that the ledger has of a table's rows to their present keys.
-// NotBefore a crash it starts again, and finds less to move.
+// rekey moves the versions of a table's rows to their present keys, along with parked rows, extra
+// columns, column versions and outbox entries. After a crash it starts again, and finds less to
+// move.
 func (sc *Schema) rekey(t *Table) error {
 	start := ledger.Prefix(ledger.Pages, t.number())
 	for from, to := start, ledger.PrefixEnd(start); from < to; {
@@ -125,6 +131,7 @@ func (sc *Schema) rekey(t *Table) error {
 	return nil
 }
 
+// rekeyPages is the step of rekey for the rows of some pages.
 func (w *work) rekeyPages(t *Table, pages []dbadapter.Entry) error {
 	var old, now []dbadapter.Key
 	for _, e := range pages {
@@ -154,12 +161,12 @@ func (w *work) rekeyPages(t *Table, pages []dbadapter.Entry) error {
 			d.set(to, moved)
 		}
 	}
-	owed, err := w.outboxBases(t, old)
+	bases, err := w.outboxBases(t, old)
 	if err != nil {
 		return err
 	}
 	for i, key := range old {
-		if base, unsent := owed[key]; unsent {
+		if base, unsent := bases[key]; unsent {
 			w.Put(ledger.Key(ledger.Outbox, t.number(), key), nil)
 			if now[i] != "" {
 				w.putOutboxEntry(t, now[i], base)
@@ -176,17 +183,17 @@ func (w *work) rekeyPages(t *Table, pages []dbadapter.Entry) error {
 
 // moveEntries moves the entries of one kind from old keys to new ones, or drops them where that is empty.
 func (w *work) moveEntries(kind byte, t *Table, old, now []dbadapter.Key) error {
-	var sides rowDecoder
+	var decoder rowDecoder
 	keys := ledger.Keys(kind, t.number(), old)
 	return w.Get(keys, func(i int, value []byte) error {
 		value = slices.Clone(value)
 		if kind != ledger.ColumnVersions {
-			h, err := sides.kept(value)
+			kept, err := decoder.kept(value)
 			if err != nil {
 				return damaged(t, err)
 			}
-			h.Key = now[i]
-			value = h.encode()
+			kept.Key = now[i]
+			value = kept.encode()
 		}
 		w.Put(keys[i], nil)
 		if now[i] != "" {

@@ -55,7 +55,7 @@ func (sc *Schema) followRebuilds(defs []*dbadapter.Table, wanted []wantedTable) 
 			}
 		}
 		if t.state.Name != a.From && sc.store.last.Seq > 0 {
-			sc.store.newOrigin() // as for any rename
+			sc.store.newOrigin() // as for any rename: see recognize
 		}
 		sc.store.saveTable(t, func(state *tableState) { state.Name, state.LastRename = a.From, lastRename{} })
 	}

@@ -34,10 +34,13 @@ type replacedStates struct {
 	next   int
 }
 
+// rowID is a hash that identifies a row among those of all tables.
 func rowID(t *Table, key dbadapter.Key) uint64 {
 	return xxh3.HashStringSeed(string(key), uint64(t.number()))
 }
 
+// add remembers the state that an arrival replaces. When the ring is full, the oldest state makes
+// room.
 func (r *replacedStates) add(t *Table, a *arrival, now time.Time) {
 	state := replacedState{row: rowID(t, a.Key), seconds: uint32(now.Unix()), hash: a.local.Hash, Marks: a.local.Marks}
 	state.absent = a.local.Erased || a.local.IsBaseline() && (a.Version.Born || a.oldIsRead && a.old == nil)

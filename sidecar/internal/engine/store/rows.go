@@ -6,6 +6,9 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
+// This file reads a table's rows together with their versions, for the services outside the
+// engine.
+
 // entries returns the slots of keys, without their rows.
 func (w *work) entries(t *Table, keys []dbadapter.Key) ([]entry, error) {
 	places, err := w.locate(t, keys)
@@ -49,7 +52,7 @@ type Row struct {
 	Row       dbadapter.Row
 	Parked    bool
 	Integrity Integrity
-	// DroppedColumns, from Lookup, says that the key lies in a partition which was dropped here.
+	// Dropped says that the key lies in a partition which was dropped here. Only Lookup sets it.
 	Dropped bool
 }
 
@@ -148,7 +151,7 @@ func (s *Store) Reissue(t *Table, keys []dbadapter.Key) error {
 	})
 }
 
-// Estimate is about the number of rows in a table, and zero only if there are none.
+// Estimate returns about the number of rows in a table, and zero only if there are none.
 func (rs Rows) Estimate(t *Table) (rows int64, err error) {
 	if t.IsSystem() {
 		return int64(t.state.Rows), nil

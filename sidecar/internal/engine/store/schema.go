@@ -32,7 +32,7 @@ type Schema struct {
 // Skipped is a table that should replicate and cannot.
 type Skipped struct {
 	Table, Reason string
-	// Stalled says that it has writes to send or to take, and is kept from it by a fault.
+	// Stalled says that the table has writes to send or to receive, and that a fault prevents it.
 	Stalled bool
 }
 
@@ -87,10 +87,12 @@ func (sc *Schema) Refresh() (unfinished bool, err error) {
 			}
 			continue
 		}
-		// A table that logs cannot be left out: a drain would drop its entries unread.
+		// A table whose triggers are already logging cannot be skipped because of a lock. A drain
+		// would then delete its log entries without reading their rows.
 		logs := f.def.Number == f.table.number()
 		if err := sc.capture(f); errors.Is(err, dbadapter.ErrBusy) && !logs {
-			f.table.def, unfinished = nil, true
+			f.table.def = nil
+			unfinished = true
 			sc.skipped = append(sc.skipped, Skipped{Table: f.def.Name, Reason: "a lock on it keeps rowcast from installing its triggers; rowcast will keep trying", Stalled: true})
 		} else if err != nil {
 			return false, fmt.Errorf("capture table %q: %w", f.def.Name, err)
@@ -99,12 +101,15 @@ func (sc *Schema) Refresh() (unfinished bool, err error) {
 		}
 	}
 	slices.SortFunc(tables, func(a, b *Table) int { return strings.Compare(a.Name(), b.Name()) })
-	sc.store.tables, sc.store.byName, sc.store.notReadyKnown = tables, make(map[string]*Table, len(tables)), false
+	sc.store.tables, sc.store.byName = tables, make(map[string]*Table, len(tables))
+	sc.store.notReadyKnown = false
 	for _, t := range tables {
 		sc.store.byName[t.Name()] = t
 	}
 	sc.saveTableAges(ages)
-	// No row may arrive before the deferred changes are drained, or it could overwrite one.
+	// The changes from while a table was suspended must be drained before any row arrives, or that
+	// row could overwrite one of them. An empty backlog makes InPieces true, which keeps Apply
+	// waiting.
 	sc.store.drainer.resuming = slices.DeleteFunc(slices.Clone(tables), func(t *Table) bool { return !t.hasSuspendedChanges() })
 	if len(sc.store.drainer.resuming) > 0 && sc.store.drainer.backlog == nil {
 		sc.store.drainer.backlog = &backlog{mark: sc.store.drainer.mark}
@@ -112,6 +117,8 @@ func (sc *Schema) Refresh() (unfinished bool, err error) {
 	return unfinished || unfilled != nil, sc.prepareForDrain(wanted)
 }
 
+// userTablesKnown lists, by number, the user's tables that have a state here, including those that
+// are gone.
 func (s *Store) userTablesKnown() []*Table {
 	tables := slices.DeleteFunc(slices.Collect(maps.Values(s.known)), (*Table).IsSystem)
 	slices.SortFunc(tables, func(a, b *Table) int { return cmp.Compare(a.number(), b.number()) })
@@ -121,23 +128,24 @@ func (s *Store) userTablesKnown() []*Table {
 // recognize gives each table its state: the one under its name, as after a
 // rebuild; or else the one that its triggers log under, as after a rename.
 func (sc *Schema) recognize(wanted []wantedTable) error {
-	unclaimed := map[string]*Table{}
+	unmatched := map[string]*Table{}
 	for _, t := range sc.store.userTablesKnown() {
-		unclaimed[t.state.Name] = t
+		unmatched[t.state.Name] = t
 	}
 	for i := range wanted {
 		f := &wanted[i]
-		f.table = unclaimed[f.settings.Name]
-		delete(unclaimed, f.settings.Name)
+		f.table = unmatched[f.settings.Name]
+		delete(unmatched, f.settings.Name)
 	}
 	newNames := false
 	for i := range wanted {
 		f := &wanted[i]
-		if t := sc.store.known[f.def.Number]; f.table == nil && t != nil && unclaimed[t.state.Name] == t {
-			delete(unclaimed, t.state.Name)
+		if t := sc.store.known[f.def.Number]; f.table == nil && t != nil && unmatched[t.state.Name] == t {
+			delete(unmatched, t.state.Name)
 			sc.store.opts.Logger.Info("a table was renamed; it replicates with the nodes that use its new name", "from", t.state.Name, "to", f.settings.Name)
 			sc.store.saveTable(t, func(state *tableState) { state.Name = f.settings.Name })
-			f.table, newNames = t, true
+			f.table = t
+			newNames = true
 		}
 		fresh, err := sc.reshape(f)
 		if err != nil {
@@ -146,8 +154,9 @@ func (sc *Schema) recognize(wanted []wantedTable) error {
 		newNames = newNames || fresh
 	}
 	if newNames && sc.store.last.Seq > 0 {
-		// Peers may count earlier cuts of this origin under that name, which the
-		// state that now bears it lacks.
+		// A dot covers all earlier dots of its origin. Peers may have earlier cuts of this origin
+		// under the same table name, which the table that now has the name lacks. Under the old
+		// origin, its next write would make its vector seem to cover them.
 		sc.store.newOrigin()
 	}
 	return nil
@@ -192,6 +201,8 @@ func (sc *Schema) releaseOthers(wanted []wantedTable, defs []*dbadapter.Table) (
 // retiredName marks the state of a table whose identity has changed, to be discarded.
 const retiredName = systemMark + "retired"
 
+// capture installs or checks a table's triggers, opens a capture gap if writes may have been
+// missed, and takes on the table's present definition.
 func (sc *Schema) capture(f wantedTable) error {
 	t := f.table
 	f.def.Number = t.number()
@@ -213,13 +224,16 @@ func (sc *Schema) capture(f wantedTable) error {
 	}
 	layout := layoutOf(f)
 	if t.def == nil || layout.ID != t.layout.ID {
-		t.layout, t.recount = layout, slices.ContainsFunc(f.def.Key, func(c int) bool { return !f.def.Columns[c].NotNull })
+		t.layout = layout
+		t.recount = slices.ContainsFunc(f.def.Key, func(c int) bool { return !f.def.Columns[c].NotNull })
 	}
 	t.def, t.policy, t.columnMaps = f.def, f.settings.Policy, nil
 	return nil
 }
 
-// prepareForDrain does what a table needs between its capture and its first drain.
+// prepareForDrain does what a table needs between its capture and its first drain. A new table's
+// rows become a baseline. After a migration, keys are respelled and added columns are filled. Then
+// rows get column versions, if the policy needs them.
 func (sc *Schema) prepareForDrain(wanted []wantedTable) error {
 	wanted = slices.DeleteFunc(wanted, func(f wantedTable) bool { return f.table.def == nil })
 	err := sc.store.read(func(w *work) error {
@@ -264,10 +278,12 @@ func (sc *Schema) prepareForDrain(wanted []wantedTable) error {
 			sc.store.saveTable(t, func(state *tableState) { state.HasColumnVersions, state.UnversionedColumns = false, nil })
 		}
 	}
-	// Durable, so that the application's next write cannot outlive its row's cells.
+	// This commit is durable. Otherwise a power failure could undo the column versions and keep
+	// the application's next write, and nothing would tell which columns that write had changed.
 	return cmp.Or(err, sc.store.Flush(dbadapter.Durable))
 }
 
+// layoutOf describes a table's columns as they are sent, under their names in the cluster.
 func layoutOf(f wantedTable) *cut.Layout {
 	columns := make([]cut.Column, len(f.def.Columns))
 	for i, name := range sharedNames(f) {

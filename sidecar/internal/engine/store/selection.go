@@ -8,6 +8,8 @@ import (
 	"github.com/rowcast/rowcast/dbadapter"
 )
 
+// This file chooses which of the database's tables replicate, and under what names.
+
 // Preview sets the Key of the tables that would replicate, and lists those that
 // should and cannot. It needs no database, and so no installation.
 func Preview(defs []*dbadapter.Table, settings func(table string) TableSettings) []Skipped {
@@ -20,7 +22,7 @@ func Preview(defs []*dbadapter.Table, settings func(table string) TableSettings)
 func (sc *Schema) choose(defs []*dbadapter.Table) (wanted []wantedTable) {
 	sc.skipped = nil
 	var fit []wantedTable
-	claims := map[string]int{}
+	wantedBy := map[string]int{}
 	for _, def := range defs {
 		settings := sc.store.opts.Settings(def.Name)
 		if settings.Exclude {
@@ -34,7 +36,7 @@ func (sc *Schema) choose(defs []*dbadapter.Table) (wanted []wantedTable) {
 			sc.skipped = append(sc.skipped, Skipped{Table: def.Name, Reason: err.Error()})
 		} else {
 			fit = append(fit, wantedTable{def: def, settings: settings})
-			claims[settings.Name]++
+			wantedBy[settings.Name]++
 		}
 	}
 	// A table that replicates under a name keeps it, whatever is created beside it.
@@ -43,7 +45,7 @@ func (sc *Schema) choose(defs []*dbadapter.Table) (wanted []wantedTable) {
 		f := &fit[i]
 		present := sc.presentName(f.def)
 		// PostgreSQL allows names that differ only in case, and those keep their own.
-		twin := claims[f.settings.Name] > 1 && present != f.settings.Name
+		twin := wantedBy[f.settings.Name] > 1 && present != f.settings.Name
 		if (twin || present == f.def.Name) && strings.ToLower(f.def.Name) == f.settings.Name {
 			f.settings.Name = f.def.Name
 		}

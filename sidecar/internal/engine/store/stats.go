@@ -7,7 +7,7 @@ type Stats struct {
 	Pages int64
 	// Retries counts transactions that gave way to the application.
 	Retries int64
-	// Trims counts generations dropped from journals, and GivenUp calls of GiveUp.
+	// Trims counts the generations dropped from journals, and GivenUp counts the calls of GiveUp.
 	Trims, GivenUp int64
 }
 

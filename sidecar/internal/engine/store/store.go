@@ -6,7 +6,7 @@
 // One goroutine uses a Store. A method that fails with dbadapter.ErrBusy or
 // dbadapter.ErrSchemaChanged has lost nothing and may be called again, in the
 // second case after Refresh. So may one that fails with a TableError, unless that
-// is dbadapter.ErrUnavailable. NotBefore any other error the Store is dropped.
+// is dbadapter.ErrUnavailable. After any other error the Store must not be used again.
 package store
 
 import (
@@ -25,8 +25,9 @@ import (
 
 // Commit is a change of the Store's vectors.
 type Commit struct {
-	// Cut takes a node that had all that the Store had to where it is now,
-	// unless LacksRows says that it lacks rows which came earlier, in pieces.
+	// Cut has the change. A node that had all that the Store had before can apply it to catch up,
+	// unless LacksRows is set. Then the vectors also cover rows that came earlier, in pieces, and
+	// are not in Cut.
 	Cut       *cut.Cut
 	LacksRows bool
 }
@@ -52,7 +53,7 @@ type Store struct {
 	// pending has the ledger entries that wait for Flush, which commits them
 	// together with the removal of the log entries that they came from.
 	pending  ledger.Overlay
-	unsynced bool // a lazy commit has not been followed by a durable one
+	unsynced bool // the last commit was not durable
 
 	schema     Schema
 	drainer    drainer
@@ -109,6 +110,7 @@ func (s *Store) upgradeStates() {
 	}
 }
 
+// load reads the node's state, and each table's state, partitions and vector, from the ledger.
 func (s *Store) load(w *work) error {
 	s.systemTable(membersNumber).state.Name = Members
 	s.systemTable(settingsNumber).state.Name = Settings
@@ -154,12 +156,14 @@ func (s *Store) load(w *work) error {
 	})
 }
 
+// systemTable adds an empty system table to those that are known.
 func (s *Store) systemTable(number uint32) *Table {
 	t := &Table{state: tableState{Number: number}, def: systemDef, layout: systemLayout}
 	s.known[number] = t
 	return t
 }
 
+// userTable adds a user's table, and its conflict log, to those that are known.
 func (s *Store) userTable(state tableState) *Table {
 	t := &Table{state: state, conflicts: s.systemTable(state.Number | conflictsBit)}
 	t.conflicts.parent = t
@@ -167,6 +171,7 @@ func (s *Store) userTable(state tableState) *Table {
 	return t
 }
 
+// vectorEntry is the ledger entry that stores one dot of a table's vector.
 func vectorEntry(t *Table, d version.Dot) (key string, value []byte) {
 	origin := binary.BigEndian.AppendUint64(nil, uint64(d.Origin))
 	return ledger.Key(ledger.Vector, t.number(), string(origin)), binary.AppendUvarint(nil, uint64(d.Seq))
@@ -188,10 +193,10 @@ func (s *Store) saveTable(t *Table, edit func(*tableState)) {
 	s.pending[ledger.Prefix(ledger.TableState, t.number())] = encodeState(t.state)
 }
 
-// Engine is the database's.
+// Engine says which kind of database the Store is in.
 func (s *Store) Engine() dbadapter.Engine { return s.db.Engine() }
 
-// Limits are those in force.
+// Limits returns the limits in force, with their defaults filled in.
 func (s *Store) Limits() Limits { return s.opts.Limits }
 
 // Tables lists, by name, the tables that replicate, system tables among them.

@@ -27,7 +27,8 @@ func (sc *Schema) reasonToSuspend(def *dbadapter.Table) string {
 	return def.Unfit
 }
 
-// suspend is capture for a suspended table.
+// suspend takes the place of capture for a suspended table. It still tries to install the
+// triggers, and opens a capture gap if that fails.
 func (sc *Schema) suspend(f wantedTable, reason string) error {
 	t := f.table
 	// The adapter reads the log entries only of tables that it was asked to capture.
@@ -43,7 +44,8 @@ func (sc *Schema) suspend(f wantedTable, reason string) error {
 	return nil
 }
 
-// keepSuspendedChanges keeps changes to a suspended table.
+// keepSuspendedChanges stores a suspended table's changes in the ledger, since the drain is about
+// to delete them from the log.
 func (w *work) keepSuspendedChanges(t *Table, changes []change) {
 	for _, c := range changes {
 		value := binary.AppendVarint(binary.AppendVarint(pack.Bytes(nil, c.Key), c.Time), c.repeats)
@@ -52,10 +54,12 @@ func (w *work) keepSuspendedChanges(t *Table, changes []change) {
 	w.draft(t).edit().HasSuspendedChanges = true
 }
 
-// hasSuspendedChanges reports whether a table that replicates has yet to drain what was deferred.
+// hasSuspendedChanges reports whether a table that replicates again has yet to drain the changes
+// from while it was suspended.
 func (t *Table) hasSuspendedChanges() bool { return t.state.HasSuspendedChanges && t.def != nil }
 
-// nextSuspendedChanges reads a piece of the deferred changes of tables that have resumed.
+// nextSuspendedChanges reads a piece of the changes that were kept for tables which have now
+// resumed.
 func (dr *drainer) nextSuspendedChanges(snapshot dbadapter.Snapshot) (changes []change, err error) {
 	for len(dr.resuming) > 0 && len(changes) == 0 {
 		t := dr.resuming[0]
@@ -75,6 +79,8 @@ func (dr *drainer) nextSuspendedChanges(snapshot dbadapter.Snapshot) (changes []
 	return changes, nil
 }
 
+// suspendedChanges reads a piece of a table's kept changes. If none is left, it clears
+// HasSuspendedChanges.
 func (w *work) suspendedChanges(t *Table) (changes []change, err error) {
 	start := ledger.Prefix(ledger.SuspendedChanges, t.number())
 	err = w.Each(start, ledger.PrefixEnd(start), func(e dbadapter.Entry) (bool, error) {

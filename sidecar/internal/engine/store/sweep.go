@@ -10,9 +10,9 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
-// Sweep sends a table's baseline rows, or the versions that a peer lacks, piece
-// by piece. It holds no snapshot between pieces: a row that is written meanwhile
-// has a version beyond the target, and follows later.
+// Sweep sends a table's baseline rows, or the versions that a peer lacks, piece by piece. It keeps
+// no snapshot open between pieces: a row that is written meanwhile gets a version beyond the
+// target, and follows later.
 type Sweep struct {
 	store *Store
 	at    cut.Resume
@@ -21,8 +21,9 @@ type Sweep struct {
 	rest []dbadapter.Key
 }
 
-// StartOfSweep is the position of a sweep that begins now: of StageRows, with the
-// parked ones before them, or of StageVersions.
+// StartOfSweep returns the position of a sweep that begins now. stage is StageRows for the
+// baseline rows, or StageVersions. A sweep of baseline rows starts with the parked ones, if there
+// are any.
 func (tr Transfers) StartOfSweep(t *Table, stage cut.Stage) cut.Resume {
 	at := cut.Resume{Source: tr.source(t), Stage: stage, Target: t.vector.Baselines()}
 	if stage == cut.StageVersions {
@@ -33,16 +34,22 @@ func (tr Transfers) StartOfSweep(t *Table, stage cut.Stage) cut.Resume {
 	return at
 }
 
+// source identifies this database's copy of a table. A sweep's cursor has no meaning in any other
+// copy.
 func (tr Transfers) source(t *Table) string {
 	return fmt.Sprintf("%016x/%d", tr.store.node.ID, t.number())
 }
 
-// CanResume reports whether a sweep that came so far can go on from here.
+// CanResume reports whether this node can continue an interrupted sweep from a position.
 func (tr Transfers) CanResume(t *Table, at *cut.Resume) bool {
-	return at != nil && at.Source == tr.source(t) && t.vector.CoversAll(at.Target) && t.vector.CoversAll(at.Had) && cut.StageParked <= at.Stage && at.Stage <= cut.StageVersions
+	if at == nil || at.Source != tr.source(t) {
+		return false
+	}
+	knownStage := cut.StageParked <= at.Stage && at.Stage <= cut.StageVersions
+	return knownStage && t.vector.CoversAll(at.Target) && t.vector.CoversAll(at.Had)
 }
 
-// Sweep goes on from a position, for a peer that has so much.
+// Sweep returns a sweep that goes on from a position, for a peer whose vector is have.
 func (tr Transfers) Sweep(t *Table, have version.Vector, at cut.Resume) *Sweep {
 	return &Sweep{store: tr.store, at: at, walk: pageWalk{table: t, have: have.Join(nil), cursor: string(at.Cursor)}}
 }
@@ -56,7 +63,8 @@ func (sw *Sweep) Target() version.Vector { return sw.at.Target }
 // AtRows reports whether the table's baseline rows are next.
 func (sw *Sweep) AtRows() bool { return sw.at.Stage == cut.StageRows }
 
-// SkipRows leaves them out. The caller sends them in another way, and then the last piece.
+// SkipRows leaves the baseline rows out. The caller sends them in another way, and then the last
+// piece.
 func (sw *Sweep) SkipRows() { sw.at.Stage = cut.StageBaseline }
 
 // Done reports whether the last piece has been made.
@@ -94,6 +102,7 @@ func (sw *Sweep) Next() (cut.Delta, error) {
 	return delta, nil
 }
 
+// rows reads the next piece of the table, and returns its baseline rows.
 func (sw *Sweep) rows(w *work) (entries []entry, err error) {
 	entries, sw.at.Cursor, err = w.scanRows(sw.walk.table, sw.at.Cursor)
 	if sw.at.Cursor == nil {
@@ -102,20 +111,22 @@ func (sw *Sweep) rows(w *work) (entries []entry, err error) {
 	return slices.DeleteFunc(entries, func(e entry) bool { return !e.IsBaseline() }), err
 }
 
+// parked reads the next piece of the parked rows, and returns the baseline rows among them.
 func (sw *Sweep) parked(w *work) (entries []entry, err error) {
 	parked, next, err := w.keptRowsFrom(ledger.Parked, sw.walk.table, string(sw.at.Cursor))
 	sw.at.Cursor = []byte(next)
 	if next == "" {
 		sw.at.Stage, sw.at.Cursor = cut.StageRows, nil
 	}
-	for _, h := range parked {
-		if h.Version.IsBaseline() {
-			entries = append(entries, entry{key: h.Key, Slot: ledger.Slot{Marks: ledger.Marks{Parked: true}}})
+	for _, kept := range parked {
+		if kept.Version.IsBaseline() {
+			entries = append(entries, entry{key: kept.Key, Slot: ledger.Slot{Marks: ledger.Marks{Parked: true}}})
 		}
 	}
 	return entries, err
 }
 
+// versions reads the next piece of the rows whose versions the peer lacks.
 func (sw *Sweep) versions(w *work) ([]entry, error) {
 	t, limit := sw.walk.table, w.store.opts.Limits.Piece
 	entries, err := w.entries(t, sw.rest)

@@ -8,6 +8,10 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/ledger"
 )
 
+// System tables are rowcast's own replicated tables: the members, the settings and the conflict
+// logs. Their rows are pairs of a key and a value. They live in the ledger, and replicate like the
+// user's.
+
 // Item is a row of a system table. A nil Value erases it.
 type Item struct {
 	Key   string
@@ -27,7 +31,7 @@ func itemOf(row dbadapter.Row) Item {
 // SettingsTable is the table Settings. Items can read it even before the first Refresh.
 func (st SystemTables) SettingsTable() *Table { return st.store.known[settingsNumber] }
 
-// MembersTable is the table Members, likewise.
+// MembersTable is the table Members. Items can read it even before the first Refresh.
 func (st SystemTables) MembersTable() *Table { return st.store.known[membersNumber] }
 
 // SettingsUnder reads the items of SettingsTable whose keys start with prefix, by the rest of the key.

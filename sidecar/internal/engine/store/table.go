@@ -7,18 +7,18 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
-// Table is one key space: a user's table, or a system table in the ledger.
+// Table is one table that has versions: a user's table, or a system table in the ledger.
 type Table struct {
 	state  tableState
 	vector version.Vector
-	// changedAt is the Store's clock at the last work on the table.
+	// changedAt is the Store's ChangeCount at the last work on the table.
 	changedAt uint64
 
 	def    *dbadapter.Table // nil while the table is gone or left out
 	layout *cut.Layout
 	policy merge.Policy
 
-	suspended  bool // see Store.Suspend; def is then nil
+	suspended  bool // see Schema.Suspend; def is then nil
 	partitions partitions
 	// replacedBeforeGap has what arrivals replaced shortly before the triggers were lost.
 	replacedBeforeGap map[uint64][]replacedState
@@ -32,7 +32,8 @@ type Table struct {
 	// unsavedWeight is the journal's growth since state was last stored.
 	unsavedWeight  int
 	listedNotReady bool // see Store.NotReady
-	// unkeyed counts rows with NULL in the key; recount says that it is stale.
+	// unkeyed counts the rows with NULL in the key. recount says that the count may be out of
+	// date.
 	unkeyed       int64
 	recount       bool
 	purgeCheckDue bool // see TakePurgeCheckDue
@@ -76,16 +77,17 @@ func (t *Table) Def() *dbadapter.Table { return t.def }
 // Layout is that of the table's rows.
 func (t *Table) Layout() *cut.Layout { return t.layout }
 
-// Vector is only lent, and changes with each cut.
+// Vector says which writes to the table this node has. It changes with each cut, so a caller that
+// wants to keep or change it must copy it.
 func (t *Table) Vector() version.Vector { return t.vector }
 
 // IsSystem reports whether the table's rows live in the ledger.
 func (t *Table) IsSystem() bool { return t.def == systemDef }
 
-// List is the conflict log of a user's table.
+// Conflicts returns the conflict log of a user's table.
 func (t *Table) Conflicts() *Table { return t.conflicts }
 
-// SyncState are the table's seeds and purges.
+// SyncState returns the table's baselines and what it has purged.
 func (t *Table) SyncState() cut.SyncState {
 	return cut.SyncState{Baselines: t.state.Baselines, Purged: t.state.Purged, PurgeFloor: t.state.PurgeFloor}
 }
@@ -96,13 +98,13 @@ func (t *Table) Resume() *cut.Resume { return t.state.Resume }
 // InitialCopyTarget is what a first copy has yet to cover; it is empty once that is complete.
 func (t *Table) InitialCopyTarget() version.Vector { return t.state.InitialCopyTarget }
 
-// InCaptureGap reports whether writes may have gone unlogged since the last audit.
+// InCaptureGap reports whether writes may have gone unlogged, and recovery has not ended.
 func (t *Table) InCaptureGap() bool { return t.state.InCaptureGap }
 
 // Parked counts the rows that could not be stored.
 func (t *Table) Parked() int { return t.state.Parked }
 
-// HasDeferredRows reports whether some of those only wait for the rest of their cut.
+// HasDeferredRows reports whether some parked rows only wait for the rest of their cut.
 func (t *Table) HasDeferredRows() bool { return t.state.HasDeferredRows }
 
 // Unkeyed counts the rows that have NULL in their key, and so stay local.

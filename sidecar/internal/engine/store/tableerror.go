@@ -6,6 +6,9 @@ import (
 	"github.com/rowcast/rowcast/dbadapter"
 )
 
+// This file wraps the database so that each error names the table that it came from. The caller
+// can then suspend that one table, and let the others go on.
+
 func inTable(t *dbadapter.Table, err error) error {
 	if err == nil {
 		return nil

@@ -64,7 +64,7 @@ type captureState struct {
 	Captured  bool `json:"captured,omitempty"`  // the triggers are there, as far as is known
 	// InCaptureGap says that writes may have gone unlogged, and that recovery has not ended.
 	InCaptureGap bool `json:"suspect,omitempty"`
-	// Unsent says that no peer is known to hold this node's latest write.
+	// Unsent says that no peer is known to have this node's latest write.
 	Unsent bool       `json:"unsent,omitempty"`
 	Gap    CaptureGap `json:"loss,omitzero"`
 }

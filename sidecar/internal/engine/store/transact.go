@@ -8,16 +8,22 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/ledger"
 )
 
-// contention is the rows that the application wrote while a transaction did.
+// This file keeps rowcast from overwriting a write of the application's that it has not yet seen.
+
+// contention lists, by table, the rows that both the application and a transaction of rowcast's
+// may write.
 type contention map[*Table][]dbadapter.Key
 
-// errRaced is dbadapter.ErrBusy to callers.
+// errRaced wraps dbadapter.ErrBusy, so that callers try again later.
 var errRaced = fmt.Errorf("the application wrote the same rows: %w", dbadapter.ErrBusy)
 
-// transact runs a work that writes the user's tables. It must not overwrite a
-// write that has not been drained, so it looks at the log once it holds its
-// locks. If it finds one, it starts again: locks those rows first, and drains.
-// The last try locks all the rows in wanted.
+// transact runs a work that writes the user's tables.
+//
+// Suppose that the application updates a row just after a drain, and a peer's version of that row
+// then arrives. The ledger does not know of the update, so the arrival would overwrite it with no
+// merge and no conflict. To prevent that, transact reads the log after the work has written, and
+// so locked, its rows. If the log names one of them, it rolls back and tries again, this time
+// locking those rows and draining first. The last of three tries locks all the rows in wanted.
 func (s *Store) transact(wanted func() contention, do func(*work) error) error {
 	if s.InPieces() {
 		return dbadapter.ErrBusy
@@ -39,7 +45,7 @@ func (s *Store) transact(wanted func() contention, do func(*work) error) error {
 	}
 }
 
-// attempt returns a non-nil contention if another try could do better.
+// attempt is one try of transact. It returns a non-nil contention if another try could do better.
 func (s *Store) attempt(locks contention, do func(*work) error) (contention, error) {
 	tx, err := s.db.Begin(s.ctx, dbadapter.Lazy)
 	if err != nil {
@@ -69,6 +75,8 @@ func (s *Store) attempt(locks contention, do func(*work) error) (contention, err
 	return nil, nil
 }
 
+// lockAndDrain locks rows and then drains, so that their versions are up to date and stay so until
+// tx ends.
 func (s *Store) lockAndDrain(tx dbadapter.Tx, locks contention) error {
 	for _, t := range s.tables {
 		if keys := locks[t]; len(keys) > 0 && !t.IsSystem() {
@@ -80,7 +88,8 @@ func (s *Store) lockAndDrain(tx dbadapter.Tx, locks contention) error {
 	return s.view(func(*work) error { return nil })
 }
 
-// raced fails if the log has an undrained write to a row that w has touched.
+// raced fails if the log has an undrained write to a row that w has touched, and returns those
+// rows. It also fails if the log is too long to check.
 func (w *work) raced() (contention, error) {
 	log, err := w.tx.Changes(w.store.drainer.mark, w.store.opts.Limits.Whole.Rows)
 	if err != nil {

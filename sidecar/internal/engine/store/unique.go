@@ -9,12 +9,16 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/merge"
 )
 
+// Two nodes may each give the same unique value to a different row. This file settles such a clash
+// when the rows meet, in the same way on every node.
+
 // clashRoundsMax bounds settleClashes. Each round erases a row, and a second is
 // needed only where arriving rows clash among themselves.
 const clashRoundsMax = 32
 
-// settleClashes deals with arrivals whose unique values other rows hold. Of two
-// such rows the greater version stays, and the other is erased everywhere.
+// settleClashes deals with arrivals whose unique values other rows have. Of two such rows, the one
+// with the better claim stays (see merge.Claim), and the other is erased everywhere. If more of
+// the cut is to come, the arrivals are only parked, since a later piece may free the values.
 func (m *applier) settleClashes() error {
 	var erase []dbadapter.Key
 	waiting := m.clashes
@@ -32,29 +36,30 @@ func (m *applier) settleClashes() error {
 			}
 			return nil
 		}
-		holders, err := m.holders(waiting)
+		claimants, err := m.claimants(waiting)
 		if err != nil {
 			return err
 		}
-		erase = m.holdersWithoutClaim(waiting, holders)
+		erase = m.outdatedClaimants(waiting, claimants)
 		if erase == nil {
-			erase, waiting = m.contest(waiting, holders)
+			erase, waiting = m.contest(waiting, claimants)
 		}
 	}
 	return nil
 }
 
-// holder is a row that has a unique value which an arrival wants.
-type holder struct {
+// claimant is a row in the table that has a unique value which an arrival wants.
+type claimant struct {
 	entry
 	at     ledger.Place
 	erased bool
 }
 
-func (m *applier) holders(waiting []*arrival) (map[dbadapter.Key]*holder, error) {
+// claimants reads the rows that stand in the way of the waiting arrivals.
+func (m *applier) claimants(waiting []*arrival) (map[dbadapter.Key]*claimant, error) {
 	var keys []dbadapter.Key
 	for _, a := range waiting {
-		keys = append(keys, a.holders...)
+		keys = append(keys, a.claimants...)
 	}
 	keys = slices.Compact(slices.Sorted(slices.Values(keys)))
 	places, err := m.locate(m.table, keys)
@@ -62,60 +67,65 @@ func (m *applier) holders(waiting []*arrival) (map[dbadapter.Key]*holder, error)
 		return nil, err
 	}
 	rows, err := m.rows(m.table, keys)
-	holders := make(map[dbadapter.Key]*holder, len(keys))
+	claimants := make(map[dbadapter.Key]*claimant, len(keys))
 	for i, key := range keys {
 		slot, _ := places[i].Get()
-		holders[key] = &holder{entry: entry{key: key, Slot: slot, row: rows[i]}, at: places[i]}
-		// The verdict rests on the holder's stamp, so it must have no undrained write.
+		claimants[key] = &claimant{entry: entry{key: key, Slot: slot, row: rows[i]}, at: places[i]}
+		// The outcome depends on this row's version, so transact must check that the row has no
+		// undrained write.
 		places[i].Touch()
 	}
-	return holders, err
+	return claimants, err
 }
 
-// holdersWithoutClaim lists the holders that have been replaced by a row which is itself
-// parked or waiting, or that a rebuild has brought back. They have no claim, and make way without a tombstone.
-func (m *applier) holdersWithoutClaim(waiting []*arrival, holders map[dbadapter.Key]*holder) (keys []dbadapter.Key) {
+// outdatedClaimants lists the claimants that are to be erased without a tombstone, because
+// the table's row is not the key's latest version. Either that version is itself parked or
+// waiting, or the row is stale after a rebuild.
+func (m *applier) outdatedClaimants(waiting []*arrival, claimants map[dbadapter.Key]*claimant) (keys []dbadapter.Key) {
 	for _, a := range waiting {
-		if h := holders[a.Key]; h != nil {
-			a.old = h.row
+		if rival := claimants[a.Key]; rival != nil {
+			a.old = rival.row
 			a.fillFromOld(func(int, dbadapter.Value) bool { return true })
-			h.erased, keys = true, append(keys, a.Key)
+			rival.erased = true
+			keys = append(keys, a.Key)
 		}
 	}
 	for _, a := range waiting {
-		for _, key := range a.holders {
-			h := holders[key]
+		for _, key := range a.claimants {
+			rival := claimants[key]
 			// Recovery puts the logged version of such a row back, once it finds the row gone.
-			stale := key != "" && m.table.integrity(&h.entry) == Altered && m.store.suspicionOf(m.table, h.entry, nil) == mayBeStale
-			if stale && !h.erased {
-				m.conflicts = append(m.conflicts, unloggedConflict(Unlogged, h.versionedRow(m.table), a.remoteRow()))
+			stale := key != "" && m.table.integrity(&rival.entry) == Altered && m.store.suspicionOf(m.table, rival.entry, nil) == mayBeStale
+			if stale && !rival.erased {
+				m.conflicts = append(m.conflicts, unloggedConflict(Unlogged, rival.versionedRow(m.table), a.remoteRow()))
 			}
-			if (h.Parked || stale) && !h.erased {
-				h.erased, keys = true, append(keys, key)
+			if (rival.Parked || stale) && !rival.erased {
+				rival.erased = true
+				keys = append(keys, key)
 			}
 		}
 	}
 	return keys
 }
 
-// contest sets each arrival against its holders. It returns the losers of either
-// kind, and the arrivals that won.
-func (m *applier) contest(waiting []*arrival, holders map[dbadapter.Key]*holder) (losers []dbadapter.Key, winners []*arrival) {
+// contest sets each arrival against its claimants. It returns the keys of the losers, whether
+// arrivals or claimants, and the arrivals that won.
+func (m *applier) contest(waiting []*arrival, claimants map[dbadapter.Key]*claimant) (losers []dbadapter.Key, winners []*arrival) {
 	for _, a := range waiting {
-		var stronger *holder
-		for _, key := range a.holders {
+		var stronger *claimant
+		for _, key := range a.claimants {
 			// A row with NULL in its key cannot be named, so it cannot be erased.
-			if h := holders[key]; !h.erased && (key == "" || m.yields(a, h)) {
-				stronger = h
+			if rival := claimants[key]; !rival.erased && (key == "" || m.yields(a, rival)) {
+				stronger = rival
 			}
 		}
 		switch {
 		case stronger == nil:
 			winners = append(winners, a)
-			for _, key := range a.holders {
-				if h := holders[key]; !h.erased {
-					h.erased, losers = true, append(losers, key)
-					m.conflicts = append(m.conflicts, Conflict{Kind: Unique, Loser: h.versionedRow(m.table), Winner: a.remoteRow()})
+			for _, key := range a.claimants {
+				if rival := claimants[key]; !rival.erased {
+					rival.erased = true
+					losers = append(losers, key)
+					m.conflicts = append(m.conflicts, Conflict{Kind: Unique, Loser: rival.versionedRow(m.table), Winner: a.remoteRow()})
 				}
 			}
 		case stronger.key == "":
@@ -129,18 +139,20 @@ func (m *applier) contest(waiting []*arrival, holders map[dbadapter.Key]*holder)
 	return losers, winners
 }
 
-// yields reports whether a holder has the better claim. A cache's write has this node's
-// latest dot however long ago it was made, so only its stamp tells. If it loses, its
-// tombstone has that dot too, and so no peer sees the row and judges otherwise.
-func (m *applier) yields(a *arrival, h *holder) bool {
-	if _, fromCache := m.bases[a.Key]; fromCache && a.Version.Stamp < h.Stamp {
+// yields reports whether an arrival must give way to a claimant.
+//
+// A cache's write gets this node's latest dot however long ago it was made, so it also gives way
+// if its stamp is the earlier. Its tombstone then has that same dot, so no peer ever sees the row
+// and judges the clash differently.
+func (m *applier) yields(a *arrival, rival *claimant) bool {
+	if _, fromCache := m.bases[a.Key]; fromCache && a.Version.Stamp < rival.Stamp {
 		return true
 	}
-	return merge.Claim{Version: h.Version, Key: h.key}.Beats(merge.Claim{Version: a.Version, Key: a.Key})
+	return merge.Claim{Version: rival.Version, Key: rival.key}.Beats(merge.Claim{Version: a.Version, Key: a.Key})
 }
 
 // lose records an arrival's version without its row, for a tombstone to follow.
-func (m *applier) lose(a *arrival, winner *holder) {
+func (m *applier) lose(a *arrival, winner *claimant) {
 	lost := ledger.Slot{Version: a.Version, Marks: ledger.Marks{HasExtraColumns: a.local.HasExtraColumns}}
 	if a.keepLocal {
 		lost.Version = a.local.Version

@@ -12,6 +12,10 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
+// Every change to the Store is made in a work. The work gathers its changes in a draft for each
+// table, seal turns those into ledger entries, and finish makes them the Store's state and
+// announces them.
+
 // work is one atomic change to the Store. Nothing outside it changes until
 // finish, so dropping it is a rollback.
 type work struct {
@@ -34,7 +38,7 @@ type draft struct {
 	state tableState
 	save  bool // state has a change that must not wait
 	pages map[string]*ledger.Page
-	// journal has, for the journal, the pages that got a version from each origin.
+	// journal has the pages that got a version from each origin.
 	journal       map[version.Origin]*journalEntry
 	advance       version.Vector
 	weight        int
@@ -47,6 +51,7 @@ func (s *Store) newWork(reader dbadapter.Reader) *work {
 	return &work{store: s, View: ledger.View{Reader: reader, Pending: s.pending, Written: ledger.Overlay{}}}
 }
 
+// draft returns the work's draft of a table, and starts one if it has none.
 func (w *work) draft(t *Table) *draft {
 	for _, d := range slices.Backward(w.drafts) {
 		if d.table == t {
@@ -86,6 +91,7 @@ func (w *work) locate(t *Table, keys []dbadapter.Key) ([]ledger.Place, error) {
 	return places, w.Get(ledgerKeys, func(i int, value []byte) error { return damaged(t, unread[i].Decode(value)) })
 }
 
+// damaged explains an error in decoding the ledger. It returns nil for nil.
 func damaged(t *Table, err error) error {
 	if err != nil {
 		return fmt.Errorf("rowcast's ledger for table %q is damaged: %w; run rowcast uninstall, and start again", t.Name(), err)
@@ -111,6 +117,7 @@ func (d *draft) set(at ledger.Place, s ledger.Slot) {
 	}
 }
 
+// step returns the change to a count: 1 for up, and -1 for down.
 func step(up bool) int {
 	if up {
 		return 1
@@ -160,7 +167,8 @@ func (w *work) write(t *Table, e dbadapter.Edit) ([]dbadapter.Refusal, error) {
 	return nil, nil
 }
 
-// ownDot is the dot of this work's own writes to a table.
+// ownDot returns the dot that all this work's own writes share, and advances a table's vector to
+// it. Only the first call in a work decides whether the dot is that of a piece.
 func (w *work) ownDot(t *Table, piece bool) version.Dot {
 	if w.dot.Seq == 0 {
 		w.dot = w.store.last.Next(piece)
@@ -211,7 +219,9 @@ func (w *work) finish() {
 	s.changeCount++
 	for _, d := range w.drafts {
 		t := d.table
-		t.state, t.changedAt, t.purgeCheckDue = d.state, s.changeCount, t.purgeCheckDue || d.purgeCheckDue
+		t.state = d.state
+		t.changedAt = s.changeCount
+		t.purgeCheckDue = t.purgeCheckDue || d.purgeCheckDue
 		for origin, seq := range d.advance {
 			t.vector.Add(version.Dot{Origin: origin, Seq: seq})
 		}
@@ -231,7 +241,8 @@ func (w *work) finish() {
 		}
 	}
 	s.stats.add(w.stats)
-	// Copies, so that what is announced does not keep the work's pages alive.
+	// The cuts are copied, because a pointer into the work would keep all its pages in memory for
+	// as long as a subscriber keeps the cut.
 	relay, own := w.relay, w.own
 	switch {
 	case w.tx == nil && own.Deltas != nil && !w.lacksRows:
@@ -260,7 +271,7 @@ func (s *Store) stage(reader dbadapter.Reader, do func(*work) error) error {
 	return nil
 }
 
-// read stages a work on a snapshot of its own.
+// read stages a work on a new snapshot. It does not drain, so a row may be newer than its version.
 func (s *Store) read(do func(*work) error) error {
 	snapshot, err := s.db.Snapshot(s.ctx)
 	if err != nil {
@@ -270,8 +281,8 @@ func (s *Store) read(do func(*work) error) error {
 	return s.stage(snapshot, do)
 }
 
-// view is read on a snapshot in which every row is at its version, since all
-// that the snapshot shows of the log has been drained.
+// view is like read, but first drains all that the snapshot shows of the log, so that every row
+// matches its version. It fails with dbadapter.ErrBusy if the drain has to go in pieces.
 func (s *Store) view(do func(*work) error) error {
 	snapshot, err := s.db.Snapshot(s.ctx)
 	if err != nil {

@@ -5,7 +5,11 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/ledger"
 )
 
-// storeWinners writes the arrivals that won, which share one intake.
+// This file is the last step in applying a row: it writes the rows that won to the table, and
+// records each as stored or parked.
+
+// storeWinners writes the arrivals that won. Those that clash on a unique value are left for
+// settleClashes.
 func (m *applier) storeWinners(arrivals []arrival) error {
 	var erase []dbadapter.Key
 	rows := make([]*arrival, 0, len(arrivals))
@@ -33,8 +37,9 @@ func (m *applier) storeWinners(arrivals []arrival) error {
 	return err
 }
 
-// writeRows erases and stores. It parks the rows that are refused, but for those
-// that clash with another row's unique value: those it returns.
+// writeRows erases keys and stores rows, with one edit for each set of columns. It returns the
+// rows that clash with another row's unique value, and parks those that are refused for other
+// reasons.
 func (m *applier) writeRows(erase []dbadapter.Key, rows []*arrival) (clashes []*arrival, err error) {
 	for len(rows)+len(erase) > 0 {
 		var batch, rest []*arrival
@@ -48,12 +53,13 @@ func (m *applier) writeRows(erase []dbadapter.Key, rows []*arrival) (clashes []*
 			}
 		}
 		for _, a := range rows {
-			if first := rows[0]; a.hasAll() != first.hasAll() || !a.hasAll() && a.columnMap != first.columnMap {
+			if !a.hasSameColumns(rows[0]) {
 				rest = append(rest, a)
 				continue
 			}
-			a.holders, a.problem, a.noPartition = nil, nil, false
-			batch, edit.Keys, edit.Rows = append(batch, a), append(edit.Keys, a.Key), append(edit.Rows, a.converted)
+			a.claimants, a.problem, a.noPartition = nil, nil, false
+			batch = append(batch, a)
+			edit.Keys, edit.Rows = append(edit.Keys, a.Key), append(edit.Rows, a.converted)
 			edit.Fresh = edit.Fresh && a.oldIsRead && a.old == nil
 		}
 		refusals, err := m.write(m.table, edit)
@@ -62,7 +68,7 @@ func (m *applier) writeRows(erase []dbadapter.Key, rows []*arrival) (clashes []*
 		}
 		for _, r := range refusals {
 			a := batch[r.Row]
-			a.problem, a.holders, a.noPartition = refusal(r.Reason), r.Holders, r.NoPartition
+			a.problem, a.claimants, a.noPartition = refusal(r.Reason), r.Holders, r.NoPartition
 		}
 		batch, err = m.passOverDropped(batch)
 		if err != nil {
@@ -72,7 +78,7 @@ func (m *applier) writeRows(erase []dbadapter.Key, rows []*arrival) (clashes []*
 			switch {
 			case a.problem == nil:
 				m.accept(a)
-			case len(a.holders) > 0:
+			case len(a.claimants) > 0:
 				clashes = append(clashes, a)
 			default:
 				m.park(a, a.problem.Error())
@@ -83,11 +89,18 @@ func (m *applier) writeRows(erase []dbadapter.Key, rows []*arrival) (clashes []*
 	return clashes, nil
 }
 
+// refusal is the database's reason for not storing a row.
 type refusal string
 
 func (r refusal) Error() string { return string(r) }
 
+// hasAll reports whether a.converted has a value for each of the table's columns.
 func (a *arrival) hasAll() bool { return a.whole || a.columnMap.complete() }
+
+// hasSameColumns reports whether two arrivals can be written in one edit.
+func (a *arrival) hasSameColumns(b *arrival) bool {
+	return a.hasAll() == b.hasAll() && (a.hasAll() || a.columnMap == b.columnMap)
+}
 
 // accept records that an arrival is in the table.
 func (m *applier) accept(a *arrival) {
