@@ -14,6 +14,7 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
+	"github.com/rowcast/rowcast/sidecar/internal/host/callrows"
 	"github.com/rowcast/rowcast/sidecar/internal/host/core"
 	"github.com/rowcast/rowcast/sidecar/internal/host/queue"
 	"github.com/rowcast/rowcast/sidecar/internal/host/rpc"
@@ -303,7 +304,9 @@ func (c *table) send(ctx context.Context, writes []store.Write) (handed version.
 	}
 	request, keys, began := writing{ID: from.id}, make([]dbadapter.Key, len(writes)), c.core.Uptime()
 	for i, w := range writes {
-		keys[i], request.Rows, request.Bases = w.Key, append(request.Rows, wire.EncodeRow(c.layout, w.Layout, &w.Record)), append(request.Bases, w.Base)
+		keys[i] = w.Key
+		request.Rows = append(request.Rows, callrows.Encode(c.layout, w.VersionedRow)...)
+		request.Bases = append(request.Bases, w.Base)
 	}
 	// A caller that gave up halfway would have the writes sent twice.
 	ctx = from.ctx

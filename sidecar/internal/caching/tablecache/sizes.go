@@ -11,6 +11,7 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
+	"github.com/rowcast/rowcast/sidecar/internal/host/callrows"
 	"github.com/rowcast/rowcast/sidecar/internal/host/rpc"
 )
 
@@ -70,7 +71,7 @@ func (z sizer) pushed(rows ...[]byte) float64 {
 func (z sizer) fetched(rows ...[]byte) float64 {
 	var answer fetched
 	for _, row := range rows {
-		answer.Rows = append(answer.Rows, wire.EncodeRow(z.layout, z.layout, z.record(row)))
+		answer.Rows = append(answer.Rows, callrows.Encode(z.layout, store.VersionedRow{Layout: z.layout, Record: *z.record(row)})...)
 	}
 	return float64(askFetch.Bytes(z.gauge, z.node, fetching{ID: math.MaxInt64, Keys: [][]byte{[]byte(z.key)}, Tags: []uint64{math.MaxInt64}}, answer))
 }

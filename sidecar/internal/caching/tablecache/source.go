@@ -15,6 +15,7 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
+	"github.com/rowcast/rowcast/sidecar/internal/host/callrows"
 	"github.com/rowcast/rowcast/sidecar/internal/host/core"
 	"github.com/rowcast/rowcast/sidecar/internal/host/queue"
 	"github.com/rowcast/rowcast/sidecar/internal/host/rpc"
@@ -78,7 +79,7 @@ type fetching struct {
 
 type fetched struct {
 	// Rows are those whose tags differ. A key that is in no list has no row.
-	Rows [][]byte `json:"rows,omitempty"`
+	Rows callrows.Rows `json:"rows,omitempty"`
 	// Same and Later are indexes: of the keys whose tags hold, and of those that did not fit.
 	Same  []int `json:"same,omitempty"`
 	Later []int `json:"later,omitempty"`
@@ -91,7 +92,7 @@ type fetched struct {
 
 type writing struct {
 	ID    uint64            `json:"id"`
-	Rows  [][]byte          `json:"rows"`
+	Rows  callrows.Rows     `json:"rows"`
 	Bases []version.Version `json:"bases"`
 }
 
@@ -116,7 +117,7 @@ const (
 var (
 	errLapsed    = errors.New("the subscription has ended")
 	errUnfit     = errors.New("it has no complete copy of the table to offer")
-	errMalformed = errors.New("a peer's message is malformed")
+	errMalformed = callrows.ErrMalformed
 )
 
 // subscription is a cache as its full copy knows it. Service.mu guards what changes.
@@ -380,15 +381,18 @@ func (sv *Service) fetch(ctx context.Context, from rpc.Node, r fetching) (answer
 			return err
 		}
 		answer = fetched{Unreached: unreached}
-		for _, section := range delta.Sections {
-			for _, row := range section.Records {
-				if i := index[row.Key]; !row.Version.Erased && r.Tags[i] == tagOf(row.Version, row.Row) {
-					answer.Same = append(answer.Same, i)
-				} else if !row.Version.Erased {
-					answer.Rows = append(answer.Rows, wire.EncodeRow(sub.layout, section.Layout, &row))
-				}
+		var changed []store.VersionedRow
+		for _, row := range callrows.OfDelta(delta) {
+			if row.Version.Erased {
+				continue
+			}
+			if i := index[row.Key]; r.Tags[i] == tagOf(row.Version, row.Row) {
+				answer.Same = append(answer.Same, i)
+			} else {
+				changed = append(changed, row)
 			}
 		}
+		answer.Rows = callrows.Encode(sub.layout, changed...)
 		for _, key := range rest {
 			answer.Later = append(answer.Later, index[key])
 		}
@@ -412,15 +416,15 @@ func (sv *Service) write(ctx context.Context, from rpc.Node, r writing) (answer 
 	if err != nil {
 		return answer, err
 	}
-	writes := make([]store.Write, len(r.Rows))
+	rows, err := r.Rows.Decode(sub.theirs)
+	if err != nil || len(r.Bases) != len(rows) {
+		return answer, errMalformed
+	}
+	writes := make([]store.Write, len(rows))
 	var bases version.Vector
-	for i, data := range r.Rows {
+	for i, row := range rows {
 		w := &writes[i]
-		w.Layout, w.Record, err = wire.DecodeRow(sub.theirs, data)
-		if err != nil || len(r.Bases) != len(r.Rows) {
-			return answer, errMalformed
-		}
-		w.Base = r.Bases[i]
+		w.VersionedRow, w.Base = row, r.Bases[i]
 		if w.Base.Seq > 0 {
 			bases.Add(w.Base.Dot())
 		}

@@ -5,7 +5,6 @@ import (
 	"container/list"
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -16,7 +15,6 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/caching/demotion"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
-	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
 	"github.com/rowcast/rowcast/sidecar/internal/host/core"
 )
 
@@ -228,7 +226,10 @@ func (c *table) read(ctx context.Context, key dbadapter.Key, urgent bool) (got r
 			}
 			if unsent || c.trusts(e) && (row == nil) == (e.tag == 0) {
 				got.row = c.named(key, row)
-			} else if m = c.misses[key]; m == nil {
+				return nil
+			}
+			m = c.misses[key]
+			if m == nil {
 				m = c.startMiss(key)
 			}
 			return nil
@@ -365,12 +366,9 @@ func (c *table) fetch(ctx context.Context, from *source, keys []dbadapter.Key, u
 		if err != nil {
 			return err
 		}
-		rows := make([]store.VersionedRow, len(answer.Rows))
-		for i, data := range answer.Rows {
-			rows[i].Layout, rows[i].Record, err = wire.DecodeRow(from.layout, data)
-			if err != nil {
-				return fmt.Errorf("%w: %w", errMalformed, err)
-			}
+		rows, err := answer.Rows.Decode(from.layout)
+		if err != nil {
+			return err
 		}
 		return c.do(ctx, func(st *store.Store) error {
 			if c.source != from {

@@ -2,10 +2,8 @@ package replica
 
 import (
 	"fmt"
-	"slices"
 	"time"
 
-	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/scsp"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/digest"
@@ -24,35 +22,40 @@ type comparer struct {
 	started      uint16 // how many this node has started
 }
 
-// comparison finds the rows of one table that vectors cannot account for: those
-// of a baseline, or those whose tombstones are purged. Both sides sum the table,
-// and descend to the ranges that differ. Within those the offerer's rows go
-// through an SCSP instance of their own: summarized in Cache Alignment, and
-// solicited by the taker.
+// comparison finds the rows of one table that vectors cannot account for: those of a baseline,
+// and those whose tombstones are purged. Rows go one way, from the offerer to the taker.
+//
+// First, package digest finds the ranges of keys that differ, and this file carries its
+// messages over the link. Then the offerer's rows in those ranges go through an SCSP instance
+// of their own (exchange.go): the offerer summarizes them in Cache Alignment, and the taker
+// solicits those that it needs.
 type comparison struct {
 	replica  *Replica
 	group    uint16
 	table    *store.Table
 	offering bool
-	// purged is set in a comparison for a purge, at the taker, which made it.
+	// forPurge says that the taker has purged tombstones which the offerer may never have
+	// seen. The taker starts such a comparison, and purged is what it had purged by then.
 	forPurge   bool
 	purged     version.Vector
 	purgeFloor int64 // the latest stamp of the purged tombstones
 
-	// usual is the offerer's layout, and probe hashes this node's rows.
+	// usual is the offerer's layout, which rows are sent without. probe hashes this node's
+	// rows over the columns that both ends have.
 	usual     *cut.Layout
 	probe     cut.Probe
 	baselines version.Vector // the offerer's
 
-	tree   *digest.Tree
+	// digest has this end's sums, and finds the ranges that differ.
+	digest *digest.Comparison
 	cursor []byte
-	// inParked says that a pass is through the table, and at parkedRetrier.
+	// inParked says that a pass has read all of the table, and goes on with its parked rows at
+	// parkedCursor.
 	inParked     bool
 	parkedCursor string
 	summed       bool
-	// digests waits for this side's sums; asked says that the offerer waits for an answer.
+	// digests is the offerer's latest message. It waits here until this end has summed its rows.
 	digests *wire.Digests
-	asked   bool
 
 	session *scsp.Session
 	exchange
@@ -64,7 +67,8 @@ func (cm *comparer) start(t *store.Table, forPurge bool) error {
 	if err != nil {
 		return err
 	}
-	// Each end numbers its own, and the low bit keeps the two apart.
+	// Each end numbers the comparisons that it starts. The lowest bit tells which end that
+	// was, so that two which start at once get different SCSP groups.
 	cm.started++
 	start := &wire.Compare{Group: 2 + 2*(cm.started%0x7FFE), Table: t.Name(), Depth: digest.DepthFor(rows)}
 	if cm.replica.opts.ID > cm.link.peer {
@@ -82,16 +86,18 @@ func (cm *comparer) start(t *store.Table, forPurge bool) error {
 
 func (cm *comparer) newComparison(start *wire.Compare, offering bool) *comparison {
 	t := cm.link.byName[start.Table]
-	c := &comparison{replica: cm.replica, group: start.Group, table: t, offering: offering, forPurge: start.PurgeFloor != 0, purgeFloor: start.PurgeFloor, tree: digest.New(start.Depth)}
+	c := &comparison{replica: cm.replica, group: start.Group, table: t, offering: offering, forPurge: start.PurgeFloor != 0, purgeFloor: start.PurgeFloor}
 	theirs := t.Layout()
 	if info := cm.link.infos[start.Table]; info != nil {
 		theirs = info.Layout
 	}
 	c.probe, _ = t.Layout().Probes(theirs, t.Def().Key)
 	c.usual = theirs
+	role := digest.Answering
 	if offering {
-		c.usual = t.Layout()
+		c.usual, role = t.Layout(), digest.Leading
 	}
+	c.digest = digest.NewComparison(role, start.Depth, c.probe)
 	return c
 }
 
@@ -118,9 +124,8 @@ func (cm *comparer) receive(body wire.Body) error {
 			c.digests = body
 		}
 	case *wire.Differ:
-		if c := cm.byGroup(body.Group); c != nil && c.asked {
-			c.asked = false
-			if err := c.tree.Narrow(body.Bits); err != nil {
+		if c := cm.byGroup(body.Group); c != nil && c.digest.AwaitsAnswer() {
+			if err := c.digest.Receive(digest.Message{Bits: body.Bits}); err != nil {
 				return err
 			}
 			return cm.startExchange(c)
@@ -154,27 +159,29 @@ func (cm *comparer) step(c *comparison) error {
 	switch {
 	case c == nil:
 	case !c.summed && c == cm.theirs && len(cm.link.receiver.queue) > 0:
-		// What the peer sent before must be in the sums. Applying it wakes the link again.
+		// Rows that the peer sent before it started the comparison must be in the sums, so
+		// wait for them. Applying them wakes the link again.
 	case !c.summed:
 		cm.link.serve.schedule(cm.replica.now)
 		return c.sum()
 	case c.session != nil:
 		return cm.stepExchange(c)
 	case c.offering:
-		if !c.asked && !c.tree.Done() {
-			c.asked, c.baselines = true, c.table.SyncState().Baselines
-			cm.link.send(&wire.Digests{Group: c.group, Sums: c.tree.Sums(), Baselines: c.baselines})
+		if m, ok := c.digest.Next(); ok {
+			c.baselines = c.table.SyncState().Baselines
+			cm.link.send(&wire.Digests{Group: c.group, Sums: m.Sums, Baselines: c.baselines})
 		}
 	case c.digests != nil:
-		bits, err := c.tree.Compare(c.digests.Sums)
+		err := c.digest.Receive(digest.Message{Sums: c.digests.Sums})
 		c.baselines, c.digests = c.digests.Baselines, nil
 		if err == nil {
-			cm.link.send(&wire.Differ{Group: c.group, Bits: bits})
+			answer, _ := c.digest.Next()
+			cm.link.send(&wire.Differ{Group: c.group, Bits: answer.Bits})
 			err = cm.startExchange(c)
 		}
 		if err != nil {
 			cm.link.drop(err)
-		} else if c.tree.Done() && c.session == nil {
+		} else if c.digest.Done() && c.session == nil {
 			cm.finish(c)
 		}
 	}
@@ -191,23 +198,21 @@ func (c *comparison) sum() error {
 	if err != nil {
 		return err
 	}
-	for _, row := range rows {
-		c.tree.Add(row.key, row.hash)
-	}
+	c.digest.Add(rows)
 	c.summed = !more
 	return nil
 }
 
 // nextRows reads a page of what is compared: the table's rows, and then the
 // offerer's parked ones if a purged tombstone may have replaced them.
-func (c *comparison) nextRows() (page []offered, more bool, err error) {
+func (c *comparison) nextRows() (page []digest.Row, more bool, err error) {
 	if c.inParked {
 		parked, next, err := c.replica.store.Rows().Parked(c.table, c.parkedCursor)
 		if err != nil {
 			return nil, false, err
 		}
 		for _, h := range parked {
-			page = append(page, offered{key: h.Key, dot: h.Version.Dot()})
+			page = append(page, digest.Row{Key: h.Key, Dot: h.Version.Dot()})
 		}
 		c.parkedCursor, c.inParked = next, next != ""
 		return page, c.inParked, nil
@@ -216,11 +221,7 @@ func (c *comparison) nextRows() (page []offered, more bool, err error) {
 	if err != nil {
 		return nil, false, err
 	}
-	for _, row := range rows {
-		if !row.Parked {
-			page = append(page, offered{key: row.Key, dot: row.Version.Dot(), hash: c.probe.Hash(row.Row)})
-		}
-	}
+	page = c.digest.Hash(rows)
 	c.cursor, c.inParked = next, next == nil && c.forPurge && c.offering && c.table.Parked() > 0
 	return page, next != nil || c.inParked, nil
 }
@@ -229,10 +230,4 @@ func (cm *comparer) finish(c *comparison) {
 	cm.link.send(&wire.Compared{Group: c.group})
 	cm.end(c)
 	cm.link.serve.schedule(cm.replica.now)
-}
-
-// differs reports whether a row lies in a range that differs.
-func (c *comparison) differs(key dbadapter.Key) bool {
-	_, found := slices.BinarySearch(c.tree.Differing(), c.tree.Leaf(key))
-	return found
 }

@@ -12,33 +12,36 @@ import (
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/scsp"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
+	"github.com/rowcast/rowcast/sidecar/internal/engine/digest"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/pack"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
 )
 
-// exchange is what a comparison's session has asked for, and is still owed.
+// exchange is the second half of a comparison: the work that its SCSP session has asked for
+// and that is not done yet.
 type exchange struct {
 	needSummaries bool
 	summaries     [][]scsp.Summary
 	solicited     []scsp.Summary
-	// unjudged has rows whose keys were too long for their summaries to show.
-	unjudged []store.VersionedRow
-	aligned  bool
+	// longKeyRows have arrived, but their summaries showed only a hash of the key, so this
+	// node has yet to decide whether it needs them.
+	longKeyRows []store.VersionedRow
+	aligned     bool
 	// longKeys has the keys behind hashed cache keys, until they are solicited.
 	longKeys map[string]dbadapter.Key
 }
 
-// cacheKeyBytesMax is what a CSAS record holds. A longer key is hashed, after a
-// byte that no key starts with.
+// cacheKeyBytesMax is the longest key that fits in an SCSP summary (a CSAS record). A longer
+// key is sent as a hash, after a byte that no real key starts with.
 const (
 	cacheKeyBytesMax = 255
 	hashedKeyMark    = "\xff"
 )
 
 func (cm *comparer) startExchange(c *comparison) (err error) {
-	if c.tree.Done() && len(c.tree.Differing()) > 0 {
+	if c.digest.Done() && c.digest.DifferingRanges() > 0 {
 		cfg := wire.SessionConfig(cm.link.transport.SCSP, cm.replica.opts.ID, c.group, uint32(cm.replica.opts.Random()))
 		// The link's own Hellos tell whether the peer lives. This instance waits
 		// on a database, and must not give up first.
@@ -58,15 +61,16 @@ func (cm *comparer) stepExchange(c *comparison) (err error) {
 	}
 	switch {
 	case c.offering && slices.ContainsFunc(c.table.SyncState().Baselines.Beyond(c.baselines), func(d version.Dot) bool { return !cm.link.heard[c.table.Name()].Covers(d) }):
-		// The taker would take a third node's baseline rows for ones that it has erased.
+		// The table has gained a third node's baseline since the sums were sent. The taker has
+		// not heard of it, and would mistake its rows for ones that it has deleted and purged.
 		cm.link.receiver.voidPurgeCheck()
 		return nil
 	case len(c.solicited) > 0 && c.session.Backlog() < cm.replica.opts.Limits.WindowBytes:
 		err = c.answer()
 	case c.needSummaries:
 		err = c.summarize()
-	case len(c.unjudged) > 0:
-		err = cm.judgeLongKeys(c)
+	case len(c.longKeyRows) > 0:
+		err = cm.takeLongKeyRows(c)
 	case len(cm.link.receiver.queue) > 1 || len(cm.link.receiver.queue) > 0 && c.aligned:
 		// Applying them wakes the link again.
 		cm.link.serve.schedule(deadline)
@@ -107,7 +111,7 @@ func (cm *comparer) drainSession(c *comparison) (deadline time.Duration, err err
 			return 0, err
 		}
 		if len(row.Key) > cacheKeyBytesMax {
-			c.unjudged = append(c.unjudged, row)
+			c.longKeyRows = append(c.longKeyRows, row)
 		} else {
 			rows = append(rows, row)
 		}
@@ -138,16 +142,16 @@ func (c *comparison) summarize() error {
 	var page []scsp.Summary
 	var more bool
 	if c.offering {
-		var rows []offered
+		var rows []digest.Row
 		var err error
 		rows, more, err = c.nextRows()
 		if err != nil {
 			return err
 		}
 		for _, row := range rows {
-			if (c.forPurge || row.dot.Origin == 0) && c.differs(row.key) {
-				id := binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(nil, uint64(row.dot.Origin)), row.hash)
-				page = append(page, scsp.Summary{Key: c.cacheKey(row.key), Originator: scsp.ID(id), Sequence: int32(row.dot.Seq)})
+			if (c.forPurge || row.Dot.Origin == 0) && c.digest.Differs(row.Key) {
+				id := binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(nil, uint64(row.Dot.Origin)), row.Hash)
+				page = append(page, scsp.Summary{Key: c.cacheKey(row.Key), Originator: scsp.ID(id), Sequence: int32(row.Dot.Seq)})
 			}
 		}
 	}
@@ -169,19 +173,12 @@ func (c *comparison) cacheKey(key dbadapter.Key) string {
 	return hashedKeyMark + string(sum[:])
 }
 
-// offered is what the taker knows of one of the offerer's rows.
-type offered struct {
-	key  dbadapter.Key
-	dot  version.Dot
-	hash uint64
-}
-
-// neededRows says which offered rows this node needs. For those that it has erased
-// and forgotten, it makes the tombstones again.
-func (c *comparison) neededRows(rows []offered) (needed []bool, err error) {
+// neededRows says which offered rows this node needs. Where it has deleted the row and purged
+// the tombstone, it makes the tombstone again, so that the offerer deletes the row too.
+func (c *comparison) neededRows(rows []digest.Row) (needed []bool, err error) {
 	keys := make([]dbadapter.Key, len(rows))
 	for i, row := range rows {
-		keys[i] = row.key
+		keys[i] = row.Key
 	}
 	local, err := c.replica.store.Rows().Lookup(c.table, keys)
 	if err != nil {
@@ -192,17 +189,19 @@ func (c *comparison) neededRows(rows []offered) (needed []bool, err error) {
 	hadBaselines := c.table.Vector().CoversAll(c.baselines)
 	for i, row := range rows {
 		mine := &local[i]
-		had := c.table.Vector().Covers(row.dot) && (row.dot.Origin != 0 || hadBaselines)
+		had := c.table.Vector().Covers(row.Dot) && (row.Dot.Origin != 0 || hadBaselines)
 		switch unversioned := mine.Version.IsBaseline() && !mine.Parked; {
 		case !had:
-			needed[i] = mine.Row == nil || mine.Parked || c.probe.Hash(mine.Row) != row.hash
-		case mine.Dropped && mine.Row == nil && unversioned && row.dot.Origin == 0:
-			// It went with its partition, which is no delete.
-		case c.forPurge && unversioned && (mine.Row == nil || row.dot.Origin != 0):
-			forgotten = append(forgotten, row.key)
+			needed[i] = mine.Row == nil || mine.Parked || c.probe.Hash(mine.Row) != row.Hash
+		case mine.Dropped && mine.Row == nil && unversioned && row.Dot.Origin == 0:
+			// The row left this node when its partition was dropped. That is not a delete, so
+			// it must not remove the offerer's row.
+		case c.forPurge && unversioned && (mine.Row == nil || row.Dot.Origin != 0):
+			forgotten = append(forgotten, row.Key)
 		case c.forPurge && mine.Version.Erased && mine.Version.Stamp < c.table.SyncState().PurgeFloor:
-			// It may have come after a later tombstone was purged, and be older than the row.
-			forgotten = append(forgotten, row.key)
+			// This tombstone may have arrived after a later one was purged. It may then be
+			// older than the offered row, which would win against it and come back.
+			forgotten = append(forgotten, row.Key)
 		}
 	}
 	if forgotten != nil {
@@ -216,10 +215,10 @@ func (c *comparison) neededRows(rows []offered) (needed []bool, err error) {
 
 func (c *comparison) solicit() error {
 	var wanted, shown []scsp.Summary
-	var rows []offered
+	var rows []digest.Row
 	for _, s := range c.summaries[0] {
 		if id := pack.NewReader([]byte(s.Originator)); dbadapter.Row(s.Key).Holds(len(c.table.Def().Key)) {
-			row := offered{key: dbadapter.Key(s.Key), dot: version.Dot{Origin: version.Origin(id.Uint64()), Seq: uint32(s.Sequence)}, hash: id.Uint64()}
+			row := digest.Row{Key: dbadapter.Key(s.Key), Dot: version.Dot{Origin: version.Origin(id.Uint64()), Seq: uint32(s.Sequence)}, Hash: id.Uint64()}
 			rows, shown = append(rows, row), append(shown, s)
 		} else {
 			wanted = append(wanted, s)
@@ -240,22 +239,22 @@ func (c *comparison) solicit() error {
 	return nil
 }
 
-func (cm *comparer) judgeLongKeys(c *comparison) error {
-	rows := make([]offered, len(c.unjudged))
-	for i, row := range c.unjudged {
-		rows[i] = offered{key: row.Key, dot: row.Version.Dot()}
+func (cm *comparer) takeLongKeyRows(c *comparison) error {
+	rows := make([]digest.Row, len(c.longKeyRows))
+	for i, row := range c.longKeyRows {
+		rows[i] = digest.Row{Key: row.Key, Dot: row.Version.Dot()}
 	}
 	needed, err := c.neededRows(rows)
 	if err != nil {
 		return err
 	}
 	var taken []store.VersionedRow
-	for i, row := range c.unjudged {
+	for i, row := range c.longKeyRows {
 		if needed[i] {
 			taken = append(taken, row)
 		}
 	}
-	c.unjudged = nil
+	c.longKeyRows = nil
 	cm.enqueueSolicited(c, taken)
 	return nil
 }

@@ -3,7 +3,6 @@ package rpc
 import (
 	"context"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -43,7 +42,7 @@ type Reply[Answer any] struct {
 func readReply[Answer any](id wire.NodeID, n *message) Reply[Answer] {
 	reply := Reply[Answer]{Node: Node{id, n.name}}
 	if n.kind == kindFailure {
-		reply.Err = errors.New(string(n.body))
+		reply.Err = Error(n.body)
 	} else {
 		reply.Err = json.Unmarshal(n.body, &reply.Answer)
 	}

@@ -78,6 +78,18 @@ func TestCallEndsWhenItsNodeGoesBeforeItAnswers(t *testing.T) {
 	}
 }
 
+func TestCallerRecognizesADeclaredError(t *testing.T) {
+	const errFull, errOther Error = "it is full", "it is closed"
+	// A released node returns a plain error with the same text.
+	for _, returned := range []error{errFull, errors.New("it is full")} {
+		nodes := line(2)
+		whoAmI.Handle(nodes[1], func(context.Context, Node, string) (string, error) { return "", returned })
+		if _, err := whoAmI.Call(t.Context(), nodes[0], 2, ""); !errors.Is(err, errFull) || errors.Is(err, errOther) {
+			t.Errorf("the handler returned a %T, and the caller got %#v", returned, err)
+		}
+	}
+}
+
 func FuzzMessage(f *testing.F) {
 	f.Add((&message{kind: kindRequest, number: 7, to: 3, came: []wire.NodeID{1}, ahead: []wire.NodeID{3}, name: "a", method: "m", body: []byte("{}")}).encode())
 	f.Fuzz(func(t *testing.T, data []byte) {

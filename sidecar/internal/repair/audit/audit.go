@@ -14,7 +14,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/sidecar/api"
 	"github.com/rowcast/rowcast/sidecar/config"
 	"github.com/rowcast/rowcast/sidecar/internal/admin/web"
@@ -115,12 +114,16 @@ const (
 )
 
 func (a *Auditor) links(ctx context.Context, _ rpc.Node, _ struct{}) (l linked, err error) {
-	began := false
+	// Triggers may have been lost a moment ago. Unless the node notices that first, the audit
+	// would repair a table that must be recovered.
 	err = a.core.Do(ctx, func(s *core.Session) error {
-		if !began { // so that triggers which were lost a moment ago are known to be
-			began = true
-			return dbadapter.ErrSchemaChanged
-		}
+		s.RereadSchema()
+		return nil
+	})
+	if err != nil {
+		return l, err
+	}
+	err = a.core.Do(ctx, func(s *core.Session) error {
 		l = linked{Member: members.Self(s.Store()).Key, Shares: map[string][]wire.NodeID{}, Copies: map[string][]string{}}
 		for _, t := range s.UserTables() {
 			if a.isCache(t) {

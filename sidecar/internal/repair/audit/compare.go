@@ -140,7 +140,7 @@ func (c *comparison) describe(ctx context.Context, batch []difference) ([]api.Di
 		if rows[here][i] == nil || rows[there][i] == nil {
 			continue
 		}
-		a, b := rows[here][i].Values(nil), rows[there][i].Values(nil)
+		a, b := rows[here][i].Row.Values(nil), rows[there][i].Row.Values(nil)
 		for n, column := range mine {
 			if cut.HashValue(a[column.Index], column.Class, 0) != cut.HashValue(b[theirs[n].Index], column.Class, 0) {
 				reports[i].Columns = append(reports[i].Columns, c.def.Columns[column.Index].Name)

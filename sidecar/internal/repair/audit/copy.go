@@ -14,6 +14,7 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
+	"github.com/rowcast/rowcast/sidecar/internal/host/callrows"
 	"github.com/rowcast/rowcast/sidecar/internal/host/core"
 	"github.com/rowcast/rowcast/sidecar/internal/host/rpc"
 )
@@ -64,11 +65,10 @@ type summed struct {
 	Next   []byte `json:"next"`
 }
 
-// descent is a step of digest.Tree's. Sums are answered with Bits, and Bits with the next Sums.
+// descent carries a step of the comparison by digests. The first request to the leading end is empty.
 type descent struct {
-	Sums []byte `json:"sums,omitempty"`
-	Bits []byte `json:"bits,omitempty"`
-	// Differing counts the leaves that differ, once there are no more Sums.
+	digest.Message
+	// Differing counts the ranges that differ. The leading end sets it when it has no more sums.
 	Differing int `json:"differing,omitempty"`
 }
 
@@ -105,16 +105,9 @@ type claim struct {
 }
 
 type exported struct {
-	Layouts [][]byte      `json:"layouts"`
-	Rows    []exportedRow `json:"rows"`
-	Rest    keyList       `json:"rest,omitempty"`
-}
-
-type exportedRow struct {
-	Layout  int             `json:"layout"`
-	Key     []byte          `json:"key"`
-	Version version.Version `json:"version"`
-	Row     dbadapter.Row   `json:"row,omitempty"`
+	callrows.Listed
+	// Rest has the keys whose rows did not fit. The caller asks for them again.
+	Rest keyList `json:"rest,omitempty"`
 }
 
 const (
@@ -125,7 +118,7 @@ const (
 )
 
 // errChanged means that a comparison must start again.
-var errChanged = errors.New("the table's columns or links changed meanwhile")
+const errChanged rpc.Error = "the table's columns or links changed meanwhile"
 
 // openCopy is this node's end of a comparison.
 type openCopy struct {
@@ -137,8 +130,8 @@ type openCopy struct {
 	layout, other *cut.Layout
 	probe         cut.Probe
 
-	mu   sync.Mutex // held for a request
-	tree *digest.Tree
+	mu     sync.Mutex // held for a request
+	digest *digest.Comparison
 }
 
 func (a *Auditor) serveCopies() {
@@ -173,7 +166,7 @@ func serve[Request, Answer any](a *Auditor, method rpc.Method[about[Request], An
 }
 
 func (a *Auditor) open(ctx context.Context, from rpc.Node, o opening) (answer opened, err error) {
-	c := &openCopy{opening: o, core: a.core, asker: from.ID, tree: digest.New(o.Depth)}
+	c := &openCopy{opening: o, core: a.core, asker: from.ID}
 	err = a.core.Do(ctx, func(s *core.Session) error {
 		t, p := s.Store().Table(o.Table), sharer(s, o.Table, o.With)
 		if t == nil || p == nil || from.ID != s.ID && from.ID != o.With {
@@ -184,6 +177,11 @@ func (a *Auditor) open(ctx context.Context, from rpc.Node, o opening) (answer op
 		}
 		c.layout, c.other = t.Layout(), p.Link.Info(o.Table).Layout
 		c.probe, _ = c.layout.Probes(c.other, t.Def().Key)
+		role := digest.Answering
+		if from.ID == s.ID {
+			role = digest.Leading
+		}
+		c.digest = digest.NewComparison(role, o.Depth, c.probe)
 		answer = opened{Layout: c.layout.Encoded, Assumed: c.other.ID, Cache: a.isCache(t), Neighbours: len(sharers(s, o.Table))}
 		return nil
 	})
@@ -266,10 +264,8 @@ func scan(ctx context.Context, c *core.Core, table string, layout *cut.Layout, c
 func (c *openCopy) sum(ctx context.Context, cursor []byte) (summed, error) {
 	rows, next, err := scan(ctx, c.core, c.Table, c.layout, cursor)
 	page := summed{Rows: int64(len(rows)), Next: next}
+	c.digest.Add(c.digest.Hash(rows))
 	for _, row := range rows {
-		if !row.Parked {
-			c.tree.Add(row.Key, c.probe.Hash(row.Row))
-		}
 		if c.Before.Covers(row.Version.Dot()) {
 			page.Before++
 		}
@@ -277,18 +273,16 @@ func (c *openCopy) sum(ctx context.Context, cursor []byte) (summed, error) {
 	return page, err
 }
 
-func (c *openCopy) descend(_ context.Context, step descent) (next descent, err error) {
-	if step.Sums != nil {
-		next.Bits, err = c.tree.Compare(step.Sums)
-		return next, err
+func (c *openCopy) descend(_ context.Context, step descent) (descent, error) {
+	if step.Sums != nil || step.Bits != nil {
+		if err := c.digest.Receive(step.Message); err != nil {
+			return descent{}, err
+		}
 	}
-	if step.Bits != nil {
-		err = c.tree.Narrow(step.Bits)
+	if next, ok := c.digest.Next(); ok {
+		return descent{Message: next}, nil
 	}
-	if err != nil || c.tree.Done() {
-		return descent{Differing: len(c.tree.Differing())}, err
-	}
-	return descent{Sums: c.tree.Sums()}, nil
+	return descent{Differing: c.digest.DifferingRanges()}, nil
 }
 
 // keys lists those of a page that lie in ranges that differ.
@@ -296,7 +290,7 @@ func (c *openCopy) keys(ctx context.Context, cursor []byte) (keyPage, error) {
 	rows, next, err := scan(ctx, c.core, c.Table, c.layout, cursor)
 	page := keyPage{Next: next}
 	for _, row := range rows {
-		if _, differs := slices.BinarySearch(c.tree.Differing(), c.tree.Leaf(row.Key)); differs {
+		if c.digest.Differs(row.Key) {
 			page.Keys = append(page.Keys, []byte(row.Key))
 		}
 	}
@@ -347,36 +341,14 @@ func (c *openCopy) export(ctx context.Context, keys keyList) (out exported, err 
 		delta, rest, err = st.Rows().Export(t, keys.keys())
 		return err
 	})
-	for i, section := range delta.Sections {
-		out.Layouts = append(out.Layouts, section.Layout.Encoded)
-		for _, r := range section.Records {
-			out.Rows = append(out.Rows, exportedRow{i, []byte(r.Key), r.Version, r.Row})
-		}
-	}
+	out.Listed = callrows.List(callrows.OfDelta(delta))
 	for _, key := range rest {
 		out.Rest = append(out.Rest, []byte(key))
 	}
 	return out, err
 }
 
-func (e exported) sides() (sides []store.VersionedRow, err error) {
-	layouts := make([]*cut.Layout, len(e.Layouts))
-	for i, encoded := range e.Layouts {
-		layouts[i], err = cut.DecodeLayout(encoded)
-		if err != nil {
-			return nil, err
-		}
-	}
-	for _, r := range e.Rows {
-		if r.Layout < 0 || r.Layout >= len(layouts) || !r.Version.Erased && len(r.Row.Values(nil)) < len(layouts[r.Layout].Columns) {
-			return nil, errMalformed
-		}
-		sides = append(sides, store.VersionedRow{Layout: layouts[r.Layout], Record: cut.Record{Key: dbadapter.Key(r.Key), Version: r.Version, Row: r.Row}})
-	}
-	return sides, nil
-}
-
-var errMalformed = errors.New("a peer's message is malformed")
+var errMalformed = callrows.ErrMalformed
 
 // repair answers with a vector that covers what it wrote.
 func (c *openCopy) repair(ctx context.Context, sent []claim) (have version.Vector, err error) {
@@ -386,10 +358,10 @@ func (c *openCopy) repair(ctx context.Context, sent []claim) (have version.Vecto
 		if len(s.Replaced) == 0 {
 			continue
 		}
-		if !s.Replaced.Holds(len(c.other.Columns)) {
+		claims[i].Replaced = callrows.FromValues(c.other, claims[i].Key, s.Other.Version, s.Replaced)
+		if claims[i].Replaced == nil {
 			return nil, fmt.Errorf("repair: %w", errMalformed)
 		}
-		claims[i].Replaced = &store.VersionedRow{Layout: c.other, Record: cut.Record{Key: claims[i].Key, Version: s.Other.Version, Row: s.Replaced}}
 	}
 	err = c.do(ctx, keys, func(st *store.Store, t *store.Table) error {
 		err := st.Repairs().Repair(t, claims)

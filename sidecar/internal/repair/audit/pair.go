@@ -15,6 +15,7 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/digest"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
+	"github.com/rowcast/rowcast/sidecar/internal/host/callrows"
 	"github.com/rowcast/rowcast/sidecar/internal/host/core"
 	"github.com/rowcast/rowcast/sidecar/internal/host/rpc"
 )
@@ -86,7 +87,7 @@ func (p *pair) blame(at side, err error) error {
 	switch {
 	case err == nil:
 		return nil
-	case err.Error() == errChanged.Error(): // errors travel as text
+	case errors.Is(err, errChanged):
 		return errChanged
 	}
 	return fmt.Errorf("node %s: %w", p.ends[at].Name, err)
@@ -186,7 +187,7 @@ func (p *pair) sum(ctx context.Context, at side) error {
 func (p *pair) descend(ctx context.Context) (err error) {
 	var step descent
 	for {
-		step, err = ask(ctx, p, here, askDescend, descent{Bits: step.Bits})
+		step, err = ask(ctx, p, here, askDescend, descent{Message: step.Message})
 		if err != nil || step.Sums == nil {
 			p.differs = step.Differing > 0
 			return err
@@ -338,20 +339,23 @@ func knows(one, other *look, i int) bool {
 	return v == one.Seen[i].Version || one.Have.Covers(v.Dot())
 }
 
-// rows reads both ends' rows. One that has changed since it was sighted is nil.
-func (p *pair) rows(ctx context.Context, differences []difference) (rows [2][]dbadapter.Row, err error) {
+// rows reads both ends' rows. One that is absent, or has changed since it was observed, is nil.
+func (p *pair) rows(ctx context.Context, differences []difference) (rows [2][]*store.VersionedRow, err error) {
 	var probes [2]cut.Probe
 	probes[here], probes[there] = p.probes()
-	err = both(func(at side) (err error) {
-		rows[at], err = ask(ctx, p, at, askRows, keysOf(differences))
+	err = both(func(at side) error {
+		values, err := ask(ctx, p, at, askRows, keysOf(differences))
 		if err != nil {
 			return err
-		} else if len(rows[at]) != len(differences) {
+		}
+		if len(values) != len(differences) {
 			return errMalformed
 		}
-		for i, row := range rows[at] {
-			if !row.Holds(len(p.ends[at].layout.Columns)) || probes[at].Hash(row) != differences[i].seen[at].Hash {
-				rows[at][i] = nil
+		rows[at] = make([]*store.VersionedRow, len(differences))
+		for i, d := range differences {
+			row := callrows.FromValues(p.ends[at].layout, dbadapter.Key(d.key), d.seen[at].Version, values[i])
+			if row != nil && probes[at].Hash(row.Row) == d.seen[at].Hash {
+				rows[at][i] = row
 			}
 		}
 		return nil
@@ -377,9 +381,14 @@ func (p *pair) repair(ctx context.Context, differences []difference, winner func
 	for i := range differences {
 		d := &differences[i]
 		at := winner(d)
-		if replaced := rows[at.other()][i]; replaced != nil || !d.seen[at.other()].Exists() {
-			claims[at] = append(claims[at], claim{d.key, d.seen[at], d.seen[at.other()], replaced})
+		request := claim{Key: d.key, Own: d.seen[at], Other: d.seen[at.other()]}
+		if replaced := rows[at.other()][i]; replaced != nil {
+			request.Replaced = replaced.Row
+		} else if request.Other.Exists() {
+			// The losing row has been written since it was observed, so the choice is out of date.
+			continue
 		}
+		claims[at] = append(claims[at], request)
 	}
 	return both(func(at side) error {
 		if claims[at] == nil {

@@ -133,7 +133,7 @@ func (p *pair) fetch(ctx context.Context, keys keyList, visit func([]store.Versi
 		if err != nil {
 			return err
 		}
-		rows, err := page.sides()
+		rows, err := page.Decode()
 		if err != nil {
 			return err
 		}

@@ -137,11 +137,7 @@ func (r *recovery) recordOverPeer(ctx context.Context, p *pair, written []differ
 	}
 	claims := make([]store.RepairRequest, len(written))
 	for i, d := range written {
-		key := dbadapter.Key(d.key)
-		claims[i] = store.RepairRequest{Key: key, Own: d.seen[here], Peer: d.seen[there]}
-		if row := rows[there][i]; row != nil {
-			claims[i].Replaced = &store.VersionedRow{Layout: p.ends[there].layout, Record: cut.Record{Key: key, Version: d.seen[there].Version, Row: row}}
-		}
+		claims[i] = store.RepairRequest{Key: dbadapter.Key(d.key), Own: d.seen[here], Peer: d.seen[there], Replaced: rows[there][i]}
 	}
 	return r.do(ctx, func(st *store.Store, t *store.Table) error { return st.Repairs().RecordUnlogged(t, claims) })
 }

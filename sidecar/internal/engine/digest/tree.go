@@ -1,5 +1,3 @@
-// Package digest sums a table's rows over ranges of their keys' hashes, so that
-// two copies can find where they differ without agreeing on an order of keys.
 package digest
 
 import (
@@ -26,10 +24,9 @@ func DepthFor(rows int64) (depth int) {
 	return depth
 }
 
-// Tree is the sums of one copy, and the state of a descent in step with another.
-// Both descend from the root: one side sends Sums, the other answers with
-// Compare, and the first takes that with Narrow, until both are Done.
-type Tree struct {
+// tree has the sums of one copy. Each leaf is a range of key hashes, and each inner node is
+// the sum of its children. It also remembers how far the descent has come.
+type tree struct {
 	depth  int
 	leaves []uint64
 	// differing has, in order, the nodes of level that are not known to be equal.
@@ -38,29 +35,26 @@ type Tree struct {
 	differing []uint32
 }
 
-// New returns the tree of an empty table.
-func New(depth int) *Tree {
+// newTree returns the tree of an empty table.
+func newTree(depth int) *tree {
 	depth = min(max(depth, 0), DepthMax)
-	return &Tree{depth: depth, leaves: make([]uint64, 1<<(fanOutBits*depth)), level: -1, differing: []uint32{0}}
+	return &tree{depth: depth, leaves: make([]uint64, 1<<(fanOutBits*depth)), level: -1, differing: []uint32{0}}
 }
 
-// Leaf is the range that a key falls in.
-func (t *Tree) Leaf(key dbadapter.Key) uint32 {
+// leaf is the range that a key falls in.
+func (t *tree) leaf(key dbadapter.Key) uint32 {
 	return uint32(xxh3.HashString(string(key)) >> 32 >> (32 - fanOutBits*t.depth))
 }
 
-// Add counts a row, given a hash of its values.
-func (t *Tree) Add(key dbadapter.Key, hash uint64) {
-	t.leaves[t.Leaf(key)] += xxh3.HashStringSeed(string(key), hash)
+// add counts a row, given a hash of its values. Rows may come in any order.
+func (t *tree) add(key dbadapter.Key, hash uint64) {
+	t.leaves[t.leaf(key)] += xxh3.HashStringSeed(string(key), hash)
 }
 
-// Done reports whether the descent has reached the leaves, or found no difference.
-func (t *Tree) Done() bool { return t.level == t.depth || len(t.differing) == 0 }
+// done reports whether the descent has reached the leaves, or found no difference.
+func (t *tree) done() bool { return t.level == t.depth || len(t.differing) == 0 }
 
-// Differing lists, in order, the leaves that differ, once the tree is Done.
-func (t *Tree) Differing() []uint32 { return t.differing }
-
-func (t *Tree) children() (nodes []uint32) {
+func (t *tree) children() (nodes []uint32) {
 	if t.level < 0 {
 		return []uint32{0}
 	}
@@ -72,7 +66,7 @@ func (t *Tree) children() (nodes []uint32) {
 	return nodes
 }
 
-func (t *Tree) sum(child uint32) (sum uint64) {
+func (t *tree) sum(child uint32) (sum uint64) {
 	span := uint32(1) << (fanOutBits * (t.depth - t.level - 1))
 	for _, leaf := range t.leaves[child*span : (child+1)*span] {
 		sum += leaf
@@ -80,18 +74,19 @@ func (t *Tree) sum(child uint32) (sum uint64) {
 	return sum
 }
 
-// Sums has eight bytes for each child of each node that may differ.
-func (t *Tree) Sums() (sums []byte) {
+// sums has eight bytes for each child of each node that may differ.
+func (t *tree) sums() (sums []byte) {
 	for _, child := range t.children() {
 		sums = binary.BigEndian.AppendUint64(sums, t.sum(child))
 	}
 	return sums
 }
 
-// Compare takes the other side's Sums, descends, and returns a bit for each that differs.
-func (t *Tree) Compare(sums []byte) (bits []byte, err error) {
+// compare takes the other end's sums and descends one level. It returns a bit for each sum,
+// which is set if this end's differs.
+func (t *tree) compare(sums []byte) (bits []byte, err error) {
 	children := t.children()
-	if t.Done() || len(sums) != 8*len(children) {
+	if t.done() || len(sums) != 8*len(children) {
 		return nil, pack.ErrMalformed
 	}
 	bits = make([]byte, (len(children)+7)/8)
@@ -100,13 +95,13 @@ func (t *Tree) Compare(sums []byte) (bits []byte, err error) {
 			bits[i/8] |= 1 << (i % 8)
 		}
 	}
-	return bits, t.Narrow(bits)
+	return bits, t.narrow(bits)
 }
 
-// Narrow descends by the other side's answer to Sums.
-func (t *Tree) Narrow(bits []byte) error {
+// narrow descends one level, into the children whose bits are set.
+func (t *tree) narrow(bits []byte) error {
 	children := t.children()
-	if t.Done() || len(bits) != (len(children)+7)/8 {
+	if t.done() || len(bits) != (len(children)+7)/8 {
 		return pack.ErrMalformed
 	}
 	t.level, t.differing = t.level+1, nil

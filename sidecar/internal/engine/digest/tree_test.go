@@ -13,25 +13,25 @@ func TestDescentFindsExactlyTheLeavesThatDiffer(t *testing.T) {
 	rows := rapid.MapOf(rapid.Map(rapid.StringN(1, 2, -1), func(s string) dbadapter.Key { return dbadapter.Key(s) }), rapid.Uint64Range(1, 1000))
 	rapid.Check(t, func(t *rapid.T) {
 		depth := rapid.IntRange(0, DepthMax).Draw(t, "depth")
-		a, b := New(depth), New(depth)
+		a, b := newTree(depth), newTree(depth)
 		for key, hash := range rows.Draw(t, "common") {
-			a.Add(key, hash)
-			b.Add(key, hash)
+			a.add(key, hash)
+			b.add(key, hash)
 		}
 		var want []uint32
 		for key, hash := range rows.Draw(t, "extra") {
-			a.Add(key, hash)
-			want = append(want, a.Leaf(key))
+			a.add(key, hash)
+			want = append(want, a.leaf(key))
 		}
-		for !a.Done() {
-			bits, err := b.Compare(a.Sums())
-			if err != nil || a.Narrow(bits) != nil {
+		for !a.done() {
+			bits, err := b.compare(a.sums())
+			if err != nil || a.narrow(bits) != nil {
 				t.Fatalf("the descent broke: %v", err)
 			}
 		}
 		want = slices.Compact(slices.Sorted(slices.Values(want)))
-		if !slices.Equal(a.Differing(), want) || !slices.Equal(b.Differing(), want) {
-			t.Fatalf("found %v and %v; want %v", a.Differing(), b.Differing(), want)
+		if !slices.Equal(a.differing, want) || !slices.Equal(b.differing, want) {
+			t.Fatalf("found %v and %v; want %v", a.differing, b.differing, want)
 		}
 	})
 }
@@ -46,16 +46,16 @@ func FuzzDescent(f *testing.F) {
 			taken, *from = (*from)[:n], (*from)[n:]
 			return taken
 		}
-		taker, offerer := New(depth), New(depth)
-		for err := error(nil); err == nil && !taker.Done(); {
-			_, err = taker.Compare(take(&sums, 8*len(taker.children())))
+		taker, offerer := newTree(depth), newTree(depth)
+		for err := error(nil); err == nil && !taker.done(); {
+			_, err = taker.compare(take(&sums, 8*len(taker.children())))
 		}
-		for err := error(nil); err == nil && !offerer.Done(); {
-			err = offerer.Narrow(take(&bits, (len(offerer.Sums())/8+7)/8))
+		for err := error(nil); err == nil && !offerer.done(); {
+			err = offerer.narrow(take(&bits, (len(offerer.sums())/8+7)/8))
 		}
-		for _, tree := range []*Tree{taker, offerer} {
-			if found := tree.Differing(); !slices.IsSorted(found) || len(found) > 0 && int(slices.Max(found)) >= len(tree.leaves) {
-				t.Fatalf("among %d leaves, these differ: %v", len(tree.leaves), found)
+		for _, end := range []*tree{taker, offerer} {
+			if found := end.differing; !slices.IsSorted(found) || len(found) > 0 && int(slices.Max(found)) >= len(end.leaves) {
+				t.Fatalf("among %d leaves, these differ: %v", len(end.leaves), found)
 			}
 		}
 	})
