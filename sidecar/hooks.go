@@ -7,6 +7,7 @@ import (
 
 	"github.com/rowcast/rowcast/sidecar/api"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
+	"github.com/rowcast/rowcast/sidecar/internal/export/mirror"
 	"github.com/rowcast/rowcast/sidecar/internal/host/core"
 )
 
@@ -24,7 +25,7 @@ func changeOf(t *store.Table, side store.VersionedRow) Change {
 }
 
 func (n *Node) coreOptions() core.Options {
-	o := core.Options{Opening: n.opening, Config: n.opts.Config, Logger: n.opts.Logger, Ending: n.counters.Observe}
+	o := core.Options{ServeMirror: mirror.Serve, Opening: n.opening, Config: n.opts.Config, Logger: n.opts.Logger, Ending: n.counters.Observe}
 	if validate := n.opts.Validate; validate != nil {
 		o.Validate = func(t *store.Table, side store.VersionedRow) error { return validate(changeOf(t, side)) }
 	}

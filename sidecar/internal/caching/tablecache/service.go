@@ -63,18 +63,22 @@ func (sv *Service) Run(ctx context.Context) {
 	var workers sync.WaitGroup
 	defer workers.Wait()
 	var session *core.Session
-	var known []*store.Table
+	var refreshedAt uint64
 	untold := false
 	for ctx.Err() == nil {
 		changed := sv.core.Changed()
 		_ = sv.core.Await(ctx, func(s *core.Session) (bool, error) { // it ends with the session
-			if s != session {
+			newSession := s != session
+			if newSession {
 				session = s
 				sv.observe(s)
 			}
-			// Every refresh makes a new list, and new options cause a refresh.
-			if now := s.Store().Tables(); len(known) == 0 || &now[0] != &known[0] {
-				known, untold = now, sv.reconcile(s, &workers) || untold
+			// The store is refreshed whenever the schema or the options may have changed.
+			if newSession || refreshedAt != s.Store().RefreshedAt() {
+				refreshedAt = s.Store().RefreshedAt()
+				if sv.reconcile(s, &workers) {
+					untold = true
+				}
 			}
 			// The other members choose their links by what this one caches.
 			if untold {

@@ -1,5 +1,9 @@
-// Package core runs a replica against a real database and real links. One
-// goroutine owns the replica; the node's services reach it through Do and Await.
+// Package core runs a replica against a real database and real links.
+//
+// The engine has no goroutine, socket or clock, and this package supplies them. One goroutine
+// owns the replica and its store. The node's services never touch either from their own
+// goroutines: they pass a function to Do, Await or Peek (jobs.go), and see only what view.go
+// offers.
 package core
 
 import (
@@ -23,15 +27,18 @@ import (
 type Options struct {
 	Config config.Config
 	Logger *slog.Logger
-	// Validate and Applied are the store's.
+	// Validate and Applied are passed on to the store. See store.Options.
 	Validate func(*store.Table, store.VersionedRow) error
 	Applied  func(*store.Table, []store.VersionedRow)
 	// Open, if not nil, stands in for the database that the options name.
 	Open func() (database.Database, error)
 	// Opening, if not nil, sees each store before any table's settings are read.
 	Opening func(*store.Store) error
-	// Ending, if not nil, sees a session just before one of its links ends, or it does.
+	// Ending, if not nil, is called just before a link or the session ends, so that their
+	// counters can be read one last time.
 	Ending func(*Session)
+	// ServeMirror, if not nil, runs the link to a mirror that has dialled this node, and says why it ended.
+	ServeMirror func(*MirrorLink) error
 }
 
 // Core keeps a database replicating. Whenever the database fails it is opened
@@ -43,13 +50,14 @@ type Core struct {
 
 	opts    Options
 	config  atomic.Pointer[config.Config]
-	pauses   Pauses
+	pauses  Pauses
 	started time.Time
 	opened  chan struct{}
 
-	mu         sync.Mutex
-	session    *Session  // nil while the database is unavailable
-	failure    error     // why it is
+	mu      sync.Mutex
+	session *Session // nil while the database is unavailable
+	// failure is why the database is unavailable, or was the last time.
+	failure    error
 	failedAt   time.Time // when a session last ended
 	changed    chan struct{}
 	neighbours []*Peer
@@ -126,7 +134,7 @@ func (c *Core) RecentFailure() error {
 	return c.failure
 }
 
-// Copy says how the local copy stands, without waiting for the database.
+// Copy says whether the local copy is ready, without waiting for the database.
 func (c *Core) Copy() api.CopyState {
 	if s, err := c.current(); err == nil {
 		return *s.copy.Load()
@@ -155,7 +163,7 @@ func (c *Core) Run(ctx context.Context) error {
 				c.Logger.Info("the database is available again")
 			}
 			err, first, logged = c.serve(s, first), false, ""
-		} else if first && ctx.Err() == nil && !mayPass(err) {
+		} else if first && ctx.Err() == nil && !isTransient(err) {
 			return err
 		}
 		if ctx.Err() != nil {
@@ -178,9 +186,9 @@ func (c *Core) Run(ctx context.Context) error {
 	}
 }
 
-// mayPass reports whether a failure to open may pass by itself. An application
-// that starts beside its sidecar may be migrating just then.
-func mayPass(err error) bool {
+// isTransient reports whether a failure to open the database may go away by itself. For
+// example, an application that starts beside its sidecar may be running its migrations.
+func isTransient(err error) bool {
 	return errors.Is(err, dbadapter.ErrUnavailable) || errors.Is(err, dbadapter.ErrBusy) || errors.Is(err, dbadapter.ErrSchemaChanged)
 }
 
@@ -201,50 +209,4 @@ func (c *Core) ending(s *Session) {
 	if c.opts.Ending != nil {
 		c.opts.Ending(s)
 	}
-}
-
-// Do runs f where it may use the replica and its store, and runs it again for as
-// long as it fails with dbadapter.ErrBusy or ErrSchemaChanged. Replication waits
-// meanwhile, so f is short, and long work goes in pages. f has returned or will
-// never run by the time that Do returns.
-func (c *Core) Do(ctx context.Context, f func(*Session) error) error {
-	return c.Await(ctx, func(s *Session) (bool, error) { return true, f(s) })
-}
-
-// Await is Do, but runs f after every step of the replica until it reports done.
-func (c *Core) Await(ctx context.Context, f func(*Session) (done bool, err error)) error {
-	s, err := c.current()
-	if err != nil {
-		return err
-	}
-	return s.submit(&job{ctx: ctx, run: f})
-}
-
-// Peek is Do for a function that only reads what is in memory. It runs even
-// while the store waits for a Refresh, when a table's Def may be nil.
-func (c *Core) Peek(ctx context.Context, f func(*Session)) error {
-	s, err := c.current()
-	if err != nil {
-		return err
-	}
-	return s.submit(&job{ctx: ctx, peek: true, run: func(s *Session) (bool, error) {
-		f(s)
-		return true, nil
-	}})
-}
-
-func (c *Core) openDatabase(ctx context.Context, first bool) (database.Database, error) {
-	if c.opts.Open != nil {
-		return c.opts.Open()
-	}
-	return database.Open(ctx, c.Config(), c.openMode(first), c.Logger)
-}
-
-func (c *Core) openMode(first bool) database.Mode {
-	for _, group := range c.Config().ServerGroups() {
-		if first && (len(group.Peers) > 0 || c.Config().MDNS) {
-			return database.Create
-		}
-	}
-	return database.Existing
 }

@@ -26,7 +26,8 @@ type Peer struct {
 	Address  string
 	Dialled  bool
 	Reliable bool
-	// Tunnelled says that the mesh carries the link, which so is no part of the mesh.
+	// Tunnelled says that the link's packets travel in calls, through other nodes. Calls are
+	// never routed over such a link, since it depends on them.
 	Tunnelled bool
 	// Link is the replica's end, for use inside Core.Do.
 	Link *replica.Link
@@ -38,7 +39,8 @@ type Peer struct {
 	ctx     context.Context
 	end     context.CancelCauseFunc
 
-	// The protocol's windows bound both.
+	// outbox has messages that wait for the protocol, and packets has its output that waits
+	// for the connection. Neither has a limit of its own: the protocol's windows bound them.
 	outbox  *queue.Queue[wire.Envelope]
 	packets *queue.Queue[[]byte]
 
@@ -47,7 +49,8 @@ type Peer struct {
 	counters scsp.Counters
 }
 
-// Peers lists the connections whose neighbour has answered. It is only lent.
+// Peers lists the connections whose neighbour has answered. The caller must not change or keep
+// the slice.
 func (s *Session) Peers() []*Peer { return s.peers }
 
 // Name is the neighbour's, once it has greeted.
@@ -72,20 +75,21 @@ var (
 	ErrDuplicate = errors.New("the two nodes have another link")
 	ErrSpare     = errors.New("the link is no longer wanted")
 	ErrSelf      = errors.New("the address is this node's own")
-	errNoAnswer  = errors.New("the other end does not answer Hellos")
+	ErrNoAnswer  = errors.New("the other end does not answer Hellos")
 	errClosed    = errors.New("the other end closed the connection")
 )
 
-// answerTimeout is how long a new connection has to reach an adjacency.
-const answerTimeout = 15 * time.Second
+// AnswerTimeout is how long the two ends of a new connection have to hear each other's Hellos.
+const AnswerTimeout = 15 * time.Second
 
-// Serve runs a connection until it or the session ends, or ctx does, and says why
-// it ended. dial is zero if the other side dialled.
+// Serve runs a connection until it or the session ends, or ctx does, and says why it ended.
+// dial is zero if the other end dialled.
 func (c *Core) Serve(ctx context.Context, conn transport.Conn, dial Dial) error {
 	return c.servePeer(ctx, &Peer{Address: dial.Address, Dialled: dial.Address != "", dial: dial, conn: conn})
 }
 
-// ServeTunnel is Serve for a connection that the mesh carries. It gives way to any other.
+// ServeTunnel is Serve for a connection whose packets travel in calls. It is closed if the two
+// nodes get a direct link.
 func (c *Core) ServeTunnel(ctx context.Context, conn transport.Conn) error {
 	return c.servePeer(ctx, &Peer{Tunnelled: true, conn: conn})
 }
@@ -96,7 +100,7 @@ func (c *Core) servePeer(ctx context.Context, p *Peer) error {
 	s, err := c.current()
 	if err != nil {
 		return err
-	} else if !s.enlist() {
+	} else if !s.addWorker() {
 		return ErrUnavailable
 	}
 	defer s.workers.Done()
@@ -112,7 +116,7 @@ func (c *Core) servePeer(ctx context.Context, p *Peer) error {
 	var workers sync.WaitGroup
 	workers.Go(func() { p.end(p.read(received)) })
 	workers.Go(func() { p.end(p.write()) })
-	p.end(p.converse(received))
+	p.end(p.runProtocol(received))
 	conn.Close()
 	workers.Wait()
 	err = context.Cause(p.ctx)
@@ -167,14 +171,15 @@ func (p *Peer) write() error {
 	}
 }
 
-// converse owns the link's state machine.
-func (p *Peer) converse(received <-chan []byte) error {
+// runProtocol runs the link's state machine. It feeds in packets and outgoing messages, and
+// passes on the packets and messages that come out.
+func (p *Peer) runProtocol(received <-chan []byte) error {
 	s := p.session
 	link, err := wire.NewLink(p.config, s.ID, rand.Uint32())
 	if err != nil {
 		return fmt.Errorf("start the protocol: %w", err)
 	}
-	timer, answerBy := time.NewTimer(0), s.Now()+answerTimeout
+	timer, answerBy := time.NewTimer(0), s.Now()+AnswerTimeout
 	defer timer.Stop()
 	for {
 		select {
@@ -207,7 +212,7 @@ func (p *Peer) converse(received <-chan []byte) error {
 		} else if p.ID == 0 && link.Mirror() {
 			return p.serveMirror(received)
 		} else if p.ID == 0 && s.Now() > answerBy {
-			return errNoAnswer
+			return ErrNoAnswer
 		}
 		p.deliver(work.Messages)
 		p.mu.Lock()
@@ -252,12 +257,12 @@ func (p *Peer) deliver(messages []wire.Envelope) {
 	}
 }
 
-// SendMessage implements mesh.Neighbour.
+// SendMessage implements rpc.Neighbour.
 func (p *Peer) SendMessage(data []byte) { p.outbox.Put(wire.Envelope{Body: &wire.Note{Data: data}}) }
 
 func (s *Session) up(p *Peer) {
-	// Where each has dialled the other, the greater ID chooses. The older link
-	// goes, since it may be one that the other end has given up.
+	// If two nodes have dialled each other, only the one with the greater ID closes a link, or
+	// they might close both. It closes the older one, which the other end may have given up.
 	for _, other := range s.peers {
 		switch {
 		case other.ID != p.ID:
@@ -278,4 +283,19 @@ func (s *Session) down(p *Peer, reason error) {
 	if !errors.Is(reason, context.Canceled) && reason != ErrSpare && !slices.ContainsFunc(s.peers, func(other *Peer) bool { return other.ID == p.ID }) {
 		s.core.Logger.Warn("lost the link to a peer", "peer", p.Name(), "address", p.Address, "cause", reason)
 	}
+}
+
+// Dial is what Serve knows of a connection that this node made.
+type Dial struct {
+	Address string
+	// Accept may refuse whoever has answered, before any table is named to it.
+	Accept func(wire.NodeID, *wire.Greeting) error
+}
+
+// Neighbours lists the direct connections on which both ends have accepted each other. It
+// leaves out tunnels, and does not wait for the database.
+func (c *Core) Neighbours() []*Peer {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return slices.Clone(c.neighbours)
 }

@@ -43,10 +43,10 @@ func (s *Session) FindTable(name string) (*store.Table, error) {
 }
 
 // NamedRow gives a row's values the names that its columns have here.
-func NamedRow(t *store.Table, side store.VersionedRow) (row api.Row) {
-	match := t.Layout().Match(side.Layout)
-	for j, v := range side.Values() {
-		field := api.Field{Name: side.Layout.Columns[j].Name, Value: v}
+func NamedRow(t *store.Table, versioned store.VersionedRow) (row api.Row) {
+	match := t.Layout().Match(versioned.Layout)
+	for j, v := range versioned.Values() {
+		field := api.Field{Name: versioned.Layout.Columns[j].Name, Value: v}
 		if match[j] >= 0 {
 			field.Name = t.Def().Columns[match[j]].Name
 		}
@@ -74,8 +74,8 @@ func (s *Session) RowKey(t *store.Table, values []dbadapter.Value) (dbadapter.Ke
 	return s.aliases.ClusterKey(s.ctx, t.Def(), t.Def().KeyOf(values))
 }
 
-// ParseKey reads what a person typed for each column of a key, as the values
-// that the table would hold.
+// ParseKey reads what a person typed for each column of a key, as the values that the table
+// would store.
 func ParseKey(t *store.Table, texts []string) ([]dbadapter.Value, error) {
 	def := t.Def()
 	if len(texts) != len(def.Key) {

@@ -3,7 +3,6 @@ package core
 import (
 	"context"
 	"fmt"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -13,7 +12,6 @@ import (
 	"github.com/rowcast/rowcast/sidecar/config"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/keyalias"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/replica"
-	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
 	"github.com/rowcast/rowcast/sidecar/internal/host/database"
 	"github.com/rowcast/rowcast/sidecar/internal/host/queue"
@@ -43,10 +41,12 @@ type Session struct {
 
 	jobs  []*job
 	peers []*Peer
-	// followed is the options whose tolerances the replica has.
-	followed       *config.Config
-	followedTables []*store.Table
-	// chosenLazy has the tables, by their names in the cluster, that auto has made lazy.
+	// followed and followedRefresh are the options and the store's RefreshedAt from which
+	// the replica's tolerances were last worked out. Set followed to nil to have that done again.
+	followed        *config.Config
+	followedRefresh uint64
+	// chosenLazy has the tables, by their names in the cluster, that the strategy auto has
+	// made lazy.
 	chosenLazy map[string]bool
 }
 
@@ -56,11 +56,13 @@ func (s *Session) Context() context.Context { return s.ctx }
 // Now is the replica's clock.
 func (s *Session) Now() time.Duration { return s.core.Uptime() }
 
-// post has the owning goroutine call event, before its next step.
+// post queues a function for the goroutine that owns the replica, which calls it before its
+// next step.
 func (s *Session) post(event func()) { s.events.Put(event) }
 
-// enlist counts one more goroutine that close must wait for, unless it is too late.
-func (s *Session) enlist() bool {
+// addWorker counts one more goroutine that close must wait for. It returns false if the
+// session is closed already.
+func (s *Session) addWorker() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if !s.closed {
@@ -80,7 +82,8 @@ func (s *Session) run() error {
 				return cause
 			}
 			s.Store().Deliveries().Record()
-			// Unrecorded, the last drain would be repeated at the next start.
+			// Record how far the change log has been read, or the next start would read those
+			// changes again.
 			if err := s.Store().Flush(dbadapter.Durable); err != nil {
 				s.core.Logger.Debug("record the last drain", "error", err)
 			}
@@ -95,9 +98,6 @@ func (s *Session) run() error {
 		timer.Reset(deadline - s.Now())
 	}
 }
-
-// jobRetry is how soon a job that found the database busy is run again.
-const jobRetry = 5 * time.Millisecond
 
 func (s *Session) step() (deadline time.Duration, err error) {
 	for _, event := range s.events.Take() {
@@ -116,21 +116,6 @@ func (s *Session) step() (deadline time.Duration, err error) {
 	return min(deadline, s.replica.Due()), nil
 }
 
-// runJobs reports whether a job found the database busy. One that ends may have brought about
-// what an earlier one awaits, and an idle node's next step is seconds away, so that one runs again.
-func (s *Session) runJobs() (anyBusy bool) {
-	for again := true; again && !anyBusy; {
-		waiting := false
-		again = false
-		s.jobs = slices.DeleteFunc(s.jobs, func(j *job) bool {
-			over, busy := s.attempt(j)
-			again, waiting, anyBusy = again || over && waiting, waiting || !over, anyBusy || busy
-			return over
-		})
-	}
-	return anyBusy
-}
-
 func (s *Session) publish() {
 	state := api.CopyState(s.replica.Readiness())
 	if old := s.copy.Load(); old == nil || *old != state {
@@ -139,7 +124,7 @@ func (s *Session) publish() {
 	}
 }
 
-// watch passes on the database's news.
+// watch tells the replica whenever the database reports writes or a change of schema.
 func (s *Session) watch() {
 	for {
 		news, err := s.DB.Wait(s.ctx)
@@ -170,61 +155,4 @@ func (s *Session) close() {
 	close(s.ended)
 	s.workers.Wait()
 	s.closeDB()
-}
-
-// job is a function that waits to run on the owning goroutine.
-type job struct {
-	ctx  context.Context
-	run  func(*Session) (done bool, err error)
-	peek bool
-	// turn is held while run runs, and kept by a caller that has given up.
-	turn   sync.Mutex
-	result chan error
-}
-
-func (s *Session) submit(j *job) error {
-	j.result = make(chan error, 1)
-	s.post(func() { s.jobs = append(s.jobs, j) })
-	var err error
-	select {
-	case err := <-j.result:
-		return err
-	case <-j.ctx.Done():
-		err = j.ctx.Err()
-	case <-s.ended:
-		err = fmt.Errorf("%w: it was closed meanwhile", ErrUnavailable)
-	}
-	j.turn.Lock()
-	select {
-	case err = <-j.result:
-	default:
-	}
-	return err
-}
-
-func (s *Session) attempt(j *job) (over, busy bool) {
-	if !j.turn.TryLock() {
-		return true, false
-	}
-	defer j.turn.Unlock()
-	if !j.peek && !s.replica.Usable() {
-		return false, false
-	}
-	done, err := j.run(s)
-	if err != nil && s.replica.Recover(err) {
-		return false, true
-	}
-	if done || err != nil {
-		j.result <- err
-	}
-	return done || err != nil, false
-}
-
-// DrainAll puts every write that has committed into a cut. It is for Do, which
-// runs it again until it has.
-func (s *Session) DrainAll() error {
-	if err := s.Store().Drain(); err != nil || !s.Store().InPieces() {
-		return err
-	}
-	return dbadapter.ErrBusy
 }

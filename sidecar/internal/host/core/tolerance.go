@@ -8,10 +8,11 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
 )
 
-// followTolerances tells the replica of options that have changed since its last step.
+// followTolerances tells the replica which tables are lazy or paused, if the options or the
+// tables have changed since it was last told.
 func (s *Session) followTolerances() {
 	cfg := s.core.config.Load()
-	if cfg == s.followed && slices.Equal(s.Store().Tables(), s.followedTables) {
+	if cfg == s.followed && s.Store().RefreshedAt() == s.followedRefresh {
 		return
 	}
 	lazy := map[string]wire.Tolerance{}
@@ -21,17 +22,18 @@ func (s *Session) followTolerances() {
 		}
 	}
 	for _, t := range s.UserTables() {
-		if name, held := t.Def().Name, s.core.pauses.Table; held != nil && held(name, t.Name()) {
+		if name, paused := t.Def().Name, s.core.pauses.Table; paused != nil && paused(name, t.Name()) {
 			lazy[t.Name()] = wire.Tolerance{}
 		} else if cfg.Table(name).Strategy == config.StrategyLazy || s.chosenLazy[t.Name()] { // perhaps by a shared setting
 			lazy[t.Name()] = Tolerance(*cfg, name)
 		}
 	}
-	s.followed, s.followedTables = cfg, s.Store().Tables()
+	s.followed, s.followedRefresh = cfg, s.Store().RefreshedAt()
 	s.Laziness().Tolerate(lazy)
 }
 
-// ChooseLazy says whether auto has chosen lazy for a table, given by its name in the cluster.
+// ChooseLazy records whether the strategy auto has chosen lazy for a table, given by its name
+// in the cluster.
 func (s *Session) ChooseLazy(table string, lazy bool) {
 	if s.chosenLazy[table] == lazy {
 		return
@@ -39,10 +41,11 @@ func (s *Session) ChooseLazy(table string, lazy bool) {
 		s.chosenLazy = map[string]bool{}
 	}
 	s.chosenLazy[table], s.followed = lazy, nil
-	s.post(func() {}) // the next step follows it
+	// An empty event causes a step, which tells the replica.
+	s.post(func() {})
 }
 
-// Tolerance is what a node's options tolerate of the table with a local name.
+// Tolerance is how far a node's options let the table with a local name fall behind.
 func Tolerance(cfg config.Config, table string) wire.Tolerance {
 	bounds := cfg.Table(table).Tolerate
 	t := wire.Tolerance{Versions: bounds.Versions, Delay: bounds.Delay}

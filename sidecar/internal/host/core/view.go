@@ -15,7 +15,11 @@ import (
 // Store is the replicated state of the session's database.
 func (s *Session) Store() *store.Store { return s.replica.Store() }
 
-// Laziness has changes to chosen tables held back from this node.
+// Readiness says whether the local copy is complete, and if not, why.
+func (s *Session) Readiness() replica.Readiness { return s.replica.Readiness() }
+
+// Laziness is the part of the replica that asks neighbours to hold back the changes of lazy
+// tables.
 func (s *Session) Laziness() *replica.Laziness { return s.replica.Laziness() }
 
 // Neighbour describes a link, once the two ends know each other's tables.
@@ -23,7 +27,8 @@ func (s *Session) Neighbour(now time.Duration, l *replica.Link) (replica.Neighbo
 	return s.replica.Neighbour(now, l)
 }
 
-// Lag measures a node that has so much, in the tables for which counts says so.
+// Lag measures how far a node that has the writes in have is behind this one. Only the tables
+// for which counts returns true are measured.
 func (s *Session) Lag(now time.Duration, have version.Frontier, counts func(table string) bool) replica.Lag {
 	return s.replica.Lag(now, have, counts)
 }
@@ -31,7 +36,8 @@ func (s *Session) Lag(now time.Duration, have version.Frontier, counts func(tabl
 // Stalls lists the work that makes no progress.
 func (s *Session) Stalls(now time.Duration) []replica.Stall { return s.replica.Stalls(now) }
 
-// NotCarried is what was left out when this session created the cluster's tables.
+// NotCarried lists what could not be copied from the cluster's schema when this session
+// created its tables.
 func (s *Session) NotCarried() []string { return s.replica.NotCarried() }
 
 // Stats count the ways in which neighbours were served.
@@ -42,3 +48,12 @@ func (s *Session) Purged(t *store.Table) { s.replica.Purged(t) }
 
 // RereadSchema has the database's tables read again before the next job runs.
 func (s *Session) RereadSchema() { s.replica.Notice(dbadapter.News{Schema: true}) }
+
+// DrainAll puts every write that has committed into a cut. Call it inside Do: it fails with
+// dbadapter.ErrBusy while more is left, so that Do runs it again.
+func (s *Session) DrainAll() error {
+	if err := s.Store().Drain(); err != nil || !s.Store().InPieces() {
+		return err
+	}
+	return dbadapter.ErrBusy
+}

@@ -47,7 +47,8 @@ func Open(ctx context.Context, cfg config.Config, mode Mode, logger *slog.Logger
 	return db, nil
 }
 
-// opened keeps a nil pointer out of the interface.
+// opened returns a nil Database after an error. A nil pointer stored in the interface would
+// not compare equal to nil.
 func opened[DB Database](db DB, err error) (Database, error) {
 	if err != nil {
 		return nil, err

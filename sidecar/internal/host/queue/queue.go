@@ -1,10 +1,11 @@
-// Package queue passes news and items to another goroutine without ever blocking.
+// Package queue passes signals and items to another goroutine without ever blocking the
+// sender.
 package queue
 
 import "sync"
 
-// Signal wakes the receiver of a channel that has room for one. Signals that
-// it has not yet taken count as one.
+// Signal wakes the receiver of a channel with a buffer of one. Several signals that it has not
+// yet taken count as one.
 func Signal(c chan<- struct{}) {
 	select {
 	case c <- struct{}{}:
@@ -12,7 +13,8 @@ func Signal(c chan<- struct{}) {
 	}
 }
 
-// Queue has one taker. Its callers bound what they put into it.
+// Queue is a list that any goroutine may add to and one goroutine takes from. It has no limit,
+// so its callers must bound what they put into it.
 type Queue[Item any] struct {
 	mu    sync.Mutex
 	items []Item

@@ -7,7 +7,8 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
 )
 
-// Bytes is what a call between neighbours with names like node's puts on their link.
+// Bytes measures what one call and its answer put on the link between two neighbours, without
+// making the call. node stands for both of them.
 func (name Method[Request, Answer]) Bytes(g *wire.Gauge, node Node, request Request, answer Answer) int {
 	encode := func(n message, body any) *wire.Note {
 		var err error
@@ -15,7 +16,7 @@ func (name Method[Request, Answer]) Bytes(g *wire.Gauge, node Node, request Requ
 		if err != nil {
 			panic(fmt.Sprintf("encode %T: %v", body, err))
 		}
-		n.number, n.came, n.name = ^uint64(node.ID), []wire.NodeID{node.ID}, node.Name
+		n.number, n.passed, n.name = ^uint64(node.ID), []wire.NodeID{node.ID}, node.Name
 		return &wire.Note{Data: n.encode()}
 	}
 	return g.Bytes(encode(message{kind: kindRequest, to: node.ID, method: string(name), timeout: DefaultTimeout}, request), encode(message{kind: kindAnswer}, answer))

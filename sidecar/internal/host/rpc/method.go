@@ -4,9 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
-	"maps"
 	"slices"
-	"time"
 
 	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
 )
@@ -32,7 +30,7 @@ func (name Method[Request, Answer]) Handle(m *Mesh, f func(ctx context.Context, 
 	}
 }
 
-// Reply is what one node answered. An error of its handler's is in Err, as text.
+// Reply is what one node answered. If its handler failed, Err is an Error.
 type Reply[Answer any] struct {
 	Node
 	Answer Answer
@@ -47,13 +45,6 @@ func readReply[Answer any](id wire.NodeID, n *message) Reply[Answer] {
 		reply.Err = json.Unmarshal(n.body, &reply.Answer)
 	}
 	return reply
-}
-
-func bounded(ctx context.Context) (context.Context, context.CancelFunc) {
-	if _, ok := ctx.Deadline(); ok {
-		return context.WithCancel(ctx)
-	}
-	return context.WithTimeout(ctx, DefaultTimeout)
 }
 
 // Call asks one node, which may be this one. If it fails with ErrUnreachable,
@@ -89,7 +80,8 @@ func (name Method[Request, Answer]) Call(ctx context.Context, m *Mesh, to wire.N
 		cancel()
 		switch {
 		case got == nil && ctx.Err() == nil:
-			// A node beyond the first hop can go without a word to this one.
+			// This node hears when one of its own links ends, but not when a more distant node
+			// goes, so it has to ask.
 			if len(path) > 1 && m.discover(ctx, to) {
 				m.forget(to)
 				return answer, fmt.Errorf("%w: it has gone", ErrUnreachable)
@@ -107,25 +99,9 @@ func (name Method[Request, Answer]) Call(ctx context.Context, m *Mesh, to wire.N
 	}
 }
 
-// discoveryInterval is how long a call waits before it asks whether its node is still there.
-const discoveryInterval = 2 * time.Second
-
-// discover calls the roll, and reports whether all but a node have answered. If that
-// node does, there is a path to it.
-func (m *Mesh) discover(ctx context.Context, id wire.NodeID) bool {
-	ctx, cancel := context.WithTimeout(ctx, discoveryInterval)
-	defer cancel()
-	found := false
-	silent := m.broadcast(ctx, &message{}, func(got *message) bool {
-		found = got.came[0] == id
-		return !found
-	})
-	return !found && silent == 0
-}
-
-// Broadcast asks every node that can be reached, this one first. Each names its
-// neighbours, so it returns as soon as all have answered. silent counts those
-// that had not when ctx ended.
+// Broadcast asks every node that can be reached. The first reply is this node's own. Each
+// answer names the node's neighbours, so Broadcast can return as soon as all have answered.
+// silent counts those that had not when ctx ended.
 func (name Method[Request, Answer]) Broadcast(ctx context.Context, m *Mesh, request Request) (replies []Reply[Answer], silent int, err error) {
 	n := &message{method: string(name)}
 	n.body, err = json.Marshal(request)
@@ -135,38 +111,8 @@ func (name Method[Request, Answer]) Broadcast(ctx context.Context, m *Mesh, requ
 	ctx, cancel := bounded(ctx)
 	defer cancel()
 	silent = m.broadcast(ctx, n, func(got *message) bool {
-		replies = append(replies, readReply[Answer](got.came[0], got))
+		replies = append(replies, readReply[Answer](got.passed[0], got))
 		return true
 	})
 	return replies, silent, nil
-}
-
-// broadcast floods a request, and visits each node's answer until visit returns false.
-func (m *Mesh) broadcast(ctx context.Context, request *message, visit func(answer *message) bool) (silent int) {
-	c, _ := m.start(ctx, request, nil)
-	defer m.finish(request)
-	self := m.Self()
-	own := m.handle(ctx, self, request)
-	own.came = []wire.NodeID{self.ID}
-	answered, awaited := map[wire.NodeID]bool{}, map[wire.NodeID]bool{}
-	for got := &own; got != nil; got = c.next(ctx) {
-		if got.kind == kindLost {
-			if !m.Linked(got.to) {
-				delete(awaited, got.to)
-			}
-		} else if id := got.came[0]; !answered[id] {
-			answered[id] = true
-			if !visit(got) {
-				break
-			}
-			for _, neighbour := range got.neighbours {
-				awaited[neighbour] = true
-			}
-		}
-		maps.DeleteFunc(awaited, func(id wire.NodeID, _ bool) bool { return answered[id] })
-		if len(awaited) == 0 {
-			break
-		}
-	}
-	return len(awaited)
 }

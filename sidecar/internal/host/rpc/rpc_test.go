@@ -91,7 +91,7 @@ func TestCallerRecognizesADeclaredError(t *testing.T) {
 }
 
 func FuzzMessage(f *testing.F) {
-	f.Add((&message{kind: kindRequest, number: 7, to: 3, came: []wire.NodeID{1}, ahead: []wire.NodeID{3}, name: "a", method: "m", body: []byte("{}")}).encode())
+	f.Add((&message{kind: kindRequest, number: 7, to: 3, passed: []wire.NodeID{1}, route: []wire.NodeID{3}, name: "a", method: "m", body: []byte("{}")}).encode())
 	f.Fuzz(func(t *testing.T, data []byte) {
 		n, err := decodeMessage(data)
 		if err != nil {
