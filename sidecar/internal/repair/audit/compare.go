@@ -32,13 +32,13 @@ func (o *outcome) add(more outcome) {
 	o.Differences = append(o.Differences, more.Differences[:min(len(more.Differences), listedMax-len(o.Differences))]...)
 }
 
-// errRecovering means that a table is Suspect. What its recovery would take for a
-// delete, an audit would restore, so the audit stands back.
+// errRecovering means that a table has a capture gap. The audit must wait for the recovery,
+// since it would restore rows that the recovery would find to be deleted on purpose.
 var errRecovering = errors.New("the table's triggers were lost, and it has not been recovered yet; see rowcast status")
 
 const (
-	// restartTime is how long a comparison is tried again while its table is in
-	// flux, and restartPause the time between tries.
+	// restartTime is how long a comparison is tried again while its table keeps changing
+	// columns or links, or is being recovered. restartPause is the time between tries.
 	restartTime  = 15 * time.Second
 	restartPause = 100 * time.Millisecond
 )
@@ -46,7 +46,7 @@ const (
 // compare audits a table against one neighbour.
 func (a *Auditor) compare(ctx context.Context, table string, peer rpc.Node, repair bool, pace pace) (o outcome) {
 	for began := time.Now(); ; pause(ctx, restartPause) {
-		c := comparison{auditor: a, mend: repair}
+		c := comparison{auditor: a, shouldRepair: repair}
 		// What an earlier try repaired will not be found again.
 		c.Repaired, c.Differences = o.Repaired, slices.DeleteFunc(o.Differences, func(d api.Difference) bool { return !d.Repaired })
 		err := c.run(ctx, table, peer, pace)
@@ -64,11 +64,12 @@ func (a *Auditor) compare(ctx context.Context, table string, peer rpc.Node, repa
 	}
 }
 
+// comparison is one try at auditing a table against one neighbour.
 type comparison struct {
 	*pair
 	outcome
-	auditor *Auditor
-	mend    bool
+	auditor      *Auditor
+	shouldRepair bool
 }
 
 func (c *comparison) run(ctx context.Context, table string, peer rpc.Node, pace pace) (err error) {
@@ -84,14 +85,14 @@ func (c *comparison) run(ctx context.Context, table string, peer rpc.Node, pace 
 	return fmt.Errorf("%w, so the rows on their way were left out", errLagging)
 }
 
-// take reports a batch of differences, and mends it if that is wanted.
+// take adds a batch of differences to the outcome, and repairs them if that was asked for.
 func (c *comparison) take(ctx context.Context, batch []difference) error {
-	if slices.ContainsFunc(batch, func(d difference) bool { return d.suspect[here] || d.suspect[there] }) {
+	if slices.ContainsFunc(batch, func(d difference) bool { return d.inCaptureGap[here] || d.inCaptureGap[there] }) {
 		return errRecovering
 	}
 	reports, err := c.describe(ctx, batch)
-	if err == nil && c.mend {
-		err = c.mendAll(ctx, batch, reports)
+	if err == nil && c.shouldRepair {
+		err = c.repairAndCheck(ctx, batch, reports)
 	}
 	if err != nil {
 		return err
@@ -112,7 +113,8 @@ func (c *comparison) take(ctx context.Context, batch []difference) error {
 	return nil
 }
 
-// describe leaves out the columns of those differences that will not be listed.
+// describe makes a report of each difference. It names the columns that differ only in the
+// reports that will be listed, since that takes reading the rows.
 func (c *comparison) describe(ctx context.Context, batch []difference) ([]api.Difference, error) {
 	reports, sameColumns := make([]api.Difference, len(batch)), c.sameColumns()
 	for i := range batch {
@@ -123,7 +125,7 @@ func (c *comparison) describe(ctx context.Context, batch []difference) ([]api.Di
 			continue
 		}
 		r.Unmendable = d.unmendable(sameColumns)
-		if c.auditor.isStubborn(c.fingerprint(d)) {
+		if c.auditor.repairHasFailed(c.fingerprint(d)) {
 			r.Unmendable = storedOtherwise
 		}
 	}
@@ -160,17 +162,18 @@ func (c *comparison) classify(d *difference, r *api.Difference) {
 			first = there
 		}
 	case d.seen[here].Exists() != d.seen[there].Exists():
-		r.Kind, first = api.RowMissing, d.holder().other()
+		r.Kind, first = api.RowMissing, d.endWithRow().other()
 	}
 	r.Nodes = [2]string{c.ends[first].Name, c.ends[first.other()].Name}
 }
 
-// mendsMax allows for a row whose first repair only shows which end is at fault.
-const mendsMax = 2
+// repairsMax is how often one row is repaired in an audit. It is more than one because the
+// first repair may only reveal which end is at fault.
+const repairsMax = 2
 
-// mendAll repairs, and looks again to see that it worked. What is still different
-// then is remembered, so that no later audit repairs it again.
-func (c *comparison) mendAll(ctx context.Context, batch []difference, reports []api.Difference) error {
+// repairAndCheck repairs differences, and observes them again to see that it worked. Those
+// that remain are remembered, or every later audit would rewrite the same rows in vain.
+func (c *comparison) repairAndCheck(ctx context.Context, batch []difference, reports []api.Difference) error {
 	var todo []difference
 	reportOf := map[string]*api.Difference{}
 	for i, d := range batch {
@@ -195,39 +198,40 @@ func (c *comparison) mendAll(ctx context.Context, batch []difference, reports []
 			r := reportOf[string(d.key)]
 			r.Repaired, r.Kept = false, ""
 			switch {
-			case d.suspect[here] || d.suspect[there]:
+			case d.inCaptureGap[here] || d.inCaptureGap[there]:
 				return errRecovering
 			case d.parked():
 				c.classify(&d, r)
-			case round < mendsMax && d.unmendable(c.sameColumns()) == "":
+			case round < repairsMax && d.unmendable(c.sameColumns()) == "":
 				todo = append(todo, d)
 			default:
 				r.Unmendable = storedOtherwise
-				c.auditor.noteStubborn(c.fingerprint(&d))
+				c.auditor.recordFailedRepair(c.fingerprint(&d))
 			}
 		}
 	}
 	return nil
 }
 
-// fingerprint stands for a difference, whatever the versions of its rows.
+// fingerprint identifies a difference by its key and values. It leaves out the versions, which
+// each repair changes.
 func (p *pair) fingerprint(d *difference) uint64 {
 	return xxh3.HashSeed(d.key, xxh3.HashString(p.table)+d.seen[here].Hash+d.seen[there].Hash)
 }
 
-// stubbornMax bounds the memory of differences that repair did not mend to some 30 MB.
-const stubbornMax = 1 << 20
+// failedRepairsMax bounds the memory for failed repairs to some 30 MB.
+const failedRepairsMax = 1 << 20
 
-func (a *Auditor) noteStubborn(fingerprint uint64) {
+func (a *Auditor) recordFailedRepair(fingerprint uint64) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if len(a.stubborn) < stubbornMax {
-		a.stubborn[fingerprint] = true
+	if len(a.failedRepairs) < failedRepairsMax {
+		a.failedRepairs[fingerprint] = true
 	}
 }
 
-func (a *Auditor) isStubborn(fingerprint uint64) bool {
+func (a *Auditor) repairHasFailed(fingerprint uint64) bool {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	return a.stubborn[fingerprint]
+	return a.failedRepairs[fingerprint]
 }

@@ -11,19 +11,9 @@ import (
 
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/sidecar/api"
-	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
 	"github.com/rowcast/rowcast/sidecar/internal/host/core"
 )
-
-// described is a user's table as it was when an audit began.
-type described struct {
-	name   string // in the cluster
-	def    *dbadapter.Table
-	layout *cut.Layout
-	cache  bool
-	chosen bool // it is to be audited
-}
 
 const (
 	// parentsMax is about how many parents are in memory at a time, at 8 bytes each.
@@ -36,9 +26,11 @@ const (
 type reference struct {
 	core                        *core.Core
 	pace                        pace
-	child, parent               described
+	child, parent               auditedTable
 	childColumns, parentColumns []int
-	// matcher spells the values of both tables as the parent's columns compare them.
+	// matcher is a made-up table whose key is the foreign key's columns. It gives a child's
+	// and a parent's values the same key when the parent's columns would compare them as
+	// equal.
 	matcher dbadapter.Table
 
 	orphans []api.Orphan
@@ -46,11 +38,11 @@ type reference struct {
 }
 
 // findOrphans checks those of a table's foreign keys whose parents replicate.
-func findOrphans(ctx context.Context, c *core.Core, child described, tables []described, pace pace) (orphans []api.Orphan, count int, err error) {
+func findOrphans(ctx context.Context, c *core.Core, child auditedTable, tables []auditedTable, pace pace) (orphans []api.Orphan, count int, err error) {
 	for _, fk := range child.def.ForeignKeys {
-		i := slices.IndexFunc(tables, func(t described) bool { return t.def.Name == fk.Parent })
+		i := slices.IndexFunc(tables, func(t auditedTable) bool { return t.def.Name == fk.Parent })
 		if i < 0 {
-			i = slices.IndexFunc(tables, func(t described) bool {
+			i = slices.IndexFunc(tables, func(t auditedTable) bool {
 				return t.def.Engine == dbadapter.SQLite && strings.EqualFold(t.def.Name, fk.Parent)
 			})
 		}
@@ -89,7 +81,8 @@ func (r *reference) match(names []string) bool {
 	return true
 }
 
-// hash is zero for a row that refers to nothing, having a NULL there.
+// hash hashes a row's values in the foreign key's columns. It is zero if one is NULL, since
+// such a row refers to nothing.
 func (r *reference) hash(row dbadapter.Row, columns []int) uint64 {
 	var space [16]dbadapter.Value
 	all, values := row.Values(space[:0]), make([]dbadapter.Value, len(columns))
@@ -102,7 +95,7 @@ func (r *reference) hash(row dbadapter.Row, columns []int) uint64 {
 	return 0
 }
 
-func (r *reference) scan(ctx context.Context, t described, columns []int, visit func(key dbadapter.Key, hash uint64) error) error {
+func (r *reference) scan(ctx context.Context, t auditedTable, columns []int, visit func(key dbadapter.Key, hash uint64) error) error {
 	for cursor, more := []byte(nil), true; more; more = cursor != nil {
 		began := time.Now()
 		rows, next, err := scan(ctx, r.core, t.name, t.layout, cursor)
@@ -120,7 +113,8 @@ func (r *reference) scan(ctx context.Context, t described, columns []int, visit 
 	return nil
 }
 
-// search takes the parents' hashes in as many parts as memory needs.
+// search finds the orphans. The hashes of a large parent table do not fit in memory, so it
+// divides them into parts and reads both tables once for each.
 func (r *reference) search(ctx context.Context) error {
 	var rows int64
 	err := withTable(ctx, r.core, r.parent.name, r.parent.layout, func(st *store.Store, t *store.Table) (err error) {

@@ -20,70 +20,52 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/host/rpc"
 )
 
-// side is one end of a pair.
-type side int
+// end names one of the two nodes of a pair: this one, or the neighbour.
+type end int
 
 const (
-	here  side = 0
-	there side = 1
+	here  end = 0
+	there end = 1
 )
 
-func (s side) other() side { return 1 - s }
+func (s end) other() end { return 1 - s }
 
 // pair compares this node's copy of a table with a neighbour's.
 type pair struct {
 	core  *core.Core
 	table string
 	def   *dbadapter.Table // this node's
-	ends  [2]end
+	ends  [2]endState
 	pace  pace
 
-	differs bool // some range does
+	// differs says that at least one range of keys differs.
+	differs bool
 	// lagging says that an end has failed to catch up, and is no longer waited for.
 	lagging bool
 }
 
-type end struct {
+// endState is what a pair knows of one end.
+type endState struct {
 	rpc.Node
 	copy   uint64
 	layout *cut.Layout
-	// rows counts the copy's rows, and before those that opening.Before covers.
+	// rows counts the copy's rows, and before those that openRequest.Before covers.
 	rows, before int64
 	neighbours   int
-}
-
-// pace is how many times as long as it has worked an audit then rests.
-type pace int
-
-const (
-	flatOut pace = 0
-	gentle  pace = 9
-)
-
-func (p pace) rest(ctx context.Context, began time.Time) {
-	if p != flatOut {
-		pause(ctx, time.Duration(p)*time.Since(began))
-	}
-}
-
-func pause(ctx context.Context, d time.Duration) {
-	select {
-	case <-ctx.Done():
-	case <-time.After(d):
-	}
 }
 
 // answerTime allows for a request that queues behind a large cut.
 const answerTime = 2 * time.Minute
 
-func ask[Request, Answer any](ctx context.Context, p *pair, at side, method rpc.Method[about[Request], Answer], request Request) (Answer, error) {
+func ask[Request, Answer any](ctx context.Context, p *pair, at end, method rpc.Method[copyRequest[Request], Answer], request Request) (Answer, error) {
 	ctx, cancel := context.WithTimeout(ctx, answerTime)
 	defer cancel()
-	answer, err := method.Call(ctx, p.core.Mesh, p.ends[at].ID, about[Request]{p.ends[at].copy, request})
-	return answer, p.blame(at, err)
+	answer, err := method.Call(ctx, p.core.Mesh, p.ends[at].ID, copyRequest[Request]{p.ends[at].copy, request})
+	return answer, p.nameNode(at, err)
 }
 
-func (p *pair) blame(at side, err error) error {
+// nameNode adds to an error the node that it came from.
+func (p *pair) nameNode(at end, err error) error {
 	switch {
 	case err == nil:
 		return nil
@@ -94,18 +76,19 @@ func (p *pair) blame(at side, err error) error {
 }
 
 // both does the same at each end, at once.
-func both(f func(at side) error) error {
+func both(f func(at end) error) error {
 	var g errgroup.Group
 	g.Go(func() error { return f(here) })
 	g.Go(func() error { return f(there) })
 	return g.Wait()
 }
 
-// errCache means that a copy is not meant to equal the others.
+// errCache means that one end only caches the table, so its rows are not meant to equal the
+// other's.
 var errCache = errors.New("the copy is a cache")
 
 func newPair(c *core.Core, table string, peer rpc.Node, pace pace) *pair {
-	return &pair{core: c, table: table, pace: pace, ends: [2]end{{Node: c.Mesh.Self(), copy: rand.Uint64()}, {Node: peer, copy: rand.Uint64()}}}
+	return &pair{core: c, table: table, pace: pace, ends: [2]endState{{Node: c.Mesh.Self(), copy: rand.Uint64()}, {Node: peer, copy: rand.Uint64()}}}
 }
 
 // openPair sums both copies, and finds the ranges that differ. The caller closes the pair.
@@ -113,7 +96,7 @@ func openPair(ctx context.Context, c *core.Core, table string, peer rpc.Node, pa
 	p := newPair(c, table, peer, pace)
 	err := p.open(ctx, before)
 	if err == nil {
-		err = both(func(at side) error { return p.sum(ctx, at) })
+		err = both(func(at end) error { return p.sum(ctx, at) })
 	}
 	if err == nil {
 		err = p.descend(ctx)
@@ -142,15 +125,15 @@ func (p *pair) open(ctx context.Context, before version.Vector) error {
 	}
 	ctx, cancel := context.WithTimeout(ctx, answerTime)
 	defer cancel()
-	var answers [2]opened
-	err = both(func(at side) (err error) {
+	var answers [2]openAnswer
+	err = both(func(at end) (err error) {
 		e := &p.ends[at]
-		answers[at], err = askOpen.Call(ctx, p.core.Mesh, e.ID, opening{e.copy, p.table, p.ends[at.other()].ID, digest.DepthFor(rows), before})
+		answers[at], err = askOpen.Call(ctx, p.core.Mesh, e.ID, openRequest{e.copy, p.table, p.ends[at.other()].ID, digest.DepthFor(rows), before})
 		if err == nil {
 			e.neighbours = answers[at].Neighbours
 			e.layout, err = cut.DecodeLayout(answers[at].Layout)
 		}
-		return p.blame(at, err)
+		return p.nameNode(at, err)
 	})
 	switch {
 	case err != nil:
@@ -167,11 +150,12 @@ func (p *pair) close(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 500*time.Millisecond)
 	defer cancel()
 	for _, e := range p.ends {
-		_, _ = askClose.Call(ctx, p.core.Mesh, e.ID, e.copy) // it also expires by itself
+		// A copy that is not closed expires by itself.
+		_, _ = askClose.Call(ctx, p.core.Mesh, e.ID, e.copy)
 	}
 }
 
-func (p *pair) sum(ctx context.Context, at side) error {
+func (p *pair) sum(ctx context.Context, at end) error {
 	for cursor, more := []byte(nil), true; more; more = cursor != nil {
 		began := time.Now()
 		page, err := ask(ctx, p, at, askSum, cursor)
@@ -184,6 +168,8 @@ func (p *pair) sum(ctx context.Context, at side) error {
 	return nil
 }
 
+// descend carries the messages of package digest between the ends, until this one has no more
+// sums.
 func (p *pair) descend(ctx context.Context) (err error) {
 	var step descent
 	for {
@@ -208,142 +194,11 @@ func sameColumns(a, b *cut.Layout) bool {
 
 func (p *pair) sameColumns() bool { return sameColumns(p.ends[here].layout, p.ends[there].layout) }
 
-// difference is a key under which the ends do not hold the same.
-type difference struct {
-	key  []byte
-	seen [2]store.Observation
-	// floor and suspect are each end's, as of the sighting.
-	floor   [2]int64
-	suspect [2]bool
-}
-
-func keysOf(differences []difference) keyList {
-	keys := make(keyList, len(differences))
-	for i := range differences {
-		keys[i] = differences[i].key
-	}
-	return keys
-}
-
-// each visits the differences that no write in flight explains, in batches whose
-// rows fit in memory. It may be called again.
-func (p *pair) each(ctx context.Context, visit func([]difference) error) error {
-	for _, at := range []side{here, there} {
-		for cursor, more := []byte(nil), p.differs; more; more = cursor != nil {
-			began := time.Now()
-			page, err := ask(ctx, p, at, askKeys, cursor)
-			if err != nil {
-				return err
-			}
-			cursor = page.Next
-			found, err := p.confirm(ctx, page.Keys, func(d *difference) bool { return at == here || !d.seen[here].Exists() })
-			for err == nil && len(found) > 0 {
-				n := batchLen(found)
-				err, found = visit(found[:n]), found[n:]
-			}
-			if err != nil {
-				return err
-			}
-			p.pace.rest(ctx, began)
-		}
-	}
-	return nil
-}
-
-const batchBytes = 2 << 20
-
-func batchLen(differences []difference) (n int) {
-	for size := 0; n < len(differences) && size < batchBytes; n++ {
-		size += differences[n].seen[here].Bytes + differences[n].seen[there].Bytes
-	}
-	return n
-}
-
-// looksMax ends the chase of rows that the application keeps writing.
-const looksMax = 4
-
-// confirm finds the wanted keys that differ in the same way twice, with each end
-// catching up with the other in between. That also lets a write to another row
-// take effect, such as one that displaces this one by a unique value.
-func (p *pair) confirm(ctx context.Context, keys keyList, wanted func(*difference) bool) (confirmed []difference, err error) {
-	var doubtful []difference
-	for round := 1; len(keys) > 0; round++ {
-		looks, err := p.look(ctx, keys)
-		if err != nil {
-			return nil, err
-		}
-		earlier := doubtful
-		doubtful = nil
-		for i, key := range keys {
-			d := difference{key: key}
-			for at, l := range looks {
-				d.seen[at], d.floor[at], d.suspect[at] = l.Seen[i], l.Terms.PurgeFloor, l.Suspect
-			}
-			switch {
-			case alike(d.seen) || !wanted(&d):
-			case earlier != nil && earlier[i].seen == d.seen && knows(&looks[here], &looks[there], i) && knows(&looks[there], &looks[here], i):
-				confirmed = append(confirmed, d)
-			default:
-				doubtful = append(doubtful, d)
-			}
-		}
-		keys = keysOf(doubtful)
-		if len(keys) == 0 || round == looksMax {
-			break
-		}
-		if err := both(func(at side) error { return p.catchUp(ctx, at, looks[at.other()].Have) }); errors.Is(err, errLagging) {
-			p.lagging = true
-		} else if err != nil {
-			return nil, err
-		}
-	}
-	return confirmed, nil
-}
-
-func (p *pair) look(ctx context.Context, keys keyList) (looks [2]look, err error) {
-	err = both(func(at side) (err error) {
-		looks[at], err = ask(ctx, p, at, askLook, keys)
-		if err == nil && len(looks[at].Seen) != len(keys) {
-			return errMalformed
-		}
-		return err
-	})
-	return looks, err
-}
-
-var errLagging = errors.New("the two nodes did not catch up with each other in time")
-
-func (p *pair) catchUp(ctx context.Context, at side, target version.Vector) error {
-	if p.lagging {
-		return errLagging
-	}
-	covered, err := ask(ctx, p, at, askCover, target)
-	if err == nil && !covered {
-		return errLagging
-	}
-	return err
-}
-
-func alike(seen [2]store.Observation) bool {
-	a, b := seen[here], seen[there]
-	return a.Dropped || b.Dropped || a.Parked == b.Parked && (a.Parked || a.Exists() == b.Exists() && a.Hash == b.Hash)
-}
-
-// knows reports whether one end has had what the other holds under a key.
-func knows(one, other *look, i int) bool {
-	v := other.Seen[i].Version
-	if v.IsBaseline() {
-		// It may stand for a row from before rowcast, or for a tombstone that is purged.
-		return one.Have.CoversAll(other.Terms.Baselines) && one.Have.CoversAll(other.Terms.Purged)
-	}
-	return v == one.Seen[i].Version || one.Have.Covers(v.Dot())
-}
-
 // rows reads both ends' rows. One that is absent, or has changed since it was observed, is nil.
 func (p *pair) rows(ctx context.Context, differences []difference) (rows [2][]*store.VersionedRow, err error) {
 	var probes [2]cut.Probe
 	probes[here], probes[there] = p.probes()
-	err = both(func(at side) error {
+	err = both(func(at end) error {
 		values, err := ask(ctx, p, at, askRows, keysOf(differences))
 		if err != nil {
 			return err
@@ -367,9 +222,9 @@ func (p *pair) probes() (mine, theirs cut.Probe) {
 	return p.ends[here].layout.Probes(p.ends[there].layout, p.def.Key)
 }
 
-// repair has each difference's winner send its row again, and waits for the other
-// end to have it. What that replaces goes to the conflict log.
-func (p *pair) repair(ctx context.Context, differences []difference, winner func(*difference) side) error {
+// repair has each difference's winner write its row again, and waits for the other end to
+// receive it. The row that this replaces goes to the conflict log.
+func (p *pair) repair(ctx context.Context, differences []difference, winner func(*difference) end) error {
 	if len(differences) == 0 {
 		return nil
 	}
@@ -377,27 +232,49 @@ func (p *pair) repair(ctx context.Context, differences []difference, winner func
 	if err != nil {
 		return err
 	}
-	var claims [2][]claim
+	var requests [2][]repairRequest
 	for i := range differences {
 		d := &differences[i]
 		at := winner(d)
-		request := claim{Key: d.key, Own: d.seen[at], Other: d.seen[at.other()]}
+		request := repairRequest{Key: d.key, Own: d.seen[at], Other: d.seen[at.other()]}
 		if replaced := rows[at.other()][i]; replaced != nil {
 			request.Replaced = replaced.Row
 		} else if request.Other.Exists() {
 			// The losing row has been written since it was observed, so the choice is out of date.
 			continue
 		}
-		claims[at] = append(claims[at], request)
+		requests[at] = append(requests[at], request)
 	}
-	return both(func(at side) error {
-		if claims[at] == nil {
+	return both(func(at end) error {
+		if requests[at] == nil {
 			return nil
 		}
-		have, err := ask(ctx, p, at, askRepair, claims[at])
+		have, err := ask(ctx, p, at, askRepair, requests[at])
 		if err != nil {
 			return err
 		}
 		return p.catchUp(ctx, at.other(), have)
 	})
 }
+
+// fetch visits the neighbour's rows and tombstones under keys, a piece at a time.
+func (p *pair) fetch(ctx context.Context, keys keyList, visit func([]store.VersionedRow) error) error {
+	for len(keys) > 0 {
+		page, err := ask(ctx, p, there, askExport, keys)
+		if err != nil {
+			return err
+		}
+		rows, err := page.Decode()
+		if err != nil {
+			return err
+		}
+		if err := visit(rows); err != nil {
+			return err
+		}
+		keys = page.Rest
+	}
+	return nil
+}
+
+// hasMoreColumns reports whether a has a column that b lacks.
+func hasMoreColumns(a, b *cut.Layout) bool { return slices.Contains(b.Match(a), -1) }

@@ -3,9 +3,7 @@ package audit
 import (
 	"context"
 	"errors"
-	"slices"
 
-	"github.com/rowcast/rowcast/sidecar/internal/engine/cut"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
 	"github.com/rowcast/rowcast/sidecar/internal/host/core"
 	"github.com/rowcast/rowcast/sidecar/internal/host/rpc"
@@ -16,23 +14,23 @@ import (
 // is not sent again. A node therefore asks for its parked rows whenever they, or a
 // neighbour's columns, have changed.
 
-// parkedSituation changes with whatever could let a parked row be stored.
-func parkedSituation(s *core.Session, t *store.Table) uint64 {
-	return situation(s, t) + uint64(t.Parked())<<32
+// parkedInputsHash changes with whatever could let a parked row be stored.
+func parkedInputsHash(s *core.Session, t *store.Table) uint64 {
+	return inputsHash(s, t) + uint64(t.Parked())<<32
 }
 
-// refetchDue returns a table whose parked rows have not been asked for in its present situation.
-// The caller holds a.mu.
+// refetchDue returns a table whose parked rows have not been asked for since its
+// parkedInputsHash changed. The caller has locked a.mu.
 func (a *Auditor) refetchDue(s *core.Session) *store.Table {
 	for _, t := range s.Store().Tables() {
-		if t.Parked() > 0 && t.FitToRead() && a.refetched[t.Name()] != parkedSituation(s, t) {
+		if t.Parked() > 0 && t.FitToRead() && a.refetched[t.Name()] != parkedInputsHash(s, t) {
 			return t
 		}
 	}
 	return nil
 }
 
-// refetchParked runs until ctx ends.
+// refetchParked asks the neighbours for parked rows whenever that is due, until ctx ends.
 func (a *Auditor) refetchParked(ctx context.Context) {
 	for ; ctx.Err() == nil; pause(ctx, refetchPause) {
 		var table string
@@ -43,7 +41,7 @@ func (a *Auditor) refetchParked(ctx context.Context) {
 			defer a.mu.Unlock()
 			t := a.refetchDue(s)
 			if t != nil {
-				table, now, peers = t.Name(), parkedSituation(s, t), sharerNodes(s, t.Name())
+				table, now, peers = t.Name(), parkedInputsHash(s, t), sharingNodes(s, t.Name())
 			}
 			return t != nil, nil
 		})
@@ -73,7 +71,7 @@ func (a *Auditor) refetchFrom(ctx context.Context, table string, peer rpc.Node) 
 			return err
 		})
 		if err == nil && len(keys) > 0 && p == nil {
-			p = newPair(a.core, table, peer, flatOut)
+			p = newPair(a.core, table, peer, fullSpeed)
 			defer p.close(ctx)
 			err = p.open(ctx, nil)
 		}
@@ -89,7 +87,7 @@ func (a *Auditor) refetchFrom(ctx context.Context, table string, peer rpc.Node) 
 
 // parkedNarrowerThan lists a page of the parked rows that lack a column which a neighbour has.
 func parkedNarrowerThan(s *core.Session, table string, peer rpc.Node, cursor string) (keys keyList, next string, err error) {
-	t, link := s.Store().Table(table), sharer(s, table, peer.ID)
+	t, link := s.Store().Table(table), sharingPeer(s, table, peer.ID)
 	if t == nil || link == nil {
 		return nil, "", nil
 	}
@@ -103,46 +101,24 @@ func parkedNarrowerThan(s *core.Session, table string, peer rpc.Node, cursor str
 	return keys, next, err
 }
 
-// hasMoreColumns reports whether a has a column that b lacks.
-func hasMoreColumns(a, b *cut.Layout) bool { return slices.Contains(b.Match(a), -1) }
-
 func (p *pair) refillParked(ctx context.Context, keys keyList) error {
-	theirs, err := ask(ctx, p, there, askLook, keys)
+	theirs, err := ask(ctx, p, there, askObserve, keys)
 	if err != nil {
 		return err
 	} else if len(theirs.Seen) != len(keys) {
 		return errMalformed
 	}
-	var sound keyList
+	var trusted keyList
 	for i, seen := range theirs.Seen {
 		if !seen.MayBeStale && !seen.WrittenOverPeer && seen.Integrity != store.Altered {
-			sound = append(sound, keys[i])
+			trusted = append(trusted, keys[i])
 		}
 	}
-	return p.fetch(ctx, sound, func(rows []store.VersionedRow) error {
+	return p.fetch(ctx, trusted, func(rows []store.VersionedRow) error {
 		return withTable(ctx, p.core, p.table, p.ends[here].layout, func(st *store.Store, t *store.Table) error {
 			return st.Repairs().RefillParked(t, rows)
 		})
 	})
-}
-
-// fetch visits the neighbour's rows and tombstones under keys, a piece at a time.
-func (p *pair) fetch(ctx context.Context, keys keyList, visit func([]store.VersionedRow) error) error {
-	for len(keys) > 0 {
-		page, err := ask(ctx, p, there, askExport, keys)
-		if err != nil {
-			return err
-		}
-		rows, err := page.Decode()
-		if err != nil {
-			return err
-		}
-		if err := visit(rows); err != nil {
-			return err
-		}
-		keys = page.Rest
-	}
-	return nil
 }
 
 // Refetching names a table whose parked rows are yet to be asked for again, if there is one.

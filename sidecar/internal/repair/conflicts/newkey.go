@@ -15,7 +15,8 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/host/core"
 )
 
-// greatestKey reads through the table of a conflict, a page at a time.
+// greatestKey finds the greatest integer key in the table of a conflict, counting the losing
+// row's. It reads a page at a time, so that replication goes on.
 func greatestKey(ctx context.Context, c *core.Core, id string) (greatest int64, err error) {
 	for cursor, more := []byte(nil), true; more && err == nil; more = cursor != nil {
 		err = c.Do(ctx, func(s *core.Session) error {
@@ -43,7 +44,8 @@ func greatestKey(ctx context.Context, c *core.Core, id string) (greatest int64, 
 	return greatest, err
 }
 
-// freeKey finds the node's next id above another that no row has, or is known to have had.
+// freeKey finds the first of this node's ids that is greater than above, and that no row has
+// or is known to have had.
 func freeKey(s *store.Store, t *store.Table, above int64) ([]string, error) {
 	for {
 		id, err := ids.Above(s, above)

@@ -15,7 +15,7 @@ func TestBothEndsChooseTheSameWinner(t *testing.T) {
 	var baseline version.Version
 	for name, c := range map[string]struct {
 		kept, replaced store.Observation
-		floor          int64
+		purgeFloor          int64
 	}{
 		"a vanished row is restored":               {row(v, store.Intact, 1), store.Observation{Version: v, Integrity: store.Altered}, 200},
 		"an unseen change is a write":              {row(v, store.Altered, 1), row(v, store.Intact, 2), 0},
@@ -25,8 +25,8 @@ func TestBothEndsChooseTheSameWinner(t *testing.T) {
 		"a baseline row is never taken as deleted": {row(baseline, store.Unknown, 1), store.Observation{}, 200},
 		"the greater hash decides the rest":        {row(baseline, store.Unknown, 2), row(baseline, store.Unknown, 1), 0},
 	} {
-		for _, want := range []side{here, there} {
-			d := difference{floor: [2]int64{c.floor, c.floor}}
+		for _, want := range []end{here, there} {
+			d := difference{purgeFloor: [2]int64{c.purgeFloor, c.purgeFloor}}
 			d.seen[want], d.seen[want.other()] = c.kept, c.replaced
 			if d.winner() != want {
 				t.Errorf("%s: end %d lost", name, want)

@@ -20,13 +20,15 @@ var errAbsentMember = errors.New("start that member, or remove it")
 
 var errPeerRecovering = errors.New("a neighbour has rebuilt the table too, and is asking its other neighbours for the rows")
 
-// undoRebuild deals with the rows that a rebuild may have set back, where a neighbour
-// still has the logged version. Whichever of the two loses goes to the conflict log.
+// undoRebuild deals with the rows that a rebuild of the table may have set back. A migration
+// that copies a table and swaps the copy in loses the writes that arrived in between. Where a
+// neighbour still has the version on record, one of the two rows is kept, and the other goes
+// to the conflict log.
 func (r *recovery) undoRebuild(ctx context.Context, pairs []*pair) error {
-	if r.loss.Kind == store.InPlace {
+	if r.gap.Kind == store.InPlace {
 		return nil
 	}
-	mayGetIt := false
+	peerMayRecoverIt := false
 	for _, p := range pairs {
 		err := p.each(ctx, func(batch []difference) error {
 			var undone []difference
@@ -35,11 +37,11 @@ func (r *recovery) undoRebuild(ctx context.Context, pairs []*pair) error {
 				case !d.seen[here].MayBeStale && !d.seen[here].WrittenOverPeer || d.parked():
 				case d.peerHasLoggedVersion():
 					undone = append(undone, d)
-				case d.suspect[there] && p.ends[there].neighbours > 1:
-					mayGetIt = true
+				case d.inCaptureGap[there] && p.ends[there].neighbours > 1:
+					peerMayRecoverIt = true
 				}
 			}
-			return r.settleUndone(ctx, p, undone)
+			return r.repairUndone(ctx, p, undone)
 		})
 		if err != nil {
 			return err
@@ -47,10 +49,10 @@ func (r *recovery) undoRebuild(ctx context.Context, pairs []*pair) error {
 			return errLagging
 		}
 	}
-	if mayGetIt && r.waitedForPeer.IsZero() {
+	if peerMayRecoverIt && r.waitedForPeer.IsZero() {
 		r.waitedForPeer = time.Now()
 	}
-	if mayGetIt && time.Since(r.waitedForPeer) < peerRecoveryTimeMax {
+	if peerMayRecoverIt && time.Since(r.waitedForPeer) < peerRecoveryTimeMax {
 		return errPeerRecovering
 	}
 	return r.awaitAbsentMembers(ctx)
@@ -72,7 +74,8 @@ func (r *recovery) awaitAbsentMembers(ctx context.Context) error {
 	return nil
 }
 
-// peerHasLoggedVersion reports whether the other end holds just what this end's version says.
+// peerHasLoggedVersion reports whether the neighbour has the row exactly as this node's
+// version of it was written.
 func (d *difference) peerHasLoggedVersion() bool {
 	own, theirs := d.seen[here], d.seen[there]
 	switch {
@@ -83,19 +86,19 @@ func (d *difference) peerHasLoggedVersion() bool {
 		return false
 	case own.Version.IsBaseline():
 		// A row with no version on a peer that lost its triggers too may be new there.
-		return !d.suspect[there]
+		return !d.inCaptureGap[there]
 	}
 	return !theirs.MayBeStale && !theirs.WrittenOverPeer || !own.Exists()
 }
 
-func (r *recovery) settleUndone(ctx context.Context, p *pair, undone []difference) error {
+func (r *recovery) repairUndone(ctx context.Context, p *pair, undone []difference) error {
 	mine, theirs := p.ends[here].layout, p.ends[there].layout
 	otherTable := hasMoreColumns(mine, theirs) && hasMoreColumns(theirs, mine)
 	var written []difference
 	var putBack keyList
 	var erases []store.VersionedRow
 	for _, d := range undone {
-		goneWithMany := vanished(d) && r.loss.Restoring
+		goneWithMany := vanished(d) && r.gap.Restoring
 		switch {
 		case goneWithMany && otherTable:
 			// The table was made again with other columns, so the peer's rows would be of no use.
@@ -126,7 +129,8 @@ func (r *recovery) settleUndone(ctx context.Context, p *pair, undone []differenc
 	return r.recordOverPeer(ctx, p, written)
 }
 
-// recordOverPeer makes writes of what this node has, and logs the rows that they replace.
+// recordOverPeer records this node's rows as new writes, and puts the neighbour's rows that
+// they replace in the conflict log.
 func (r *recovery) recordOverPeer(ctx context.Context, p *pair, written []difference) error {
 	if len(written) == 0 {
 		return nil
@@ -135,9 +139,9 @@ func (r *recovery) recordOverPeer(ctx context.Context, p *pair, written []differ
 	if err != nil {
 		return err
 	}
-	claims := make([]store.RepairRequest, len(written))
+	requests := make([]store.RepairRequest, len(written))
 	for i, d := range written {
-		claims[i] = store.RepairRequest{Key: dbadapter.Key(d.key), Own: d.seen[here], Peer: d.seen[there], Replaced: rows[there][i]}
+		requests[i] = store.RepairRequest{Key: dbadapter.Key(d.key), Own: d.seen[here], Peer: d.seen[there], Replaced: rows[there][i]}
 	}
-	return r.do(ctx, func(st *store.Store, t *store.Table) error { return st.Repairs().RecordUnlogged(t, claims) })
+	return r.do(ctx, func(st *store.Store, t *store.Table) error { return st.Repairs().RecordUnlogged(t, requests) })
 }

@@ -8,13 +8,13 @@ import (
 
 // winner is the end whose row, or lack of one, a repair keeps. The choice does
 // not depend on which end makes it.
-func (d *difference) winner() side {
+func (d *difference) winner() end {
 	if d.seen[here].Exists() != d.seen[there].Exists() {
-		holder := d.holder()
+		withRow := d.endWithRow()
 		if d.wasDeleted() {
-			return holder.other()
+			return withRow.other()
 		}
-		return holder
+		return withRow
 	}
 	a, b := d.seen[here], d.seen[there]
 	altered := func(s store.Observation) int {
@@ -29,8 +29,8 @@ func (d *difference) winner() side {
 	return there
 }
 
-// holder is the end that has a row, where only one has.
-func (d *difference) holder() side {
+// endWithRow is the end that has a row, where only one has.
+func (d *difference) endWithRow() end {
 	if d.seen[here].Exists() {
 		return here
 	}
@@ -40,14 +40,15 @@ func (d *difference) holder() side {
 // wasDeleted reports whether a row that only one end has is one that the other
 // saw deleted, rather than one that vanished there or was written unseen.
 func (d *difference) wasDeleted() bool {
-	holder := d.holder()
-	row, gone := d.seen[holder], d.seen[holder.other()]
+	withRow := d.endWithRow()
+	row, gone := d.seen[withRow], d.seen[withRow.other()]
 	switch {
 	case row.Integrity == store.Altered || row.Version.IsBaseline():
 		return false
 	case gone.Version.IsBaseline():
-		// It has had the version, and has no trace of it: the tombstone is purged.
-		return row.Version.Stamp < d.floor[holder.other()]
+		// The other end has received this version, yet has neither the row nor a tombstone.
+		// That is a delete if the version is old enough for the tombstone to have been purged.
+		return row.Version.Stamp < d.purgeFloor[withRow.other()]
 	}
 	return gone.Version.Erased && gone.Version.Compare(row.Version) > 0
 }
@@ -61,7 +62,7 @@ func (d *difference) unmendable(sameColumns bool) string {
 	a, b := d.seen[here], d.seen[there]
 	switch {
 	case a.Exists() != b.Exists():
-		if !sameColumns && !d.wasDeleted() && d.seen[d.holder()].Integrity != store.Altered {
+		if !sameColumns && !d.wasDeleted() && d.seen[d.endWithRow()].Integrity != store.Altered {
 			return "a row is restored only between tables with the same columns"
 		}
 	case a.Version == b.Version && a.Integrity == store.Intact && b.Integrity == store.Intact:
