@@ -155,8 +155,7 @@ func (n *Node) assemble() {
 	n.auditor = audit.New(n.core, n.waiter.AwaitLinks)
 	n.current = freshness.New(n.core, n.peers.Unmet)
 	n.locks = locks.New(n.core, n.current, n.peers.Unmet)
-	n.caches = tablecache.New(n.core, n.current, n.roster, n.auditor.Recovering)
-	n.caches.Feeders, n.caches.Estimate, n.caches.Points = n.tunnels.Feeders, n.latency.Estimate, n.latency.Points
+	n.caches = tablecache.New(n.core, n.current, n.roster, n.latency, n.auditor.Recovering, n.tunnels.Feeders)
 	freshness.AnswerRefreshes(n.core, n.caches)
 	progress.AnswerWaits(n.core, n.peers, n.auditor, n.caches)
 

@@ -27,7 +27,7 @@ const (
 )
 
 func (c *table) distance(to wire.NodeID) time.Duration {
-	if estimate, known := c.Estimate(c.session.ID, to); known {
+	if estimate, known := c.latency.Estimate(c.session.ID, to); known {
 		return estimate
 	}
 	return unplaced

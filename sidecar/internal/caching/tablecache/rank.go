@@ -57,7 +57,7 @@ func (c *table) survey(ctx context.Context) (v survey, err error) {
 		return err
 	})
 	if err == nil && v.wantsFull && !v.replies[0].Detail.Full {
-		v.feeders = c.Feeders(ctx, c.about.Table)
+		v.feeders = c.feeders(ctx, c.about.Table)
 	}
 	return v, err
 }

@@ -82,7 +82,7 @@ func (c *table) revise(replies []progress.Reply[offer], copies int, last []strin
 		}
 	}
 	// Until there are coordinates, all are at one point, and so no move saves anything.
-	points, _ := c.Points(nodes...)
+	points, _ := c.latency.Points(nodes...)
 	for i, point := range points {
 		sites[i].Point = point
 	}

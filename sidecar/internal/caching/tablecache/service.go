@@ -16,8 +16,8 @@ import (
 	"github.com/rowcast/rowcast/sidecar/api"
 	"github.com/rowcast/rowcast/sidecar/config"
 	"github.com/rowcast/rowcast/sidecar/internal/caching/planner"
+	"github.com/rowcast/rowcast/sidecar/internal/cluster/latency"
 	"github.com/rowcast/rowcast/sidecar/internal/cluster/members"
-	"github.com/rowcast/rowcast/sidecar/internal/cluster/placement"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
@@ -27,17 +27,12 @@ import (
 
 // Service is one node's part.
 type Service struct {
-	// Feeders lists the nodes from which a table would be copied, if it were not
-	// partial. Estimate is the round trip between two nodes. Set both before the node runs.
-	Feeders  func(ctx context.Context, table string) []wire.NodeID
-	Estimate func(a, b wire.NodeID) (estimate time.Duration, known bool)
-	// Points gives the coordinates of some nodes, or none. Set it too.
-	Points func(nodes ...wire.NodeID) (points []placement.Point, known bool)
-
 	core       *core.Core
 	current    *freshness.Service
 	roster     *members.Roster
+	latency    *latency.Map
 	recovering func(*core.Session) string
+	feeders    func(ctx context.Context, table string) []wire.NodeID
 
 	// mu may be taken inside Core.Do, and so is never held around it. The maps
 	// go by a table's name in the cluster.
@@ -48,10 +43,14 @@ type Service struct {
 }
 
 // New makes the node answer the caches of others. Inside Core.Do, recovering names
-// a table whose recovery is due or under way, if there is one.
-func New(c *core.Core, v *freshness.Service, r *members.Roster, recovering func(*core.Session) string) *Service {
+// a table whose recovery is due or under way, if there is one. feeders lists the nodes
+// from which a table would be copied, if it were not partial.
+func New(
+	c *core.Core, v *freshness.Service, r *members.Roster, l *latency.Map,
+	recovering func(*core.Session) string, feeders func(ctx context.Context, table string) []wire.NodeID,
+) *Service {
 	sv := &Service{
-		core: c, current: v, roster: r, recovering: recovering,
+		core: c, current: v, roster: r, latency: l, recovering: recovering, feeders: feeders,
 		tables: map[string]*table{}, subscriptions: map[uint64]*subscription{}, traces: map[string]*planner.Trace{},
 	}
 	sv.serveCaches()

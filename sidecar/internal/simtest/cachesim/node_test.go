@@ -185,8 +185,7 @@ func (n *node) start() {
 	distances, tunnels := latency.New(c), tunnel.New(c, roster)
 	current, links := freshness.New(c, func() []string { return nil }), peers.New(c, nil, roster, distances.Coarse)
 	sc := &sidecar{core: c, waiter: progress.NewWaiter(c, links, progress.NewLagTracker(c, roster), tunnels.Check)}
-	sc.caches = tablecache.New(c, current, roster, noRepairs{}.Recovering)
-	sc.caches.Feeders, sc.caches.Estimate, sc.caches.Points = tunnels.Feeders, distances.Estimate, distances.Points
+	sc.caches = tablecache.New(c, current, roster, distances, noRepairs{}.Recovering, tunnels.Feeders)
 	sc.tokens = freshness.NewTokens(c, sc.caches)
 	freshness.AnswerRefreshes(c, sc.caches)
 	progress.AnswerWaits(c, links, noRepairs{}, sc.caches)
