@@ -14,18 +14,27 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
 )
 
-// catalog is the user's tables as neighbours are told of them.
+// This file keeps the node's catalog up to date with the database's schema, and exchanges catalogs
+// with the neighbours.
+
+// catalog describes the user's tables, in the form in which neighbours are told of them.
 type catalog struct {
+	// version grows with every change. Messages carry the version that their sender knew, so that those
+	// meant for an older catalog can be dropped.
 	version uint64
 	tables  []wire.TableInfo
-	digest  uint64
-	// unfinished says that tables are missing for now: locked, or yet to be created.
+	// digest is a hash of the tables, which shows whether a refresh has changed anything.
+	digest uint64
+	// unfinished says that some tables are left out for now, because they are locked or have yet to be
+	// created.
 	unfinished bool
 }
 
 // refreshRetry is how soon a table that was locked is tried again.
 const refreshRetry = 500 * time.Millisecond
 
+// refreshStore has the store read the schema again. If the catalog has changed as a result, every link
+// starts over with the new one.
 func (r *Replica) refreshStore() error {
 	r.needsRefresh = true
 	unfinished, err := r.store.Schema().Refresh()
@@ -52,7 +61,8 @@ func (r *Replica) refreshStore() error {
 		return nil
 	}
 	r.suspensions.forgiveFailures()
-	// The tail may have cuts of a table that has since started afresh, and lacks new baselines.
+	// The tail's cuts are no longer safe to flood. They may be of a table that has since started afresh,
+	// and they do not include the baseline of a table that is new.
 	r.tail.clear()
 	for _, l := range r.links {
 		l.paused = l.pauses()
@@ -75,7 +85,8 @@ func (r *Replica) awaitsTables() bool {
 	return r.opts.Joins && r.store.Schema().HasNoTables() && !r.sawCatalog
 }
 
-// rebuildCatalog reports whether the tables have changed.
+// rebuildCatalog describes the store's tables anew. If the description differs from the last one, it
+// gives the catalog a new version and reports true.
 func (r *Replica) rebuildCatalog(unfinished bool) bool {
 	var tables []wire.TableInfo
 	digest := xxh3.New()
@@ -94,10 +105,13 @@ func (r *Replica) rebuildCatalog(unfinished bool) bool {
 	return true
 }
 
+// sendCatalog tells the peer of the tables in the groups that both nodes are in, and of how much this
+// node has of each.
 func (l *Link) sendCatalog() {
-	c := &wire.Catalog{Version: l.replica.catalog.version, Unfinished: l.replica.catalog.unfinished, Paused: l.paused, Have: version.Frontier{}, InitialCopyTargets: version.Frontier{}}
+	r := l.replica
+	c := &wire.Catalog{Version: r.catalog.version, Unfinished: r.catalog.unfinished, Paused: l.paused, Have: version.Frontier{}, InitialCopyTargets: version.Frontier{}}
 	l.visible = map[string]bool{store.Members: true, store.Settings: true}
-	for _, info := range l.replica.catalog.tables {
+	for _, info := range r.catalog.tables {
 		info.Groups = common(info.Groups, l.groups)
 		if info.Groups == nil {
 			c.Hidden++
@@ -107,18 +121,20 @@ func (l *Link) sendCatalog() {
 		l.visible[info.Name], l.visible[store.ConflictLog(info.Name)] = true, true
 	}
 	for name := range l.visible {
-		t := l.replica.store.Table(name)
+		t := r.store.Table(name)
 		c.Have.Add(name, t.Vector().Dots()...)
 		c.InitialCopyTargets.Add(name, t.InitialCopyTarget().Dots()...)
 	}
-	l.takeUntold()
-	l.replica.laziness.askToHold()
+	l.takeUntold() // the catalog itself reports all that this node has
+	r.laziness.askToHold()
 	l.send(c)
 }
 
-// takeCatalog starts over with a peer, which has dropped what it was sent and had not applied.
+// takeCatalog starts over with a peer that has sent a catalog. The peer has dropped the batches that
+// it had not yet applied, so only what the catalog says that it has counts as sent.
 func (l *Link) takeCatalog(c *wire.Catalog) {
-	l.catalog, l.heard, l.sender.sent = c, version.Frontier{}, version.Frontier{}
+	l.catalog = c
+	l.heard, l.sender.sent = version.Frontier{}, version.Frontier{}
 	l.heard.Merge(c.Have)
 	l.sender.sent.Merge(c.Have)
 	l.share()

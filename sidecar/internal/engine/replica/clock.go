@@ -6,8 +6,9 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
 )
 
-// watchClock notices that the wall clock was set, so that a warning of skew
-// comes and goes without a new greeting.
+// watchClock notices when the wall clock has been set, by comparing it with the time that Step is
+// given. It then tells the neighbours. Otherwise they would know this node's clock only from its
+// greeting, and a warning about clock skew could neither start nor end while the link lasts.
 func (r *Replica) watchClock() {
 	wall := r.opts.Now().UnixMicro()
 	zero := time.Duration(wall)*time.Microsecond - r.now
@@ -25,10 +26,12 @@ func (r *Replica) watchClock() {
 	}
 }
 
+// hearClock takes a reading of the peer's clock, in microseconds since 1970.
 func (l *Link) hearClock(micros int64) {
 	l.noteSkew(time.UnixMicro(micros).Sub(l.replica.opts.Now()))
 }
 
+// noteSkew records how far the peer's clock is ahead, and warns when that first exceeds SkewMax.
 func (l *Link) noteSkew(skew time.Duration) {
 	if skew.Abs() > SkewMax && l.skew.Abs() <= SkewMax {
 		l.replica.opts.Logger.Warn("a peer's clock differs from this node's, so the wrong write may win a conflict; set both clocks", "peer", l.greeting.Name, "ahead_by", skew.Round(time.Second))

@@ -9,13 +9,15 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
 )
 
-// createTables creates the neighbours' tables in a database that has none. That happens
-// once: afterwards tables are the business of the application's own migrations.
+// createTables creates the neighbours' tables in a database that has none. It does so only for an
+// empty database: afterwards the application's own migrations look after the schema.
 func (r *Replica) createTables() (created bool, err error) {
 	var infos []wire.TableInfo
 	for _, l := range r.links {
-		for i := 0; l.Met() && !l.catalog.Unfinished && i < len(l.catalog.Tables); i++ {
-			info := l.catalog.Tables[i]
+		if !l.Met() || l.catalog.Unfinished {
+			continue
+		}
+		for _, info := range l.catalog.Tables {
 			if l.wants(info.Def.Name) && !slices.ContainsFunc(infos, func(other wire.TableInfo) bool { return other.Name == info.Name }) {
 				infos = append(infos, info)
 			}
@@ -36,8 +38,9 @@ func (r *Replica) createTables() (created bool, err error) {
 	return true, nil
 }
 
-// localDefs keeps a peer's names where this node's settings map them to the same
-// names in the cluster, and uses those otherwise.
+// localDefs turns the peers' table definitions into the ones to create here. A table or column keeps
+// the name that it has at the peer if this node's settings map that name to the same name in the
+// cluster. Otherwise it gets its name in the cluster. Foreign keys follow those names.
 func (r *Replica) localDefs(infos []wire.TableInfo) []*dbadapter.Table {
 	defs := make([]*dbadapter.Table, len(infos))
 	for i, info := range infos {
@@ -56,7 +59,8 @@ func (r *Replica) localDefs(infos []wire.TableInfo) []*dbadapter.Table {
 			}
 		}
 		if chosen := def; chosen.ChooseKey(nil) != nil {
-			// The peer's settings name the key. Here an index must.
+			// No index of the table can serve as its key, so the peer's settings must have named the key. This
+			// node may lack that setting, so the key becomes the primary key.
 			def.PrimaryKey = def.Key
 		}
 		defs[i] = &def

@@ -6,15 +6,18 @@ import (
 	"github.com/rowcast/rowcast/dbadapter"
 )
 
-// Rows that lie scattered over a table cost a page of the database each, and a
-// page of versions. The more of them are handled at once, the more pages they
-// share, so such work is left to gather. Other work is never delayed.
+// A drain whose rows are scattered over a table costs a database page and a page of versions for each
+// row. The more such rows are drained at once, the more of them share pages. So after a scattered
+// drain the next one waits a little, to let more writes gather in the log.
 const (
-	// scatteredPages is how many pages of versions make a drain a scattered one.
+	// scatteredPages is the least number of pages of versions that a scattered drain touches.
 	scatteredPages = 512
+	// scatteredPause is the longest wait for the next drain after a scattered one.
 	scatteredPause = 200 * time.Millisecond
-	flushPauseMax  = time.Second
-	// lull is a gap in the application's writes, after which no more is likely to gather.
+	// flushPauseMax takes the place of flushInterval after a scattered drain.
+	flushPauseMax = time.Second
+	// lull is a gap in the application's writes that ends the wait early, since no more writes are likely
+	// to gather.
 	lull = 40 * time.Millisecond
 
 	// drainPauseMax bounds how long a drain waits for the neighbours to make room.
@@ -42,8 +45,8 @@ func (dr *drainer) flushPause() time.Duration {
 func (dr *drainer) nextDrain() time.Duration {
 	switch {
 	case dr.replica.allBehind():
-		// The log is the cheapest place for a backlog: what falls off the tail
-		// must be read a second time.
+		// The neighbours cannot keep up, so the backlog is best left in the log. If it were drained now it
+		// would fall off the tail, and have to be read from the database a second time.
 		return dr.lastDrain + drainPauseMax
 	case dr.scattered && !dr.replica.store.InPieces():
 		return min(dr.lastDrain+scatteredPause, dr.lastNews+lull)
@@ -51,35 +54,38 @@ func (dr *drainer) nextDrain() time.Duration {
 	return dr.lastDrain
 }
 
+// drainLog drains the log if a drain is wanted and nextDrain allows it.
 func (dr *drainer) drainLog() {
+	r := dr.replica
 	if dr.hasNews {
-		dr.hasNews, dr.lastNews = false, dr.replica.now
+		dr.hasNews, dr.lastNews = false, r.now
 	}
-	if !dr.replica.drain.wanted {
+	if !r.drain.wanted {
 		return
 	}
-	if resume := dr.nextDrain(); dr.replica.now < resume {
-		dr.replica.drain.at = resume
+	if resume := dr.nextDrain(); r.now < resume {
+		r.drain.at = resume
 		return
 	}
-	if dr.replica.drain.delay == 0 {
-		dr.replica.drain.at = dr.replica.now
+	if r.drain.delay == 0 {
+		r.drain.at = r.now
 	}
-	dr.replica.run(&dr.replica.drain, func() error {
-		if dr.replica.store.Unflushed() > unflushedMax {
-			if err := dr.replica.store.Flush(dbadapter.Lazy); err != nil {
+	r.run(&r.drain, func() error {
+		if r.store.Unflushed() > unflushedMax {
+			if err := r.store.Flush(dbadapter.Lazy); err != nil {
 				return err
 			}
 		}
-		before := dr.replica.store.Stats()
-		err := dr.replica.store.Drain()
-		after := dr.replica.store.Stats()
+		before := r.store.Stats()
+		err := r.store.Drain()
+		after := r.store.Stats()
 		rows, pages := after.Drained-before.Drained, after.Pages-before.Pages
-		dr.lastDrain, dr.scattered = dr.replica.now, pages >= scatteredPages && pages > rows/16
-		if dr.replica.store.InPieces() {
-			dr.replica.drain.schedule(dr.replica.now)
+		dr.lastDrain = r.now
+		dr.scattered = pages >= scatteredPages && pages > rows/16
+		if r.store.InPieces() {
+			r.drain.schedule(r.now)
 		}
-		dr.replica.recount.schedule(dr.replica.now + time.Second)
+		r.recount.schedule(r.now + time.Second)
 		return err
 	})
 }

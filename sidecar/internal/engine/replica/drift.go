@@ -11,8 +11,12 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
 )
 
-// peerValues are the numbers that a peer has in some rows of one table, one for
-// each bound on drift. A row that is not among them counts as having drifted.
+// A lazy node may tolerate drift: it needs a change to a row only once a number in that row has moved
+// too far from the value that it has. This file remembers those values for the sender.
+
+// peerValues remembers the numbers that a peer has in some rows of one table. Each row has one number
+// for each bound on drift. A change to a row that is not remembered counts as too much drift, because
+// nothing shows that it is small.
 type peerValues struct {
 	rows   map[dbadapter.Key][]float64
 	bytes  int
@@ -45,7 +49,9 @@ func (p *peerValues) drifted(bounds []wire.Drift, d *cut.Delta) bool {
 	return false
 }
 
-// within is false for NaN. A share is of the lesser value, so it holds whichever is taken for the true one.
+// within reports whether a value has stayed within a bound. It is false if either value is NaN. A
+// percentage is taken of the smaller magnitude, so that the bound is kept whichever of the two values
+// a user measures it against.
 func within(bound wire.Drift, had, now float64) bool {
 	limit := bound.Amount
 	if bound.Percent {
@@ -54,7 +60,8 @@ func within(bound wire.Drift, had, now float64) bool {
 	return math.Abs(now-had) <= limit
 }
 
-// numbersOf gives NaN for a column that is missing, or holds no number that a float can stand for.
+// numbersOf returns a row's value in the column of each bound. It gives NaN where the column is
+// missing, or where the value is not a number that a float64 represents closely enough.
 func numbersOf(bounds []wire.Drift, layout *cut.Layout, row dbadapter.Row) []float64 {
 	const exactMax = 1 << 53
 	values, numbers := row.Values(nil), make([]float64, len(bounds))
@@ -78,8 +85,7 @@ func numbersOf(bounds []wire.Drift, layout *cut.Layout, row dbadapter.Row) []flo
 	return numbers
 }
 
-// learn takes the rows that the peer is sent. When memory is full it starts
-// again, so that the rows which change come to be the ones remembered.
+// learn remembers the values in a delta that the peer is being sent.
 func (p *peerValues) learn(bounds []wire.Drift, d *cut.Delta) {
 	if len(bounds) == 0 {
 		return
@@ -94,13 +100,17 @@ func (p *peerValues) learn(bounds []wire.Drift, d *cut.Delta) {
 	}
 }
 
+// put remembers one row. When the memory is full it forgets all rows and starts again, so that in time
+// the rows which change are the ones remembered.
 func (p *peerValues) put(key dbadapter.Key, numbers []float64) {
 	if p.rows == nil || p.bytes > peerValuesBytesMax {
 		p.rows, p.bytes = map[dbadapter.Key][]float64{}, 0
 	}
-	p.rows[key], p.bytes = numbers, p.bytes+valuesBytes(key, numbers)
+	p.rows[key] = numbers
+	p.bytes += valuesBytes(key, numbers)
 }
 
+// forget drops the rows that a delta has.
 func (p *peerValues) forget(d *cut.Delta) {
 	for _, s := range d.Sections {
 		for _, record := range s.Records {
@@ -112,13 +122,15 @@ func (p *peerValues) forget(d *cut.Delta) {
 	}
 }
 
-// loadPeerValues reads the first rows of a table while the peer has just what this
-// node has, so that not even their first changes need be sent.
+// loadPeerValues remembers the values in the first rows of a table. It can do so only while the peer
+// has exactly what this node has, since the local values are then the peer's too. Without it the first
+// change to every row would have to be sent, however small.
 func (hs *holds) loadPeerValues(t *store.Table, h *hold) error {
+	link := hs.link
 	level := func() bool {
-		return !hs.link.sender.lacks(t) && t.Vector().CoversAll(hs.link.heard[t.Name()]) && !t.Incomplete()
+		return !link.sender.lacks(t) && t.Vector().CoversAll(link.heard[t.Name()]) && !t.Incomplete()
 	}
-	if len(h.Drift) == 0 || h.values.loaded || !hs.link.eager() || !level() {
+	if len(h.Drift) == 0 || h.values.loaded || !link.eager() || !level() {
 		return nil
 	}
 	rows, _, err := hs.replica.store.Rows().Scan(t, nil)

@@ -7,10 +7,11 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
-// history remembers when this node gained what, so that a vector can be told as
-// a lag in time and rows. Older stretches grow coarser, and it stays small.
+// history remembers when this node gained each change, so that another node's vectors can be expressed
+// as a lag in time and in rows. Older stretches are joined to keep it small.
 type history struct{ stretches []stretch }
 
+// stretch is what the node gained from start until the start of the next stretch.
 type stretch struct {
 	start  time.Duration
 	gained version.Frontier
@@ -36,7 +37,7 @@ func (h *history) add(now time.Duration, c *cut.Cut) {
 	}
 }
 
-// coarsen joins the two stretches that are shortest for their age.
+// coarsen joins the two adjacent stretches that together are shortest in proportion to their age.
 func (h *history) coarsen(now time.Duration) {
 	s, best := h.stretches, 0
 	share := func(i int) float64 { return float64(s[i+2].start-s[i].start) / float64(now-s[i].start) }
@@ -57,12 +58,14 @@ type Lag struct {
 	Rows int64
 }
 
-// Lag measures a node that has so much, of the tables for which counts says so.
+// Lag measures how far behind a node is whose vectors are have. It considers only the tables for which
+// counts returns true.
 func (r *Replica) Lag(now time.Duration, have version.Frontier, counts func(table string) bool) (lag Lag) {
 	for _, s := range r.history.stretches {
 		for table, gained := range s.gained {
 			if counts(table) && !have[table].CoversAll(gained) {
-				lag.Time, lag.Rows = max(lag.Time, now-s.start), lag.Rows+s.rows
+				lag.Time = max(lag.Time, now-s.start)
+				lag.Rows += s.rows
 				break
 			}
 		}

@@ -10,15 +10,18 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
 )
 
-// This file is a lazy node as a receiver: what it asks its neighbours to hold
-// back. hold.go is the neighbours' side.
+// This file is the receiver's side of lazy tables: it decides what the node asks its neighbours to
+// hold back. hold.go is the neighbours' side.
 //
-// A table's feeders are the eager links that share it. They divide the node's
-// tolerance between them. Each is also asked to keep the tolerances of the other
-// feeders, since this node is their only way to it. To get what is held, a node
-// stops asking for it to be held, and the same rule passes that on.
+// A table's feeders are the eager links that share it. The node divides its tolerance among them. A
+// node with several feeders also relays changes between them, so it may ask one to hold back only as
+// much as all the others tolerate too.
+//
+// To get the changes that are held back, a node stops asking for the hold. By the rule above its
+// feeders then stop asking theirs, and so the request reaches every node that has changes.
 
-// Laziness is what a node tolerates, and what it needs just now all the same.
+// Laziness keeps the node's tolerance for each lazy table, and the exceptions that readers need for
+// the moment: wants, which fetch changes early, and pins, which delay them.
 type Laziness struct {
 	replica *Replica
 
@@ -27,6 +30,7 @@ type Laziness struct {
 	pins      []*Pin
 }
 
+// want suspends the holds on a table until the node has vector, or until the time has passed.
 type want struct {
 	vector version.Vector
 	until  time.Duration
@@ -34,24 +38,30 @@ type want struct {
 
 // asking is a link's state as a lazy receiver.
 type asking struct {
-	// asked is the last Hold that the peer was sent, and changed what it says that it holds.
+	// asked is what the last Hold message asked of the peer. changed lists the tables in which the peer
+	// says that it is holding changes back.
 	asked   map[string]wire.Tolerance
 	changed []string
 }
 
-// Tolerate has changes to some tables held back from this node, by their names in
-// the cluster. All others are pushed. It keeps the map.
+// Tolerate sets the tables whose changes may be held back from this node, by their names in the
+// cluster. Changes to all other tables are pushed at once. The caller must not change the map
+// afterwards.
 func (lz *Laziness) Tolerate(tables map[string]wire.Tolerance) {
-	lz.tolerated, lz.replica.tree.rank.Lazy = tables, len(tables) > 0
-	lz.replica.wake(lz.replica.now)
+	r := lz.replica
+	lz.tolerated = tables
+	r.tree.rank.Lazy = len(tables) > 0
+	r.wake(r.now)
 }
 
 // wantPatience is how long a Want lasts if it is neither met nor repeated.
 const wantPatience = 2 * time.Second
 
-// Want has nothing of a table held back from this node until it has so much of
-// it, and reports whether it has. A caller that waits repeats it after each step.
+// Want reports whether the table's vector covers v. If it does not, the neighbours are asked to hold
+// nothing of the table back until it does. A want expires, so a caller that is still waiting repeats
+// the call after each step.
 func (lz *Laziness) Want(t *store.Table, v version.Vector) (covered bool) {
+	r := lz.replica
 	if t.Vector().CoversAll(v) {
 		return true
 	}
@@ -59,23 +69,26 @@ func (lz *Laziness) Want(t *store.Table, v version.Vector) (covered bool) {
 	if lz.wanted == nil {
 		lz.wanted = map[string]want{}
 	}
-	lz.wanted[t.Name()] = want{before.vector.Join(v), lz.replica.now + wantPatience}
+	lz.wanted[t.Name()] = want{before.vector.Join(v), r.now + wantPatience}
 	if !known {
-		lz.replica.wake(lz.replica.now)
+		r.wake(r.now)
 	}
 	return false
 }
 
+// forgetWants drops the wants that are met or have expired.
 func (lz *Laziness) forgetWants() {
+	r := lz.replica
 	maps.DeleteFunc(lz.wanted, func(name string, w want) bool {
-		t := lz.replica.store.Table(name)
-		return t == nil || t.Vector().CoversAll(w.vector) || lz.replica.now >= w.until
+		t := r.store.Table(name)
+		return t == nil || t.Vector().CoversAll(w.vector) || r.now >= w.until
 	})
 	for _, w := range lz.wanted {
-		lz.replica.wake(w.until)
+		r.wake(w.until)
 	}
 }
 
+// feeders lists the links over which changes to a table arrive without being asked for.
 func (lz *Laziness) feeders(table string) (feeders []*Link) {
 	for _, l := range lz.replica.links {
 		if l.Met() && l.Shares(table) && l.eager() {
@@ -87,7 +100,8 @@ func (lz *Laziness) feeders(table string) (feeders []*Link) {
 
 // askToHold tells each neighbour what it may hold back, if that has changed.
 func (lz *Laziness) askToHold() {
-	for _, l := range lz.replica.links {
+	r := lz.replica
+	for _, l := range r.links {
 		if l.greeting == nil || len(lz.tolerated)+len(l.asked) == 0 {
 			continue
 		}
@@ -100,13 +114,14 @@ func (lz *Laziness) askToHold() {
 		if !maps.EqualFunc(tables, l.asked, wire.Tolerance.Equal) {
 			l.asked = tables
 			l.send(&wire.Hold{Tables: tables})
-			lz.replica.serveSoon()
-			lz.replica.wake(lz.replica.now)
+			r.serveSoon()
+			r.wake(r.now)
 		}
 	}
 }
 
-// toleranceOf is what one neighbour may hold back of a table, if anything.
+// toleranceOf returns what one neighbour may hold back of a table. It returns false if the neighbour
+// may hold nothing back.
 func (lz *Laziness) toleranceOf(l *Link, table string) (wire.Tolerance, bool) {
 	t := lz.replica.store.Table(table)
 	if _, wanted := lz.wanted[table]; wanted || t == nil || !l.visible[table] || !t.FitToRead() && !t.Partial() {
@@ -114,7 +129,8 @@ func (lz *Laziness) toleranceOf(l *Link, table string) (wire.Tolerance, bool) {
 	}
 	own, feeders := lz.tolerated[table], lz.feeders(table)
 	if len(feeders) > 0 && !slices.Contains(feeders, l) {
-		// It stands by, and need tell of nothing unless the feeders push.
+		// This neighbour is outside the tree, and only reports what it has. It may save itself those reports
+		// as long as some feeder is holding the table back too.
 		return own, slices.ContainsFunc(feeders, func(feeder *Link) bool {
 			_, holds := lz.toleranceOf(feeder, table)
 			return holds
@@ -129,7 +145,8 @@ func (lz *Laziness) toleranceOf(l *Link, table string) (wire.Tolerance, bool) {
 		if h == nil {
 			return wire.Tolerance{}, false
 		}
-		// The other feeders have a share each, and this node keeps one.
+		// The other neighbour's tolerance is divided among this node and its remaining feeders, since each of
+		// them may hold back changes that are on their way to that neighbour.
 		share, some := h.Share(len(feeders))
 		tolerance, ok = tolerance.Meet(share), ok && some
 	}
@@ -141,7 +158,8 @@ func (l *Link) isAskedToHold(table string) bool {
 	return asked
 }
 
-// overdue is what the peer has and this node lacks, but for tables that it is asked to hold.
+// overdue is what the peer has and this node lacks, leaving out the tables that the peer has been
+// asked to hold back.
 func (rc *receiver) overdue() version.Frontier {
 	ahead := rc.stillAhead()
 	if len(rc.link.asked) > 0 && len(ahead) > 0 {
@@ -155,7 +173,7 @@ func (rc *receiver) overdue() version.Frontier {
 type Staleness struct {
 	// Changed says that a newer version exists.
 	Changed bool
-	// Due is what the feeders have and no longer hold back, and has yet to be applied.
+	// Due is what the feeders have released, and this node has yet to apply.
 	Due version.Vector
 }
 

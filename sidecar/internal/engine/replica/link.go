@@ -9,7 +9,10 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
 )
 
-// Link is the replica's state for one adjacency.
+// This file opens and closes links, passes each incoming message to the part that handles it, and
+// keeps the two ends informed of what the other has.
+
+// Link is the replica's state for its connection to one neighbour.
 type Link struct {
 	replica   *Replica
 	peer      wire.NodeID
@@ -19,13 +22,14 @@ type Link struct {
 
 	greeting *wire.Greeting
 	skew     time.Duration // the peer's clock less this node's
-	groups   []string      // that both are in
-	paused   bool          // by this node
+	groups   []string      // the server groups that both nodes are in
+	paused   bool          // this node has paused the link
 	sharing
-	route, routeTold *wire.Route // the peer's, and what it was last told
+	// route is the peer's place in the spanning tree, and routeTold is what it was last told of ours.
+	route, routeTold *wire.Route
 
-	// heard is what the peer has said that it has. untold is what this node has
-	// gained and has not told it.
+	// heard is what the peer has said that it has. untold is what this node has gained and has not yet
+	// reported to the peer, which it will do by tellAt.
 	heard, untold version.Frontier
 	tellAt        time.Duration
 
@@ -38,7 +42,7 @@ type Link struct {
 	serve, apply task
 }
 
-// Up reports a new adjacency.
+// Up starts a link to a neighbour that has connected, and greets it.
 func (r *Replica) Up(peer wire.NodeID, t Transport) *Link {
 	l := &Link{replica: r, peer: peer, transport: t, heard: version.Frontier{}, untold: version.Frontier{}}
 	l.sender = sender{replica: r, link: l}
@@ -54,16 +58,19 @@ func (r *Replica) Up(peer wire.NodeID, t Transport) *Link {
 	return l
 }
 
-// Down reports the end of an adjacency.
+// Down ends a link whose connection has closed.
 func (r *Replica) Down(l *Link) {
-	l.closed, l.receiver.granted = true, false
+	l.closed = true
+	l.receiver.granted = false
 	l.sender.enter(behind)
-	l.inbox, l.receiver.queue, l.comparer.mine, l.comparer.theirs = nil, nil, nil, nil
+	l.inbox = nil
+	l.receiver.queue = nil
+	l.comparer.mine, l.comparer.theirs = nil, nil
 	l.apply.wanted, l.serve.wanted = false, false
 	r.serveSoon()
 }
 
-// serveSoon has every link looked at again.
+// serveSoon schedules the serve task of every open link, after a change that may concern them all.
 func (r *Replica) serveSoon() {
 	for _, l := range r.links {
 		if !l.closed {
@@ -72,7 +79,7 @@ func (r *Replica) serveSoon() {
 	}
 }
 
-// Receive takes a message, for the next Step.
+// Receive queues a message from a neighbour. The next Step handles it.
 func (r *Replica) Receive(l *Link, m wire.Envelope) {
 	if !l.closed {
 		l.inbox = append(l.inbox, m)
@@ -100,18 +107,21 @@ func (l *Link) drop(reason error) {
 func (l *Link) Met() bool { return l.catalog != nil && !l.closed }
 
 func (l *Link) receiveAll() {
-	for len(l.inbox) > 0 && !l.replica.needsRefresh && l.replica.err == nil {
+	r := l.replica
+	for len(l.inbox) > 0 && !r.needsRefresh && r.err == nil {
 		m := l.inbox[0]
 		l.inbox[0], l.inbox = wire.Envelope{}, l.inbox[1:]
 		if err := l.receive(m); err != nil {
 			l.drop(err)
 		} else {
-			l.serve.schedule(l.replica.now)
+			l.serve.schedule(r.now)
 		}
 	}
 }
 
+// receive handles one message. An error means that the link must end.
 func (l *Link) receive(m wire.Envelope) error {
+	r := l.replica
 	switch body := m.Body.(type) {
 	case *wire.Greeting:
 		return l.takeGreeting(body)
@@ -122,12 +132,12 @@ func (l *Link) receive(m wire.Envelope) error {
 		return nil
 	case *wire.ComparisonPacket:
 		for _, c := range []*comparison{l.comparer.mine, l.comparer.theirs} {
-			c.receivePacket(l.replica.now, body.Packet)
+			c.receivePacket(r.now, body.Packet)
 		}
 		return nil
 	case *wire.Hold:
 		l.holds.take(body.Tables)
-		l.replica.serveSoon()
+		r.serveSoon()
 		return nil
 	case *wire.Catalog:
 		if l.greeting != nil {
@@ -138,7 +148,9 @@ func (l *Link) receive(m wire.Envelope) error {
 	if !l.Met() {
 		return fmt.Errorf("the peer sent %T before its catalog", m.Body)
 	}
-	current := m.CatalogVersion == l.replica.catalog.version
+	// A message that was meant for an earlier catalog of this node may name tables that have changed
+	// since. Its cut or request is ignored: the peer starts over when the new catalog reaches it.
+	current := m.CatalogVersion == r.catalog.version
 	switch body := m.Body.(type) {
 	case *wire.Route:
 		l.route = body
@@ -150,12 +162,14 @@ func (l *Link) receive(m wire.Envelope) error {
 		l.receiver.enqueue(body, current)
 	case *wire.Changed:
 		l.changed = body.Tables
-		l.replica.serveSoon()
+		r.serveSoon()
 	case *wire.Pull:
 		l.sender.pulled = true
 	case *wire.Offer:
 		if current {
-			l.receiver.offer, l.receiver.granted, l.comparer.theirs = body, false, nil
+			l.receiver.offer = body
+			l.receiver.granted = false
+			l.comparer.theirs = nil
 		}
 	case *wire.Grant:
 		if current && l.sender.inTransfer() {
@@ -169,20 +183,21 @@ func (l *Link) receive(m wire.Envelope) error {
 	return nil
 }
 
-// SkewMax is the difference of clocks above which people should know: it is
-// more than a greeting's time on the way, and enough to decide conflicts wrongly.
+// SkewMax is the difference between two nodes' clocks above which the user is warned. A greeting's
+// travel time cannot explain that much, and it is enough to make the wrong write win a conflict.
 const SkewMax = time.Minute
 
 func (l *Link) takeGreeting(g *wire.Greeting) error {
+	r := l.replica
 	if l.greeting != nil {
 		return fmt.Errorf("the peer greeted twice")
 	}
 	if g.FormatOldest > wire.Format || g.Format < wire.FormatOldest {
-		return fmt.Errorf("node %q runs rowcast %s and this node %s, which are too far apart; upgrade the older", g.Name, g.Release, l.replica.opts.Release)
+		return fmt.Errorf("node %q runs rowcast %s and this node %s, which are too far apart; upgrade the older", g.Name, g.Release, r.opts.Release)
 	}
-	l.groups = common(l.replica.opts.Groups, g.Groups)
+	l.groups = common(r.opts.Groups, g.Groups)
 	if l.groups == nil {
-		return fmt.Errorf("node %q is in the groups %q and this node in %q; neighbours must share one", g.Name, g.Groups, l.replica.opts.Groups)
+		return fmt.Errorf("node %q is in the groups %q and this node in %q; neighbours must share one", g.Name, g.Groups, r.opts.Groups)
 	}
 	l.greeting = g
 	l.hearClock(g.Time)
@@ -191,6 +206,7 @@ func (l *Link) takeGreeting(g *wire.Greeting) error {
 	return nil
 }
 
+// common returns the names that are in both lists, or nil if there are none.
 func common(a, b []string) (both []string) {
 	for _, name := range a {
 		if slices.Contains(b, name) {
@@ -200,7 +216,7 @@ func common(a, b []string) (both []string) {
 	return both
 }
 
-// hear takes what the peer has gained.
+// hear records what the peer says that it has gained. None of that need be sent to it any more.
 func (l *Link) hear(have version.Frontier) {
 	l.holds.confirm(have)
 	l.heard.Merge(have)
@@ -226,19 +242,22 @@ func (l *Link) takeUntold() (have version.Frontier) {
 	return have
 }
 
-// tell acknowledges batches at once, and tells of other gains a little later, in
-// case a batch goes that way and can carry them.
+// tell acknowledges batches at once, since the peer waits for that to send more. It reports other
+// gains a little later, in case a batch goes to the peer meanwhile and can carry them.
 func (l *Link) tell() {
+	r := l.replica
 	if !l.Met() {
 		return
 	}
 	if len(l.untold) > 0 && l.tellAt == 0 {
-		l.tellAt = l.replica.now + tellInterval
+		l.tellAt = r.now + tellInterval
 	}
-	if l.receiver.batchesDone != l.receiver.acknowledged || l.tellAt != 0 && l.tellAt <= l.replica.now {
+	mustAcknowledge := l.receiver.batchesDone != l.receiver.acknowledged
+	reportIsDue := l.tellAt != 0 && l.tellAt <= r.now
+	if mustAcknowledge || reportIsDue {
 		l.sendProgress()
 	} else if l.tellAt != 0 {
-		l.replica.wake(l.tellAt)
+		r.wake(l.tellAt)
 	}
 }
 

@@ -9,8 +9,12 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
-// missingPiecesTimeout is how long the rest of a torn table is waited for while the node
-// has neighbours and none of them has it: its source may have died.
+// A large cut or a transfer arrives in pieces, and a table is incomplete until the last has come. This
+// file tracks the missing pieces, and gives up on them when no neighbour can supply them.
+
+// missingPiecesTimeout is how long a node waits for the missing pieces of a table while it has
+// neighbours and none of them has those pieces. The wait must end, because the node that wrote them
+// may be gone for good.
 const missingPiecesTimeout = 30 * time.Second
 
 // incompleteWatch gives up on the missing pieces of tables, where no neighbour has them.
@@ -21,18 +25,19 @@ type incompleteWatch struct {
 
 // missingPiecesWait is the wait for the rest of one table.
 type missingPiecesWait struct {
-	// progress grows with each awaited piece that comes.
+	// progress changes whenever a missing piece comes, which starts the wait again.
 	progress uint64
 	giveUp   task
-	cursor   string
+	// cursor is how far giving up has come, since it takes a few pages at a time.
+	cursor string
 }
 
-// allComplete reports whether no cut or transfer is here in part.
+// allComplete reports whether no table is missing pieces.
 func (r *Replica) allComplete() bool {
 	return !slices.ContainsFunc(r.store.NotReady(), (*store.Table).Incomplete)
 }
 
-// missingPieces is what the torn tables lack.
+// missingPieces returns what the incomplete tables lack, or nil if there are none.
 func (r *Replica) missingPieces() (f version.Frontier) {
 	for _, t := range r.store.NotReady() {
 		if t.Incomplete() {
@@ -59,9 +64,11 @@ func (sd *sender) lacksOf(f version.Frontier) version.Frontier {
 	return lacking
 }
 
+// review starts, restarts or ends the wait for each table, and gives up where one has run out.
 func (iw *incompleteWatch) review() {
+	r := iw.replica
 	maps.DeleteFunc(iw.waits, func(t *store.Table, _ *missingPiecesWait) bool { return !t.Incomplete() })
-	for _, t := range iw.replica.store.NotReady() {
+	for _, t := range r.store.NotReady() {
 		progress, hopeless := iw.outlook(t)
 		if !hopeless {
 			delete(iw.waits, t)
@@ -71,44 +78,45 @@ func (iw *incompleteWatch) review() {
 		if wait == nil || wait.progress != progress {
 			wait = &missingPiecesWait{progress: progress}
 			iw.waits[t] = wait
-			wait.giveUp.schedule(iw.replica.now + missingPiecesTimeout)
+			wait.giveUp.schedule(r.now + missingPiecesTimeout)
 		}
-		iw.replica.run(&wait.giveUp, func() error {
-			next, err := iw.replica.store.Transfers().GiveUp(t, wait.cursor)
+		r.run(&wait.giveUp, func() error {
+			next, err := r.store.Transfers().GiveUp(t, wait.cursor)
 			if err != nil {
 				return err
 			}
 			wait.cursor = next
 			if next != "" {
-				wait.giveUp.schedule(iw.replica.now)
+				wait.giveUp.schedule(r.now)
 				return nil
 			}
-			iw.replica.opts.Logger.Warn("the rest of what came in pieces is out of reach, so the part that is here counts as this node's", "table", t.Name())
+			r.opts.Logger.Warn("the rest of what came in pieces is out of reach, so the part that is here counts as this node's", "table", t.Name())
 			delete(iw.waits, t)
-			iw.replica.wake(iw.replica.now)
+			r.wake(r.now)
 			return nil
 		})
 	}
 }
 
-// outlook says whether a table is torn, and none of the neighbours can mend it.
+// outlook reports as hopeless an incomplete table that is shared with some neighbours, none of which
+// is transferring to this node or has more of the missing pieces.
 func (iw *incompleteWatch) outlook(t *store.Table) (progress uint64, hopeless bool) {
 	if !t.Incomplete() {
 		return 0, false
 	}
-	awaited := t.Missing()
+	missing := t.Missing()
 	for _, l := range iw.replica.links {
 		if !l.Met() || l.byName[t.Name()] != t {
 			continue
 		}
-		for _, dot := range awaited {
+		for _, dot := range missing {
 			if l.receiver.granted || l.heard[t.Name()][dot.Origin] > t.Vector()[dot.Origin] {
 				return 0, false
 			}
 		}
 		hopeless = true
 	}
-	for _, dot := range awaited {
+	for _, dot := range missing {
 		progress += uint64(t.Vector()[dot.Origin]) + uint64(dot.Seq)
 	}
 	return progress, hopeless

@@ -11,29 +11,31 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
 )
 
-// receiver is a link's state as a receiver.
+// receiver is the half of a link that queues the peer's cuts and applies them. It also grants the
+// peer's transfers, and pulls from the peer what the spanning tree fails to bring.
 type receiver struct {
 	replica *Replica
 	link    *Link
 
 	queue []queued
-	// batchesDone counts the batches that were applied or dropped, and acknowledged
-	// those that the peer knows of.
+	// batchesDone counts the batches that were applied or dropped. acknowledged is the count that the peer
+	// was last told.
 	batchesDone, acknowledged uint64
 	// missedPurges has the tables in which the peer missed a purge.
 	missedPurges map[string]store.MissedPurge
 
-	// ahead is what the peer has and this node lacked when it heard. lacking is
-	// what that was at lackingAt.
+	// ahead is what the peer has reported and this node lacked at the time; stillAhead brings it up to
+	// date. lacking is what was overdue at the time lackingAt, and is pulled if it does not come.
 	ahead, lacking version.Frontier
 	lackingAt      time.Duration
 
+	// offer is the peer's offer of a transfer, until it is granted.
 	offer *wire.Offer
 	// granted says that a transfer is under way, last heard from at grantedAt.
 	granted   bool
 	grantedAt time.Duration
-	// purgeCheckVoid has the tables in which another neighbour has since brought a row
-	// that one of the peer's purged tombstones may beat.
+	// purgeCheckVoid has the tables in which, since the grant, another neighbour has brought a row so old
+	// that one of the peer's purged tombstones may beat it. See reliesOnVoidPurgeCheck.
 	purgeCheckVoid map[string]bool
 	copy           Copy
 
@@ -49,21 +51,26 @@ type Copy struct{ Rows, Total int64 }
 type queued struct {
 	*wire.Batch
 	size cut.Size
-	// solicited rows came in a comparison, and are not counted as a batch.
+	// solicited says that the rows were asked for in a comparison. The peer did not send them as a batch,
+	// so they are not acknowledged as one.
 	solicited bool
 }
 
+// enqueue queues a batch. If it was not meant for the current catalog it is dropped, but still
+// counted, so that the peer gets its room back.
 func (rc *receiver) enqueue(batch *wire.Batch, current bool) {
+	link := rc.link
 	if !current {
 		rc.batchesDone++
 		return
 	}
-	batch.Cut.Deltas = slices.DeleteFunc(batch.Cut.Deltas, func(d cut.Delta) bool { return rc.link.byName[d.Table] == nil })
-	rc.link.holds.noteArriving(batch.Cut)
+	batch.Cut.Deltas = slices.DeleteFunc(batch.Cut.Deltas, func(d cut.Delta) bool { return link.byName[d.Table] == nil })
+	link.holds.noteArriving(batch.Cut)
 	rc.queue = append(rc.queue, queued{Batch: batch, size: batch.Cut.Size()})
-	rc.link.apply.schedule(rc.replica.now)
+	link.apply.schedule(rc.replica.now)
 }
 
+// dropQueue discards the queued cuts, and counts their batches as done.
 func (rc *receiver) dropQueue() {
 	for _, q := range rc.queue {
 		if !q.solicited {
@@ -73,44 +80,47 @@ func (rc *receiver) dropQueue() {
 	rc.queue = nil
 }
 
-// foldPieces bounds the cuts that are applied as one, in pieces' worth.
+// foldPieces bounds the size of the cuts that are applied as one, as a multiple of a piece's size.
 const foldPieces = 4
 
-// applyNext applies the cut at the head of a link's queue, and with it those
-// that follow, while they are small: a node that is behind then commits less often.
+// applyNext applies the cut at the head of the link's queue. It folds in the cuts that follow, as far
+// as they fit, so that a node that is behind commits less often.
 func (rc *receiver) applyNext() error {
+	r, link := rc.replica, rc.link
 	ready := len(rc.queue) - rc.pinnedCuts()
 	if ready == 0 {
 		return nil
 	}
-	head, piece := rc.queue[0], rc.replica.store.Limits().Piece
+	head, piece := rc.queue[0], r.store.Limits().Piece
 	cuts, size := []*cut.Cut{head.Cut}, head.size
+	foldMax := cut.Size{Rows: foldPieces * piece.Rows, Bytes: foldPieces * piece.Bytes}
 	for _, q := range rc.queue[1:ready] {
-		if head.Transfer || q.Transfer || size.Plus(q.size).Reaches(cut.Size{Rows: foldPieces * piece.Rows, Bytes: foldPieces * piece.Bytes}) {
+		if head.Transfer || q.Transfer || size.Plus(q.size).Reaches(foldMax) {
 			break
 		}
 		cuts, size = append(cuts, q.Cut), size.Plus(q.size)
 	}
-	c, awaited := cut.Fold(cuts), version.Frontier{}
+	c, missing := cut.Fold(cuts), version.Frontier{}
 	for _, q := range rc.queue[:len(cuts)] {
-		awaited.Merge(q.Missing)
+		missing.Merge(q.Missing)
 	}
-	maps.DeleteFunc(awaited, func(name string, _ version.Vector) bool { return !rc.link.Shares(name) })
+	maps.DeleteFunc(missing, func(name string, _ version.Vector) bool { return !link.Shares(name) })
 	if rc.reliesOnVoidPurgeCheck(c) {
 		rc.voidPurgeCheck()
 		return nil
 	}
-	if err := rc.replica.laziness.savePinnedRows(c); err != nil {
+	if err := r.laziness.savePinnedRows(c); err != nil {
 		return err
 	}
-	if err := rc.replica.store.Apply(c, store.Sender{Seen: rc.link.heard, MissedPurges: rc.missedPurges, Missing: awaited, Piece: head.Piece, Transfer: head.Transfer}); err != nil {
+	from := store.Sender{Seen: link.heard, MissedPurges: rc.missedPurges, Missing: missing, Piece: head.Piece, Transfer: head.Transfer}
+	if err := r.store.Apply(c, from); err != nil {
 		return err
 	}
-	rc.replica.lastApplied = rc.replica.now
+	r.lastApplied = r.now
 	clear(rc.queue[:len(cuts)])
 	rc.queue = rc.queue[len(cuts):]
 	if len(rc.queue) > 0 {
-		rc.link.apply.schedule(rc.replica.now)
+		link.apply.schedule(r.now)
 	}
 	if !head.solicited {
 		rc.batchesDone += uint64(len(cuts))
@@ -120,29 +130,34 @@ func (rc *receiver) applyNext() error {
 		rc.noteTransfer(head)
 	}
 	rc.endInitialCopies()
-	rc.link.serve.schedule(rc.replica.now)
+	link.serve.schedule(r.now)
 	return nil
 }
 
+// noteApplied tells the other parts of the replica what follows from a cut that has been applied.
 func (rc *receiver) noteApplied(c *cut.Cut) {
+	r := rc.replica
 	for _, d := range c.Deltas {
-		t := rc.replica.store.Table(d.Table)
-		rc.replica.releaseHolds(rc.link, d.Table)
-		rc.replica.parked.waiting = rc.replica.parked.waiting || t.HasDeferredRows()
-		if t.Incomplete() && rc.replica.parked.table == d.Table {
-			rc.replica.parked.row = "" // a piece may have parked a row behind the pass
+		t := r.store.Table(d.Table)
+		r.releaseHolds(rc.link, d.Table)
+		r.parked.waiting = r.parked.waiting || t.HasDeferredRows()
+		if t.Incomplete() && r.parked.table == d.Table {
+			// The piece may have parked a row that the present pass has already gone past.
+			r.parked.row = ""
 		}
 		if t.Parked() > 0 {
-			rc.replica.retry.schedule(rc.replica.now + retryInterval)
+			r.retry.schedule(r.now + retryInterval)
 		}
 		if d.SyncState != nil && len(d.SyncState.Purged) > 0 {
-			rc.replica.Purged(t)
+			r.Purged(t)
 		}
+		// The cut brought a row so old that a purged tombstone may beat it. The checks for such rows that
+		// other transfers have made did not see this one.
 		if t.TakePurgeCheckDue() {
 			if d.SyncState == nil || d.SyncState.Resume == nil {
-				rc.replica.store.Purges().ForgetPurgeCheck(t)
+				r.store.Purges().ForgetPurgeCheck(t)
 			}
-			for _, l := range rc.replica.links {
+			for _, l := range r.links {
 				if l != rc.link && l.receiver.granted {
 					l.receiver.purgeCheckVoid[d.Table] = true
 				}
@@ -151,40 +166,48 @@ func (rc *receiver) noteApplied(c *cut.Cut) {
 	}
 }
 
+// noteTransfer records the progress of a transfer. At its end, other neighbours' offers may be
+// granted.
 func (rc *receiver) noteTransfer(q queued) {
-	rc.grantedAt, rc.copy.Rows = rc.replica.now, rc.copy.Rows+int64(q.size.Rows)
+	r := rc.replica
+	rc.grantedAt = r.now
+	rc.copy.Rows += int64(q.size.Rows)
 	if q.Piece {
 		return
 	}
 	rc.granted = false
-	for _, other := range rc.replica.links {
-		other.serve.schedule(rc.replica.now)
+	for _, other := range r.links {
+		other.serve.schedule(r.now)
 	}
 }
 
 // grantPatience is how long a silent transfer keeps others from bringing the same rows.
 const grantPatience = 30 * time.Second
 
-// grant gives leave for an offered transfer, unless another neighbour is
-// already sending some of the same. It also pulls what the tree has not brought.
+// grant accepts the transfer that the peer has offered. It waits while another neighbour is
+// transferring some of the same changes, so that they are not sent twice. It also pulls what the tree
+// has not brought.
 func (rc *receiver) grant() error {
+	r, link := rc.replica, rc.link
 	rc.pullIfStarved()
 	if rc.offer == nil || len(rc.queue) > 0 {
 		return nil
 	}
-	for _, other := range rc.replica.links {
-		if until := other.receiver.grantedAt + grantPatience; other != rc.link && other.receiver.granted && rc.replica.now < until && overlap(rc.stillAhead(), other.receiver.stillAhead()) {
-			rc.link.serve.schedule(until)
+	for _, other := range r.links {
+		until := other.receiver.grantedAt + grantPatience
+		transferring := other != link && other.receiver.granted && r.now < until
+		if transferring && overlap(rc.stillAhead(), other.receiver.stillAhead()) {
+			link.serve.schedule(until)
 			return nil
 		}
 	}
 	grant := &wire.Grant{Resume: map[string]*cut.Resume{}}
 	for _, name := range rc.offer.Tables {
-		t := rc.link.byName[name]
+		t := link.byName[name]
 		if t == nil {
 			continue
 		}
-		if rows, err := rc.replica.store.Rows().Estimate(t); err != nil {
+		if rows, err := r.store.Rows().Estimate(t); err != nil {
 			return err
 		} else if rows == 0 {
 			grant.Empty = append(grant.Empty, name)
@@ -192,20 +215,23 @@ func (rc *receiver) grant() error {
 		if t.Resume() != nil {
 			grant.Resume[name] = t.Resume()
 		}
-		rc.replica.store.InitialCopy().SetTarget(t, rc.link.heard[name])
-		// From now on no write here can lose to a tombstone that the peer has purged.
-		if err := rc.replica.store.Purges().RaiseFloor(t, rc.offer.PurgeFloors[name]); err != nil {
+		r.store.InitialCopy().SetTarget(t, link.heard[name])
+		// Later writes here are stamped above the peer's purge floor, so that none of them can lose to a
+		// tombstone that the peer has purged.
+		if err := r.store.Purges().RaiseFloor(t, rc.offer.PurgeFloors[name]); err != nil {
 			return err
 		}
 	}
-	rc.copy, rc.offer, rc.granted, rc.grantedAt = Copy{Total: rc.offer.Rows}, nil, true, rc.replica.now
+	rc.copy = Copy{Total: rc.offer.Rows}
+	rc.offer = nil
+	rc.granted, rc.grantedAt = true, r.now
 	rc.purgeCheckVoid = map[string]bool{}
-	rc.link.sendProgress()
-	rc.link.send(grant)
+	link.sendProgress()
+	link.send(grant)
 	return nil
 }
 
-// stillAhead prunes and returns what the peer has and this node lacks.
+// stillAhead returns what the peer has and this node lacks, after dropping what has come meanwhile.
 func (rc *receiver) stillAhead() version.Frontier {
 	for name, v := range rc.ahead {
 		for origin, seq := range v {
@@ -220,6 +246,7 @@ func (rc *receiver) stillAhead() version.Frontier {
 	return rc.ahead
 }
 
+// overlap reports whether two frontiers have an origin in common in some table.
 func overlap(a, b version.Frontier) bool {
 	for name, v := range a {
 		if len(v.Meet(b[name])) > 0 {
@@ -232,25 +259,30 @@ func overlap(a, b version.Frontier) bool {
 // pullPatience is how long the tree has to bring what a neighbour outside it has.
 const pullPatience = 2 * time.Second
 
+// pullIfStarved asks a neighbour outside the tree for its changes, if this node has lacked them for
+// pullPatience and the tree has not brought them.
 func (rc *receiver) pullIfStarved() {
-	if len(rc.overdue()) == 0 || rc.link.eager() {
+	r, link := rc.replica, rc.link
+	if len(rc.overdue()) == 0 || link.eager() {
 		rc.lacking = nil
 		return
 	}
-	if rc.lacking == nil || rc.replica.now >= rc.lackingAt+pullPatience {
-		// While cuts arrive from elsewhere the tree works, however far behind it is.
-		busy := slices.ContainsFunc(rc.replica.links, func(other *Link) bool { return len(other.receiver.queue) > 0 || other == rc.link && rc.granted })
+	if rc.lacking == nil || r.now >= rc.lackingAt+pullPatience {
+		// As long as cuts are waiting to be applied, the tree is working and this node is only slow. A pull
+		// would bring the same rows a second time.
+		busy := slices.ContainsFunc(r.links, func(other *Link) bool { return len(other.receiver.queue) > 0 || other == link && rc.granted })
 		if rc.lacking != nil && !busy && !rc.covers(rc.lacking) {
-			rc.replica.stats.Pulls++
-			rc.link.sendProgress()
-			rc.link.send(&wire.Pull{})
+			r.stats.Pulls++
+			link.sendProgress()
+			link.send(&wire.Pull{})
 		}
-		rc.lacking, rc.lackingAt = version.Frontier{}, rc.replica.now
+		rc.lacking, rc.lackingAt = version.Frontier{}, r.now
 		rc.lacking.Merge(rc.overdue())
 	}
-	rc.link.serve.schedule(rc.lackingAt + pullPatience)
+	link.serve.schedule(rc.lackingAt + pullPatience)
 }
 
+// covers reports whether this node has all of f.
 func (rc *receiver) covers(f version.Frontier) bool {
 	for name, v := range f {
 		if !rc.link.byName[name].Vector().CoversAll(v) {

@@ -1,13 +1,14 @@
-// Package replica is the protocol between a store and its neighbours: which
-// cuts go where and when, and how a node that lacks something comes to have it.
+// Package replica is the protocol between a store and its neighbours. It decides which cuts go where
+// and when, and how a node that lacks something comes to have it.
 //
-// It has no goroutine, socket or clock. A node and the simulator drive it the
-// same way: they report links, messages and news, and call Step.
+// It has no goroutine, socket or clock. A node and the simulator drive it the same way: they report
+// links, messages and news, and call Step.
 //
-// One rule gives causal order: a cut is sent on a link only when the other end
-// has, or has been sent, all that this node had before it. Flooding keeps that
-// rule cheaply while a neighbour keeps up. Otherwise the neighbour is brought
-// up from the database: by one cut of all that it missed, or else by a transfer.
+// One rule gives causal order: a cut is sent on a link only when the other end has, or has been sent,
+// all that this node had before that cut. While a neighbour keeps up, the rule is kept by flooding,
+// which sends each cut from memory in the order of its commit. A neighbour that has fallen behind is
+// served from the database instead. It gets one cut of all that it missed, or a transfer in many
+// pieces if that would be too large.
 package replica
 
 import (
@@ -28,11 +29,11 @@ type Options struct {
 	Release string
 	// Joins says that the node names peers, and so expects tables if it has none.
 	Joins bool
-	// Groups are the server groups that the node is in, and GroupsOf gives those
-	// that have the table with a local name.
+	// Groups are the server groups that the node is in. GroupsOf gives the groups in which a table
+	// replicates, by the table's local name.
 	Groups   []string
 	GroupsOf func(table string) []string
-	// Settings is the store's.
+	// Settings must be the same function that the store was given.
 	Settings func(table string) store.TableSettings
 	Limits   Limits
 	// Paused, if not nil, says whether to keep the user's tables off the link to a peer.
@@ -50,7 +51,8 @@ type Limits struct {
 	TailBytes int
 	// WindowBytes bounds what one neighbour has been sent and has not applied.
 	WindowBytes int
-	// SweepRows is the size up to which a table is sent, rather than compared.
+	// SweepRows is the number of rows up to which a table's baseline is sent whole. A larger one is first
+	// compared with the peer's copy, unless that is empty.
 	SweepRows int64
 }
 
@@ -58,18 +60,20 @@ const (
 	defaultTailBytes   = 16 << 20 // a second of a busy writer
 	defaultWindowBytes = 6 << 20  // three pieces: one applied, one in flight, one read
 	defaultSweepRows   = 256      // cheaper than the round trips of a comparison
-	// inFlightBytesMax stops catch-ups from the database while all the neighbours
-	// together hold so much.
+	// inFlightBytesMax postpones catch-ups from the database while this much has been sent to all the
+	// neighbours together and has not been applied.
 	inFlightBytesMax = 96 << 20
 
-	// flushInterval spaces the commits that only record drains, since on SQLite
-	// they take the write lock from the application. A lone write is recorded at once.
+	// flushInterval is the least time between commits that only record drains. On SQLite each of them
+	// takes the write lock from the application. A write after a quiet time is recorded at once.
 	flushInterval = 50 * time.Millisecond
-	// unflushedMax is how many ledger entries may wait before draining stops.
+	// unflushedMax is how many ledger entries may wait in memory. Beyond that a drain must flush them
+	// first.
 	unflushedMax = 100_000
-	// syncInterval bounds what a power failure makes a node fetch again.
+	// syncInterval is how soon commits are forced to disk, which bounds what a node must fetch again after
+	// a power failure.
 	syncInterval = time.Second
-	// tellInterval bounds how stale a neighbour's view of this node's vectors is.
+	// tellInterval is how long a node may wait before it reports its gains to a neighbour.
 	tellInterval = 200 * time.Millisecond
 	// retryInterval is how often parked rows are tried again, for causes that
 	// show in no schema, such as a validation hook.
@@ -83,7 +87,8 @@ type Replica struct {
 	opts  Options
 	store *store.Store
 	now   time.Duration
-	// clockZero is what the wall clock would have read when now was zero, since 1970.
+	// clockZero is what the wall clock would have read when now was zero, as a time since 1970. It changes
+	// only when the wall clock is set.
 	clockZero time.Duration
 	deadline  time.Duration // when Step is next due
 	err       error         // what has ended the replica
@@ -141,7 +146,7 @@ func New(s *store.Store, opts Options) *Replica {
 	return r
 }
 
-// Store is the replica's. It may be used between steps, while Usable.
+// Store returns the replica's store. It may be used between steps, while Usable is true.
 func (r *Replica) Store() *store.Store { return r.store }
 
 // Usable reports whether the store matches the schema, as far as is known.
@@ -153,7 +158,7 @@ func (r *Replica) Laziness() *Laziness { return &r.laziness }
 // Stats returns the counters.
 func (r *Replica) Stats() Stats { return r.stats }
 
-// Notice takes news of the database.
+// Notice tells the replica that the database has new writes, or a changed schema.
 func (r *Replica) Notice(news dbadapter.News) {
 	if news.Changes {
 		r.drainer.hasNews = true
@@ -165,8 +170,8 @@ func (r *Replica) Notice(news dbadapter.News) {
 	}
 }
 
-// Step does a bounded amount of what there is to do, and returns when it is next
-// due if nothing is reported meanwhile. After an error the replica is dropped,
+// Step does a bounded amount of the work that is due. It returns the time at which it must be called
+// again, unless a message or news comes sooner. After an error the caller must discard the replica,
 // with its links and its store.
 func (r *Replica) Step(now time.Duration) (deadline time.Duration, err error) {
 	r.now, r.deadline = now, never
@@ -205,17 +210,19 @@ func (r *Replica) Due() time.Duration {
 	if r.store.Unflushed() > 0 {
 		r.flush.schedule(r.lastFlush + r.drainer.flushPause())
 	}
-	for _, c := range []*task{&r.refresh, &r.drain, &r.flush, &r.sync, &r.recount, &r.retry} {
-		if c.wanted && (!r.needsRefresh || c == &r.refresh) {
-			r.wake(c.at)
+	for _, t := range []*task{&r.refresh, &r.drain, &r.flush, &r.sync, &r.recount, &r.retry} {
+		if t.wanted && (!r.needsRefresh || t == &r.refresh) {
+			r.wake(t.at)
 		}
 	}
 	return max(r.deadline, r.now)
 }
 
+// wake makes sure that the next Step comes no later than at.
 func (r *Replica) wake(at time.Duration) { r.deadline = min(r.deadline, at) }
 
-// committed is told of every change to the store's vectors.
+// committed is called by the store for every commit that changes its vectors. It offers the commit to
+// all links.
 func (r *Replica) committed(c store.Commit) {
 	r.tail.add(c, r.missingPieces())
 	r.history.add(r.now, c.Cut)
@@ -230,6 +237,8 @@ func (r *Replica) committed(c store.Commit) {
 	r.wake(r.now)
 }
 
+// runBackgroundTasks does the work that belongs to no link: it flushes and syncs the store, recounts
+// rows, gives up on missing pieces, and retries parked rows.
 func (r *Replica) runBackgroundTasks() {
 	if r.store.Unflushed() > 0 {
 		r.flush.schedule(r.lastFlush + r.drainer.flushPause())
@@ -249,6 +258,8 @@ func (r *Replica) runBackgroundTasks() {
 	})
 	r.run(&r.recount, r.store.Schema().Recount)
 	r.incomplete.review()
+	// Parked rows are retried only while no table is missing pieces, since a row may be waiting for the
+	// rest of its own cut.
 	if r.allComplete() {
 		if r.parked.waiting {
 			r.parked.waiting = false
@@ -256,12 +267,14 @@ func (r *Replica) runBackgroundTasks() {
 		}
 		r.run(&r.retry, r.parked.retryPage)
 	} else if r.retry.wanted && r.retry.at <= r.now {
-		r.retry.wanted, r.parked.waiting = false, true
+		r.retry.wanted = false
+		r.parked.waiting = true
 	}
 }
 
-// Transport is what a link's SCSP instances need to know of the way between two nodes.
+// Transport is the connection to one neighbour, as the replica sees it.
 type Transport struct {
+	// SCSP has the timers and limits for the SCSP instances that comparisons run on the link.
 	SCSP scsp.Config
 	// Send must not block, and Close must be followed by a call of Replica.Down.
 	Send  func(wire.Envelope)

@@ -39,7 +39,7 @@ type sender struct {
 	transfer *transfer // while offering or transferring
 	pulled   bool      // the peer has asked to be brought up to date once
 
-	// unapplied has the size of each batch that the peer has not dealt with.
+	// unapplied has the size of each batch that the peer has not yet acknowledged, oldest first.
 	unapplied      []int
 	unappliedBytes int
 	batchesSent    uint64
@@ -69,9 +69,11 @@ func (sd *sender) stopFlooding() {
 	}
 }
 
-// caughtUp follows a cut from the database, or the finding that none is needed.
+// caughtUp is called once the peer has been sent a cut from the database, or turns out to need none.
+// Flooding starts at the end of the tail, unless the peer still lacks something.
 func (sd *sender) caughtUp() {
-	sd.next, sd.pulled = sd.replica.tail.end(), false
+	sd.next = sd.replica.tail.end()
+	sd.pulled = false
 	if sd.lackingTables() == nil {
 		sd.enter(flooding)
 	} else {
@@ -82,27 +84,35 @@ func (sd *sender) caughtUp() {
 // inTransfer reports whether a transfer is offered or under way.
 func (sd *sender) inTransfer() bool { return sd.state == offering || sd.state == transferring }
 
+// acknowledge frees the room of the batches that the peer is done with. batches is its total so far.
 func (sd *sender) acknowledge(batches uint64) {
 	for len(sd.unapplied) > 0 && sd.batchesSent-uint64(len(sd.unapplied)) < batches {
-		sd.unappliedBytes, sd.unapplied = sd.unappliedBytes-sd.unapplied[0], sd.unapplied[1:]
+		sd.unappliedBytes -= sd.unapplied[0]
+		sd.unapplied = sd.unapplied[1:]
 	}
 }
 
-// hasRoom reports whether the peer may be sent more. A second batch may follow a
-// large one, so that one is read while the other is applied.
+// hasRoom reports whether the peer may be sent another batch. A single batch that overfills the window
+// may still be followed by a second, so that this node reads one while the peer applies the other.
 func (sd *sender) hasRoom() bool {
 	window := sd.replica.opts.Limits.WindowBytes
 	return sd.unappliedBytes < window || len(sd.unapplied) == 1 && sd.unappliedBytes < 4*window
 }
 
+// sendBatch sends a batch, with any gains that the peer has not been told of, and counts it against
+// the window.
 func (sd *sender) sendBatch(batch *wire.Batch, bytes int) {
+	link := sd.link
 	for _, d := range batch.Cut.Deltas {
 		sd.sent.Add(d.Table, d.Advance...)
 	}
-	sd.link.holds.noteSending(batch.Cut)
-	sd.unapplied, sd.unappliedBytes, sd.batchesSent = append(sd.unapplied, bytes), sd.unappliedBytes+bytes, sd.batchesSent+1
-	batch.Have, batch.Missing = sd.link.takeUntold(), sd.lacksOf(batch.Missing)
-	sd.link.send(batch)
+	link.holds.noteSending(batch.Cut)
+	sd.unapplied = append(sd.unapplied, bytes)
+	sd.unappliedBytes += bytes
+	sd.batchesSent++
+	batch.Have = link.takeUntold()
+	batch.Missing = sd.lacksOf(batch.Missing)
+	link.send(batch)
 }
 
 func (r *Replica) serveAll() {
@@ -113,22 +123,23 @@ func (r *Replica) serveAll() {
 
 // step does the next thing that a peer needs of this node.
 func (sd *sender) step() error {
-	if !sd.link.Met() {
+	link := sd.link
+	if !link.Met() {
 		return nil
 	}
-	if err := sd.link.comparer.step(sd.link.comparer.theirs); err != nil || sd.link.closed {
+	if err := link.comparer.step(link.comparer.theirs); err != nil || link.closed {
 		return err
 	}
-	if err := sd.link.receiver.grant(); err != nil {
+	if err := link.receiver.grant(); err != nil {
 		return err
 	}
-	if err := sd.link.holds.review(); err != nil {
+	if err := link.holds.review(); err != nil {
 		return err
 	}
 	if sd.inTransfer() {
 		return sd.stepTransfer()
 	}
-	if !sd.link.eager() && !sd.pulled {
+	if !link.eager() && !sd.pulled {
 		sd.stopFlooding()
 		return nil
 	}
@@ -139,10 +150,12 @@ func (sd *sender) step() error {
 	return sd.catchUp()
 }
 
-// flood sends the tail, as far as it serves and there is room.
+// flood sends the peer the next cuts of the tail, while it has room for them. A commit that lacks some
+// of its rows ends flooding, because those rows can only be read from the database.
 func (sd *sender) flood() {
-	for ; sd.state == flooding && sd.next < sd.replica.tail.end(); sd.next++ {
-		entry := sd.replica.tail.entries[sd.next-sd.replica.tail.first]
+	r := sd.replica
+	for ; sd.state == flooding && sd.next < r.tail.end(); sd.next++ {
+		entry := r.tail.entries[sd.next-r.tail.first]
 		news := sd.newsIn(entry.Cut)
 		if news == nil {
 			continue
@@ -154,7 +167,7 @@ func (sd *sender) flood() {
 		if !sd.hasRoom() {
 			return
 		}
-		sd.replica.stats.Floods++
+		r.stats.Floods++
 		sd.sendBatch(&wire.Batch{Cut: news, Missing: entry.missing}, entry.bytes)
 	}
 	if sd.state == flooding {
@@ -186,7 +199,8 @@ func (sd *sender) lackingTables() (tables []*store.Table) {
 	return tables
 }
 
-// catchUp brings a peer to the end of the tail, in one cut if that can be.
+// catchUp serves a peer from the database. It sends one cut if it can. It offers a transfer if the
+// peer lacks a baseline, has missed a purge, or lacks too much for one cut.
 func (sd *sender) catchUp() error {
 	lacking := sd.lackingTables()
 	if lacking == nil {
@@ -202,6 +216,7 @@ func (sd *sender) catchUp() error {
 	return sd.offer(lacking)
 }
 
+// missedOutcome is what came of an attempt to send a peer all that it missed in one cut.
 type missedOutcome int
 
 const (
@@ -212,26 +227,28 @@ const (
 
 // sendMissed sends all that the peer lacks as the cut of batch, if it fits one.
 func (sd *sender) sendMissed(batch *wire.Batch) (missedOutcome, error) {
+	r, link := sd.replica, sd.link
 	inFlight := 0
-	for _, other := range sd.replica.links {
+	for _, other := range r.links {
 		inFlight += other.sender.unappliedBytes
 	}
 	if inFlight > inFlightBytesMax {
-		sd.link.serve.schedule(sd.replica.now + backoffMax)
+		link.serve.schedule(r.now + backoffMax)
 		return postponed, nil
 	}
-	// The drain that comes first may put any table behind.
-	missed, err := sd.replica.store.Transfers().CatchUpCut(sd.link.holds.carried(), sd.sent)
+	// CatchUpCut drains the log first, which may add changes to any table. So it is given all the carried
+	// tables, and not only those in which the peer lacks something now.
+	missed, err := r.store.Transfers().CatchUpCut(link.holds.carried(), sd.sent)
 	if missed == nil || err != nil {
 		return tooLarge, err
 	}
 	if err := sd.addPurgeState(missed); err != nil {
 		return postponed, err
 	}
-	sd.replica.stats.CatchUps++
-	batch.Cut, batch.Missing = missed, sd.replica.missingPieces()
+	r.stats.CatchUps++
+	batch.Cut, batch.Missing = missed, r.missingPieces()
 	sd.sendBatch(batch, missed.Size().Bytes)
 	sd.caughtUp()
-	sd.link.serve.schedule(sd.replica.now)
+	link.serve.schedule(r.now)
 	return sentWhole, nil
 }

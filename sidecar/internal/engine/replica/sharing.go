@@ -9,7 +9,7 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
 )
 
-// sharing is which tables replicate over a link.
+// sharing records which tables replicate over a link. It is worked out from the two catalogs.
 type sharing struct {
 	// visible has the tables that the peer has been told of.
 	visible map[string]bool
@@ -17,7 +17,7 @@ type sharing struct {
 
 	shared []*store.Table
 	byName map[string]*store.Table
-	infos  map[string]*wire.TableInfo // the peer's descriptions of those
+	infos  map[string]*wire.TableInfo // the peer's descriptions of the shared tables of the user's
 	// alike says that every table of either node is shared.
 	alike      bool
 	mismatches []Mismatch
@@ -26,12 +26,13 @@ type sharing struct {
 // Mismatch is a way in which a neighbour's schema differs.
 type Mismatch struct {
 	Table string
-	How   string // follows the neighbour's name
+	How   string // a phrase that reads on from the neighbour's name
 }
 
-// share works out which tables replicate over a link, and ends whatever was
-// under way for those that did.
+// share works out which tables replicate over a link, after either catalog has changed. It ends any
+// transfer or comparison that was under way, since its tables may have changed.
 func (l *Link) share() {
+	r := l.replica
 	before := l.mismatches
 	l.sharing = sharing{visible: l.visible, catalog: l.catalog, byName: map[string]*store.Table{}, infos: map[string]*wire.TableInfo{}}
 	l.sender.enter(behind)
@@ -42,13 +43,13 @@ func (l *Link) share() {
 	if l.receiver.missedPurges == nil {
 		l.receiver.missedPurges = map[string]store.MissedPurge{}
 	}
-	l.shared = []*store.Table{l.replica.store.Table(store.Members), l.replica.store.Table(store.Settings)}
+	l.shared = []*store.Table{r.store.Table(store.Members), r.store.Table(store.Settings)}
 	theirs := map[string]*wire.TableInfo{}
 	for i := range l.catalog.Tables {
 		theirs[l.catalog.Tables[i].Name] = &l.catalog.Tables[i]
 	}
-	for _, mine := range l.replica.catalog.tables {
-		t, info := l.replica.store.Table(mine.Name), theirs[mine.Name]
+	for _, mine := range r.catalog.tables {
+		t, info := r.store.Table(mine.Name), theirs[mine.Name]
 		delete(theirs, mine.Name)
 		if info == nil || common(mine.Groups, info.Groups) == nil {
 			if common(mine.Groups, l.groups) != nil && len(l.catalog.Tables) > 0 {
@@ -60,36 +61,38 @@ func (l *Link) share() {
 		if how != "" {
 			l.mismatches = append(l.mismatches, Mismatch{mine.Name, how})
 		}
+		// If either node only caches the table, the link carries its conflict log but not its rows.
 		if cached := mine.Partial || info.Partial; cached && keyed && !l.Paused() {
 			l.shared = append(l.shared, t.Conflicts())
 			if mine.Partial {
-				l.replica.store.InitialCopy().Joined()
+				r.store.InitialCopy().Joined()
 			}
 		} else if keyed && !l.Paused() {
-			l.shared, l.infos[mine.Name] = append(l.shared, t, t.Conflicts()), info
+			l.shared = append(l.shared, t, t.Conflicts())
+			l.infos[mine.Name] = info
 		}
 	}
 	for _, info := range l.catalog.Tables {
-		if theirs[info.Name] != nil && l.wants(info.Def.Name) && !l.replica.store.Schema().HasNoTables() {
+		if theirs[info.Name] != nil && l.wants(info.Def.Name) && !r.store.Schema().HasNoTables() {
 			l.mismatches = append(l.mismatches, Mismatch{info.Name, "has this table, and this node does not replicate it; create it here to receive its rows"})
 		}
 	}
-	l.alike = len(l.infos) == len(l.replica.catalog.tables) && len(l.infos) == len(l.catalog.Tables)+l.catalog.Hidden
+	l.alike = len(l.infos) == len(r.catalog.tables) && len(l.infos) == len(l.catalog.Tables)+l.catalog.Hidden
 	for _, t := range l.shared {
 		l.byName[t.Name()] = t
 		l.receiver.ahead.Add(t.Name(), l.heard[t.Name()].Beyond(t.Vector())...)
 		l.receiver.noteMissedPurge(t)
-		l.replica.forgetDropped(t)
-		l.replica.store.Deliveries().NotePeerHas(t, l.heard[t.Name()])
-		l.replica.store.InitialCopy().SetTarget(t, l.heard[t.Name()].Join(l.catalog.InitialCopyTargets[t.Name()]))
+		r.forgetDropped(t)
+		r.store.Deliveries().NotePeerHas(t, l.heard[t.Name()])
+		r.store.InitialCopy().SetTarget(t, l.heard[t.Name()].Join(l.catalog.InitialCopyTargets[t.Name()]))
 	}
 	if len(l.infos) > 0 {
-		l.replica.store.InitialCopy().Joined()
+		r.store.InitialCopy().Joined()
 	}
 	l.receiver.endInitialCopies()
 	for _, m := range l.mismatches {
 		if !slices.Contains(before, m) {
-			l.replica.opts.Logger.Warn("a peer's schema differs: it "+m.How, "peer", l.greeting.Name, "table", m.Table)
+			r.opts.Logger.Warn("a peer's schema differs: it "+m.How, "peer", l.greeting.Name, "table", m.Table)
 		}
 	}
 }
@@ -108,16 +111,22 @@ func (r *Replica) forgetDropped(t *store.Table) {
 	r.store.Schema().ForgetDroppedColumns(t, layouts)
 }
 
-// endInitialCopies ends the first copy of tables in which the node has all that a peer with a complete copy has.
+// endInitialCopies ends the initial copy of each table in which the peer's own copy is complete and
+// this node has all that the peer has. Without this, a node would wait for ever for changes whose only
+// source has left.
 func (rc *receiver) endInitialCopies() {
+	link := rc.link
 	for _, t := range rc.replica.store.NotReady() {
-		if heard := rc.link.heard[t.Name()]; len(t.InitialCopyTarget()) > 0 && rc.link.byName[t.Name()] == t && heard.CoversAll(rc.link.catalog.InitialCopyTargets[t.Name()]) {
+		heard := link.heard[t.Name()]
+		copying := len(t.InitialCopyTarget()) > 0
+		shared := link.byName[t.Name()] == t
+		if copying && shared && heard.CoversAll(link.catalog.InitialCopyTargets[t.Name()]) {
 			rc.replica.store.InitialCopy().EndIfLevelWith(t, heard)
 		}
 	}
 }
 
-// wants reports whether the node's settings take in a table of that name from a link.
+// wants reports whether this node's settings would replicate a table of that name over the link.
 func (l *Link) wants(table string) bool {
 	return !l.replica.opts.Settings(table).Exclude && common(l.replica.opts.GroupsOf(table), l.groups) != nil
 }

@@ -8,9 +8,11 @@ import (
 	"github.com/rowcast/rowcast/dbadapter"
 )
 
+// This file finds work that makes no progress and names its cause, for the node's status.
+
 // Stall is work that makes no progress.
 type Stall struct {
-	// Table is a local name, or empty if the whole node is held up.
+	// Table is a local name, or empty if the whole node is stalled.
 	Table string
 	For   time.Duration
 	Cause string
@@ -27,15 +29,15 @@ const (
 	// retryTimeMax is how long some work may keep failing before it counts as a stall.
 	retryTimeMax           = 3 * time.Second
 	stalledRefreshInterval = 5 * time.Second
-	// silenceMax is how long a neighbour may have changes and send none. It outlasts
-	// the waits for a pull and for another neighbour's transfer.
+	// silenceMax is how long a neighbour may have changes and send none before that counts as a stall. It
+	// is longer than the ordinary waits, for a pull and for another neighbour's transfer.
 	silenceMax = grantPatience + 15*time.Second
 )
 
 // Stalls lists the work that makes no progress, with the cause of each.
 func (r *Replica) Stalls(now time.Duration) (stalls []Stall) {
-	if c := r.longestRetried(); c != nil && now-c.since > retryTimeMax {
-		stalls = append(stalls, Stall{For: now - c.since, Cause: retryCause(c.err)})
+	if t := r.longestRetried(); t != nil && now-t.since > retryTimeMax {
+		stalls = append(stalls, Stall{For: now - t.since, Cause: retryCause(t.err)})
 	}
 	for _, skipped := range r.store.Schema().Skipped() {
 		if skipped.Stalled {
@@ -51,14 +53,16 @@ func (r *Replica) Stalls(now time.Duration) (stalls []Stall) {
 	return stalls
 }
 
+// longestRetried returns the task that has been failing for the longest time, or nil if none is
+// failing.
 func (r *Replica) longestRetried() (longest *task) {
-	chores := []*task{&r.refresh, &r.drain, &r.flush, &r.sync, &r.retry}
+	tasks := []*task{&r.refresh, &r.drain, &r.flush, &r.sync, &r.retry}
 	for _, l := range r.links {
-		chores = append(chores, &l.apply, &l.serve)
+		tasks = append(tasks, &l.apply, &l.serve)
 	}
-	for _, c := range chores {
-		if c.wanted && c.delay > 0 && (longest == nil || c.since < longest.since) {
-			longest = c
+	for _, t := range tasks {
+		if t.wanted && t.delay > 0 && (longest == nil || t.since < longest.since) {
+			longest = t
 		}
 	}
 	return longest
@@ -76,18 +80,20 @@ func retryCause(err error) string {
 
 // noteSkipped follows each refresh, and keeps the time since which each table has stalled.
 func (su *suspensions) noteSkipped() {
+	r := su.replica
 	since := map[string]time.Duration{}
-	for _, skipped := range su.replica.store.Schema().Skipped() {
+	for _, skipped := range r.store.Schema().Skipped() {
 		began, known := su.skippedSince[skipped.Table]
 		if trouble := su.troubles[skipped.Table]; trouble != nil {
 			began = trouble.first
 		} else if !known {
-			began = su.replica.now
+			began = r.now
 		}
 		since[skipped.Table] = began
 		if skipped.Stalled {
-			// The database tells of no grant, so only looking again shows that the cause is gone.
-			su.replica.refresh.schedule(su.replica.now + stalledRefreshInterval)
+			// The database sends no news when, for example, a missing privilege is granted. Only another refresh
+			// can show that the cause has gone.
+			r.refresh.schedule(r.now + stalledRefreshInterval)
 		}
 	}
 	su.skippedSince = since
@@ -103,10 +109,11 @@ func (rc *receiver) noteWaiting() {
 	rc.waiting = waiting
 }
 
-// LastFailure is why the work that has been retried for longest last failed.
+// LastFailure returns the latest error of the task that has been failing for the longest time. If no
+// task is failing, it returns dbadapter.ErrSchemaChanged.
 func (r *Replica) LastFailure() error {
-	if c := r.longestRetried(); c != nil {
-		return c.err
+	if t := r.longestRetried(); t != nil {
+		return t.err
 	}
 	return dbadapter.ErrSchemaChanged
 }

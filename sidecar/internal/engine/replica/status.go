@@ -9,18 +9,21 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
 )
 
-// Neighbour is how a link stands.
+// This file tells the node's services how the replica and its links stand.
+
+// Neighbour describes the state of one link.
 type Neighbour struct {
 	ID wire.NodeID
 	wire.Greeting
-	// Skew is its clock less this node's.
+	// Skew is how far the neighbour's clock is ahead of this node's.
 	Skew time.Duration
 	// Eager says that cuts are sent on the link without being asked for.
 	Eager bool
-	// Sending and Receiving say that a transfer is under way, and Copy how far the second has come.
+	// Sending and Receiving say that a transfer to or from the neighbour is under way. Copy is the
+	// progress of the one from it.
 	Sending, Receiving bool
 	Copy               Copy
-	// Behind says that it lacks something of this node's, and Ahead the reverse.
+	// Behind says that the neighbour lacks something that this node has, and Ahead the reverse.
 	Behind, Ahead bool
 	Lag           Lag
 	Mismatches    []Mismatch
@@ -44,13 +47,13 @@ func (r *Replica) Neighbour(now time.Duration, l *Link) (Neighbour, bool) {
 // Shares reports whether a table replicates over the link.
 func (l *Link) Shares(table string) bool { return l.byName[table] != nil }
 
-// Shared lists the tables that replicate over the link. It is only lent.
+// Shared lists the tables that replicate over the link. The caller must not keep or change the list.
 func (l *Link) Shared() []*store.Table { return l.shared }
 
 // Info is the peer's description of a shared table of the user's, or nil.
 func (l *Link) Info(table string) *wire.TableInfo { return l.infos[table] }
 
-// Heard is what the peer has said that it has. It is only lent.
+// Heard is what the peer has said that it has. The caller must not keep or change it.
 func (l *Link) Heard() version.Frontier { return l.heard }
 
 // Readiness is whether the local copy is fit to read.
@@ -60,8 +63,8 @@ type Readiness string
 const (
 	Ready          Readiness = "ready"
 	AwaitingTables Readiness = "waiting for a peer" // it has no tables yet
-	Copying        Readiness = "copying"            // its first copy is incomplete
-	CatchingUp     Readiness = "catching up"        // it has part of what came in pieces
+	Copying        Readiness = "copying"            // its initial copy is under way
+	CatchingUp     Readiness = "catching up"        // a table is missing pieces, or has deferred rows
 )
 
 // Readiness says whether the local copy is fit to read.

@@ -5,8 +5,8 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
-// tail is the store's latest commits. It may be dropped at any moment: a link
-// that needs what is gone catches up from the database.
+// tail keeps the store's latest commits in memory, for flooding. Nothing is lost if they are dropped:
+// a link that needs a dropped commit catches up from the database.
 type tail struct {
 	first   uint64 // the position of entries[0]
 	entries []tailEntry
@@ -15,15 +15,17 @@ type tail struct {
 
 type tailEntry struct {
 	store.Commit
-	missing       version.Frontier // when it was made
-	bytes, before int              // its size, and that of all earlier ones
+	missing version.Frontier // the pieces that this node was missing at the time of the commit
+	bytes   int              // the size of this entry
+	before  int              // the size of all entries that were added before it
 }
 
 func (t *tail) end() uint64 { return t.first + uint64(len(t.entries)) }
 
-func (t *tail) add(c store.Commit, awaited version.Frontier) {
+func (t *tail) add(c store.Commit, missing version.Frontier) {
 	bytes := c.Cut.Size().Bytes
-	t.entries, t.total = append(t.entries, tailEntry{c, awaited, bytes, t.total}), t.total+bytes
+	t.entries = append(t.entries, tailEntry{Commit: c, missing: missing, bytes: bytes, before: t.total})
+	t.total += bytes
 }
 
 // bytesFrom is the size of the entries from a position on.
@@ -42,11 +44,14 @@ func (t *tail) dropBefore(position uint64) {
 
 func (t *tail) clear() { t.dropBefore(t.end()) }
 
-// trimTail drops the commits that no link needs, and those over the limit.
+// trimTail drops the commits that no link needs. A link that is more than TailBytes behind stops
+// flooding, so that a slow neighbour cannot make the tail grow without bound. Its very next cut is not
+// counted, so one large cut does not end flooding.
 func (r *Replica) trimTail() {
 	keep := r.tail.end()
 	for _, l := range r.links {
-		if l.sender.state == flooding && l.sender.next+1 < r.tail.end() && r.tail.bytesFrom(l.sender.next+1) > r.opts.Limits.TailBytes {
+		afterNext := l.sender.next + 1
+		if l.sender.state == flooding && afterNext < r.tail.end() && r.tail.bytesFrom(afterNext) > r.opts.Limits.TailBytes {
 			l.sender.stopFlooding()
 			r.stats.Overflows++
 		}
@@ -57,7 +62,8 @@ func (r *Replica) trimTail() {
 	r.tail.dropBefore(keep)
 }
 
-// allBehind reports whether there are flooding links, and each is half the tail behind.
+// allBehind reports whether some links are flooding, and each of them has more than half of TailBytes
+// still to send.
 func (r *Replica) allBehind() bool {
 	anyFloods := false
 	for _, l := range r.links {

@@ -7,19 +7,20 @@ import (
 	"github.com/rowcast/rowcast/dbadapter"
 )
 
-// task is work that is wanted at some time.
+// task is the schedule of one kind of work, which is retried with a growing delay if it fails.
 type task struct {
 	wanted bool
 	at     time.Duration
-	// delay is the present back-off, and since when the database has been busy.
+	// delay is the present back-off, which is zero unless the last run failed. since is when the failures
+	// began.
 	delay, since time.Duration
 	err          error // why it last failed
 }
 
-// schedule makes the chore due by a time, unless it is backing off.
-func (c *task) schedule(at time.Duration) {
-	if !c.wanted || c.delay == 0 && at < c.at {
-		c.wanted, c.at = true, at
+// schedule makes the task due no later than at. It does not shorten a back-off.
+func (t *task) schedule(at time.Duration) {
+	if !t.wanted || t.delay == 0 && at < t.at {
+		t.wanted, t.at = true, at
 	}
 }
 
@@ -28,32 +29,35 @@ const (
 	backoffMax = 250 * time.Millisecond
 )
 
-// run does a chore if it is due. do may schedule it again.
-func (r *Replica) run(c *task, do func() error) {
-	if !c.wanted || r.err != nil || r.needsRefresh && c != &r.refresh {
+// run calls do if the task is due; do may schedule the task again. After an error that will pass, the
+// task is retried later. Any other error ends the replica.
+func (r *Replica) run(t *task, do func() error) {
+	if !t.wanted || r.err != nil || r.needsRefresh && t != &r.refresh {
 		return
 	}
-	if c.at <= r.now {
-		c.wanted = false
+	if t.at <= r.now {
+		t.wanted = false
 		switch err := do(); {
 		case err == nil:
-			c.delay = 0
+			t.delay = 0
 		case r.Recover(err):
-			if c.delay == 0 {
-				c.since = r.now
+			if t.delay == 0 {
+				t.since = r.now
 			}
-			c.delay = min(max(2*c.delay, backoffMin), backoffMax)
-			c.wanted, c.at, c.err = true, r.now+c.delay, err
+			t.delay = min(max(2*t.delay, backoffMin), backoffMax)
+			t.wanted, t.at = true, r.now+t.delay
+			t.err = err
 		default:
 			r.err = err
 		}
 	}
-	if c.wanted {
-		r.wake(c.at)
+	if t.wanted {
+		r.wake(t.at)
 	}
 }
 
-// Recover reports whether an error of the store's will pass, and sees to it that it does.
+// Recover reports whether the work that met an error of the store may be tried again. It also
+// schedules what must happen first, such as a refresh after a change of the schema.
 func (r *Replica) Recover(err error) bool {
 	failure := tableFailure(err)
 	if failure != nil {

@@ -9,24 +9,27 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
 )
 
-// transfer brings a peer up where one cut cannot. Table by table it first
-// clears purges that the peer missed and sends baselines that it lacks. Then it
-// sweeps versions in rounds, until the rest fits the whole cut that ends it.
-// The peer's vector moves only at the end of a round.
+// transfer is the sender's state while it serves a peer that one cut cannot bring up to date.
+//
+// First, table by table, it checks the peer's rows against the purges that the peer missed, and sends
+// the baselines that the peer lacks. Then it sends the rows that have versions, in rounds. Each round
+// brings the peer to where this node was when the round began, and the peer's vectors move only at its
+// end. When the rest fits in one cut, that cut ends the transfer.
 type transfer struct {
 	grant *wire.Grant // nil until the peer has answered
-	// purgeChecked has the purges for which the peer holds no row, and baselines those
-	// whose rows it has been sent.
+	// purgeChecked has the purges for which the peer is known to have none of the deleted rows. baselines
+	// has the baselines whose rows the peer has been sent.
 	purgeChecked, baselines version.Frontier
-	// offered has the purges whose floors the offer told of.
+	// offered has the purges whose purge floors were in the offer.
 	offered version.Frontier
 
-	baseline *store.Sweep
-	compares bool           // a comparison takes the place of its rows
-	round    []*store.Sweep // of versions; the first swept are done
-	swept    int
+	baseline *store.Sweep   // the baseline that is being sent, if any
+	compares bool           // that baseline's rows are compared with the peer's, instead of all being sent
+	round    []*store.Sweep // the present round, with one sweep for each table
+	swept    int            // how many of the round's sweeps are done
 }
 
+// lacksBaseline reports whether this node has a baseline of the table that the peer has not been sent.
 func (sd *sender) lacksBaseline(t *store.Table) bool {
 	have := sd.sent[t.Name()]
 	for origin, seq := range t.SyncState().Baselines {
@@ -38,14 +41,15 @@ func (sd *sender) lacksBaseline(t *store.Table) bool {
 	return false
 }
 
-// missedPurge reports whether the peer may hold a row whose tombstone is gone here.
+// missedPurge reports whether the peer may still have a row whose tombstone has been purged here.
 func (sd *sender) missedPurge(t *store.Table) bool {
 	missed := t.SyncState().Purged.Beyond(sd.sent[t.Name()])
 	return slices.ContainsFunc(missed, func(d version.Dot) bool { return sd.transfer == nil || !sd.transfer.purgeChecked[t.Name()].Covers(d) })
 }
 
-// addPurgeState passes the purges on to a peer whose vector is about to cover
-// tombstones that it never had.
+// addPurgeState adds this node's record of its purges to a cut, for each table in which the peer
+// missed one. The cut makes the peer's vector cover tombstones that it never had, so from then on it
+// must behave as if it had purged them itself.
 func (sd *sender) addPurgeState(c *cut.Cut) (err error) {
 	for i := range c.Deltas {
 		delta := &c.Deltas[i]
@@ -61,12 +65,14 @@ func (sd *sender) addPurgeState(c *cut.Cut) (err error) {
 	return nil
 }
 
+// offer asks the peer's permission for a transfer of the tables in which it lacks something.
 func (sd *sender) offer(lacking []*store.Table) error {
 	offer, offered := &wire.Offer{PurgeFloors: map[string]int64{}}, version.Frontier{}
 	for _, t := range lacking {
 		offer.Tables = append(offer.Tables, t.Name())
 		if sd.missedPurge(t) {
-			offer.PurgeFloors[t.Name()], offered[t.Name()] = t.SyncState().PurgeFloor, t.SyncState().Purged
+			offer.PurgeFloors[t.Name()] = t.SyncState().PurgeFloor
+			offered[t.Name()] = t.SyncState().Purged
 		}
 		if sd.lacksBaseline(t) || len(sd.sent[t.Name()]) == 0 {
 			rows, err := sd.replica.store.Rows().Estimate(t)
@@ -84,7 +90,8 @@ func (sd *sender) offer(lacking []*store.Table) error {
 	return nil
 }
 
-// takeGrant takes the peer's leave, and what it has of an earlier transfer.
+// takeGrant starts the transfer that the peer has accepted. A table that is empty at the peer needs no
+// check for purged rows, and one whose earlier transfer broke off goes on from there if it can.
 func (sd *sender) takeGrant(grant *wire.Grant) {
 	x := sd.transfer
 	x.grant = grant
@@ -105,26 +112,28 @@ func (sd *sender) takeGrant(grant *wire.Grant) {
 	}
 }
 
+// stepTransfer does the next step of a transfer, in the order that the type transfer describes.
 func (sd *sender) stepTransfer() error {
+	link := sd.link
 	x := sd.transfer
 	switch {
 	case sd.state == offering:
 		return nil
-	case sd.link.comparer.mine != nil:
-		return sd.link.comparer.step(sd.link.comparer.mine)
+	case link.comparer.mine != nil:
+		return link.comparer.step(link.comparer.mine)
 	case !sd.hasRoom():
 		return nil
 	}
-	sd.link.serve.schedule(sd.replica.now)
+	link.serve.schedule(sd.replica.now)
 	if x.baseline != nil {
 		return sd.sweepBaseline()
 	}
 	if x.swept < len(x.round) {
 		return sd.sweepVersions()
 	}
-	for _, t := range sd.link.holds.carried() {
+	for _, t := range link.holds.carried() {
 		if sd.missedPurge(t) {
-			return sd.link.comparer.start(t, true)
+			return link.comparer.start(t, true)
 		}
 		if x.round == nil && sd.lacksBaseline(t) {
 			return sd.startBaseline(t)
@@ -142,12 +151,12 @@ func (sd *sender) stepTransfer() error {
 			x.round = append(x.round, sd.sweep(t, cut.StageVersions))
 		}
 	default:
-		sd.link.serve.at = sd.replica.now + backoffMax
+		link.serve.at = sd.replica.now + backoffMax
 	}
 	return err
 }
 
-// sweep starts a sweep at a stage, or takes up one that was broken there.
+// sweep starts a sweep of a table at a stage, or resumes one that an earlier transfer left there.
 func (sd *sender) sweep(t *store.Table, stage cut.Stage) *store.Sweep {
 	x, at := sd.transfer, sd.replica.store.Transfers().StartOfSweep(t, stage)
 	if broken := x.grant.Resume[t.Name()]; broken != nil && (broken.Stage == stage || stage == cut.StageRows && broken.Stage == cut.StageParked) {
@@ -158,8 +167,9 @@ func (sd *sender) sweep(t *store.Table, stage cut.Stage) *store.Sweep {
 	return sd.replica.store.Transfers().Sweep(t, sd.sent[t.Name()], at)
 }
 
-// startBaseline sends a table's baseline rows if the peer has few or none of
-// them, and otherwise compares.
+// startBaseline begins to send a table's baseline. It sends all the rows if the table is small, if the
+// peer's copy is empty, or if an earlier transfer broke off among them. Otherwise the peer may have
+// most of them already, so the two copies are compared.
 func (sd *sender) startBaseline(t *store.Table) error {
 	x := sd.transfer
 	rows, err := sd.replica.store.Rows().Estimate(t)
@@ -176,6 +186,7 @@ func (sd *sender) startBaseline(t *store.Table) error {
 	return nil
 }
 
+// sweepBaseline sends the next piece of the baseline, or starts the comparison that replaces its rows.
 func (sd *sender) sweepBaseline() error {
 	x := sd.transfer
 	if x.compares && x.baseline.AtRows() {
@@ -193,6 +204,7 @@ func (sd *sender) sweepBaseline() error {
 	return nil
 }
 
+// sweepVersions sends the next piece of the present round.
 func (sd *sender) sweepVersions() error {
 	x := sd.transfer
 	err := sd.sendPiece(x.round[x.swept])

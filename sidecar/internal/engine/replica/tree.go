@@ -6,13 +6,14 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
 )
 
-// Cuts follow a spanning tree, so that each crosses one link per node however
-// many links there are. Nodes with the same tables build it by distance to the
-// longest running of them. The other links carry only vectors: if the tree fails
-// a node, it pulls what it sees a neighbour have.
+// Cuts follow a spanning tree, so that each node receives a cut once, however many links it has. Nodes
+// with the same tables build the tree. Its root is the node that has run longest, and each node's
+// parent is the neighbour with the best route to the root. The other links carry only vectors. If the
+// tree fails to bring something that such a neighbour has, the node pulls it.
 
-// distanceMax ends the count to infinity after a root has gone. Nodes farther
-// than this from a root form another tree.
+// distanceMax bounds the length of a route. After a root has gone, nodes in a loop can keep offering
+// each other routes to it, each one hop longer than the last, and this bound ends that. Nodes that
+// really are farther from the root form another tree.
 const distanceMax = 48
 
 // tree is this node's place in the spanning tree.
@@ -22,6 +23,8 @@ type tree struct {
 	route   wire.Route
 }
 
+// compareRoutes orders routes, the best first: by their roots, then by the lazy nodes on the way, then
+// by length.
 func compareRoutes(a, b wire.Route) int {
 	return cmp.Or(
 		cmp.Compare(lazyCount(a.Root), lazyCount(b.Root)), cmp.Compare(a.Root.Started, b.Root.Started), cmp.Compare(a.Root.ID, b.Root.ID),
@@ -29,8 +32,9 @@ func compareRoutes(a, b wire.Route) int {
 	)
 }
 
-// lazyCount is what a node adds to the cost of a route. A way round a lazy node
-// beats any through it, so that it is a leaf wherever it can be.
+// lazyCount is what a node adds to the cost of a route. Any route around a lazy node beats one through
+// it. That makes a lazy node a leaf wherever possible, because a node that relays changes can hold
+// back only what its neighbours tolerate.
 func lazyCount(node wire.Rank) int {
 	if node.Lazy {
 		return 1
@@ -38,10 +42,13 @@ func lazyCount(node wire.Rank) int {
 	return 0
 }
 
+// chooseRoute picks this node's parent, and tells the neighbours of any change. Among equal routes it
+// keeps the present parent.
 func (tr *tree) chooseRoute() {
+	r := tr.replica
 	best := wire.Route{Root: tr.rank, Lazy: lazyCount(tr.rank)}
 	var parent *Link
-	for _, l := range tr.replica.links {
+	for _, l := range r.links {
 		if !l.Met() || !l.alike || l.route == nil || l.route.Parent || l.route.Distance >= distanceMax {
 			continue
 		}
@@ -51,17 +58,19 @@ func (tr *tree) chooseRoute() {
 		}
 	}
 	tr.route = best
-	for _, l := range tr.replica.links {
+	for _, l := range r.links {
 		told := wire.Route{Root: best.Root, Distance: best.Distance, Lazy: best.Lazy, Parent: l == parent}
 		if l.Met() && (l.routeTold == nil || *l.routeTold != told) {
 			l.routeTold = &told
 			l.send(l.routeTold)
-			l.serve.schedule(tr.replica.now)
+			l.serve.schedule(r.now)
 		}
 	}
 }
 
-// eager reports whether cuts are sent on a link without being asked for.
+// eager reports whether cuts are sent on a link without being asked for. That is so for the links of
+// the tree, for those that join two trees, and for those between nodes with different tables, which
+// the tree does not use.
 func (l *Link) eager() bool {
 	if !l.alike {
 		return true
