@@ -1,4 +1,5 @@
-// Package cut is the form in which rows travel between nodes.
+// Package cut defines the form in which rows travel between nodes. A cut has a delta for each table, a
+// delta has a section for each layout of columns, and a section has a record for each row.
 package cut
 
 import (
@@ -8,8 +9,8 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
-// Cut is a set of rows that is applied in one transaction. Once handed on it is
-// shared between links, and never changed.
+// Cut is a set of rows that is applied in one transaction. Once it has been handed on, several links
+// may share it, so it must not be changed.
 type Cut struct {
 	Deltas []Delta
 }
@@ -20,37 +21,40 @@ type Delta struct {
 	// Advance is what the receiver's vector covers once it has applied the cut.
 	Advance  []version.Dot
 	Sections []Section
-	// Writes counts the writes to rows that were folded into it. Zero is unknown.
+	// Writes counts the writes to rows that were folded into the delta, which a lazy node's tolerance is
+	// measured in. Zero means that the number is unknown.
 	Writes int
-	// SyncState come only with transfers.
+	// SyncState is nil except in a transfer, or in a cut for a peer that missed a purge.
 	SyncState *SyncState
 }
 
-// SyncState are what a transfer tells of a table besides its rows.
+// SyncState is what a delta tells of a table besides its rows.
 type SyncState struct {
 	// Baselines are the baselines that the rows without a version may come from.
 	Baselines version.Vector `json:"seeds,omitempty"`
 	// Purged and PurgeFloor pass on a purge to a node that never had its tombstones.
 	Purged     version.Vector `json:"purged,omitempty"`
 	PurgeFloor int64          `json:"floor,omitempty"`
-	// PurgedKeys has a hash and a stamp for each key whose tombstone is purged. It may
-	// lack those of tombstones stamped up to UnlistedUpTo.
+	// PurgedKeys has a hash and a stamp for each key whose tombstone is purged. The list is bounded, so it
+	// may lack the keys of tombstones stamped up to UnlistedUpTo.
 	PurgedKeys   []byte `json:"purged_keys,omitempty"`
 	UnlistedUpTo int64  `json:"unlisted_up_to,omitempty"`
-	// Resume is for the receiver to keep, and to show if the transfer breaks.
+	// Resume is kept by the receiver. If the transfer breaks off, the receiver shows it in its next grant,
+	// so that the sender can go on from there.
 	Resume *Resume `json:"resume,omitempty"`
 }
 
 // Resume is how far the transfer of a table has come.
 type Resume struct {
-	// Source is the sender's copy of the table: only there does Cursor mean anything.
+	// Source identifies the sender's copy of the table. Cursor means nothing in any other copy.
 	Source string `json:"source"`
-	// Target is what the receiver will have at the end: baselines alone, before
-	// StageVersions. PurgeChecked is the purges that it need not be asked about.
+	// Target is what the receiver will have at the end. Before StageVersions it has only baselines.
+	// PurgeChecked has the purges against which the receiver's rows have been checked already.
 	Target       version.Vector `json:"target"`
 	PurgeChecked version.Vector `json:"cleared,omitempty"`
-	// Had is what the sender had when it came to Cursor. A clone or a restored copy
-	// that lacks some of it has other rows before Cursor, and cannot go on from there.
+	// Had is the sender's vector when it reached Cursor. A clone or a restored backup has the same Source.
+	// But if it lacks some of Had, its rows before Cursor are not the ones that were sent, so it cannot go
+	// on from there.
 	Had    version.Vector `json:"had,omitempty"`
 	Stage  Stage          `json:"stage"`
 	Cursor []byte         `json:"cursor,omitempty"`
@@ -59,15 +63,16 @@ type Resume struct {
 // Stage is a part of the transfer of a table. It is stored and sent.
 type Stage int
 
-// The stages, in order. Parked rows go first, since one may move into the table at any time.
+// The stages, in order. Parked rows go before the table's rows, because a parked row may move into the
+// table at any time. In the other order, it could do so behind the cursor and never be sent.
 const (
 	StageParked   Stage = 1 // the parked rows that have no version
-	StageRows     Stage = 2 // the table's rows that have none
-	StageBaseline Stage = 3 // all those have been sent
+	StageRows     Stage = 2 // the table's rows that have no version
+	StageBaseline Stage = 3 // all rows without a version have been sent
 	StageVersions Stage = 4 // rows with a version, where they are too many for one cut
 )
 
-// Section is records with one layout.
+// Section is the records of a delta that have the same layout.
 type Section struct {
 	Layout  *Layout
 	Records []Record
@@ -77,8 +82,8 @@ type Section struct {
 type Record struct {
 	Key     dbadapter.Key
 	Version version.Version
-	// Row is empty for an erase. Under merge: column one more value follows those
-	// of the layout: a blob with the version of each.
+	// Row is empty for an erase. In a table with "merge: column", one more value follows those of the
+	// layout: a blob with the column versions.
 	Row dbadapter.Row
 }
 
@@ -106,7 +111,8 @@ func (d *Delta) section(layout *Layout) *Section {
 		i--
 	}
 	if i < 0 {
-		i, d.Sections = len(d.Sections), append(d.Sections, Section{Layout: layout})
+		i = len(d.Sections)
+		d.Sections = append(d.Sections, Section{Layout: layout})
 	}
 	return &d.Sections[i]
 }
@@ -119,12 +125,13 @@ func (d *Delta) Len() (n int) {
 	return n
 }
 
-// Delta returns the part for a table, adding it if need be. The pointer is good
-// until the next call.
+// Delta returns the cut's delta for a table, and adds one if there is none. The pointer is valid only
+// until the next call, which may move the deltas.
 func (c *Cut) Delta(table string) *Delta {
 	i := slices.IndexFunc(c.Deltas, func(d Delta) bool { return d.Table == table })
 	if i < 0 {
-		i, c.Deltas = len(c.Deltas), append(c.Deltas, Delta{Table: table})
+		i = len(c.Deltas)
+		c.Deltas = append(c.Deltas, Delta{Table: table})
 	}
 	return &c.Deltas[i]
 }
@@ -154,8 +161,8 @@ func (c *Cut) Size() (size Size) {
 	return size
 }
 
-// Fold makes one cut of several that a node sent one after another, none with
-// SyncState. Of each row only the greatest version remains, which replaced the others.
+// Fold makes one cut of several that a node sent one after another. None of them may have a SyncState.
+// Of each row only the greatest version is kept, since it would replace the others anyway.
 func Fold(cuts []*Cut) *Cut {
 	if len(cuts) == 1 {
 		return cuts[0]

@@ -10,13 +10,15 @@ import (
 	"github.com/rowcast/rowcast/dbadapter"
 )
 
+// This file describes the columns of travelling rows, and compares rows whose layouts differ.
+
 // ColumnsMax is the most columns that a row may have: SQLite's default limit,
 // which is above PostgreSQL's.
 const ColumnsMax = 2000
 
 // Column says what one value of a travelling row is.
 type Column struct {
-	// Column has the name that the cluster uses, and no constraints.
+	// Column has the name that the cluster uses for the column, and none of its constraints.
 	dbadapter.Column
 	Engine dbadapter.Engine `json:"engine"`
 	// Formerly has the names that the column had before it was renamed.
@@ -52,8 +54,8 @@ func DecodeLayout(encoded []byte) (*Layout, error) {
 	return l, nil
 }
 
-// Match pairs the columns of l with those of other: by name, and then across a
-// rename on either side. For each of other's it gives an index into l, or -1.
+// Match pairs the columns of l with those of other: first by name, and then by a former name on either
+// side. For each column of other it gives an index into l, or -1 if there is no match.
 func (l *Layout) Match(other *Layout) []int {
 	byName := make(map[string]int, len(l.Columns))
 	for i := range l.Columns {
@@ -85,12 +87,13 @@ type Probe []ProbeColumn
 type ProbeColumn struct {
 	Index int
 	Class dbadapter.Class
-	// Salt is the same for this column in both copies.
+	// Salt is the same for this column in both copies, and differs between columns. Without it, two values
+	// that changed places would leave the row's hash as it was.
 	Salt uint64
 }
 
-// Probes returns what to compare in rows of l and in rows of other, pair by
-// pair: the columns that both have, but for l's key, which a Key stands for.
+// Probes returns what to compare in rows of l and in rows of other, pair by pair. That is the columns
+// which both have, less l's key columns, since rows are paired by their keys already.
 func (l *Layout) Probes(other *Layout, key []int) (mine, theirs Probe) {
 	for j, i := range l.Match(other) {
 		if i < 0 || slices.Contains(key, i) {

@@ -9,11 +9,16 @@ import (
 	"github.com/rowcast/rowcast/dbadapter"
 )
 
-// An alias is the ledger entry 'a', table number, direction, key. These bytes are stored.
+// This file stores and looks up aliases, and derives a local key where no alias is needed.
+
+// An alias is a ledger entry whose key is 'a', the table's number, one of these directions, and the
+// key to be translated. These bytes are stored, so they must not change.
 const (
+	// toCluster leads from a local key to the cluster key that it stands for.
 	toCluster = 'c'
-	// toLocal is needed only where the local key cannot be derived: a NOCASE column
-	// sends the row 'Ann' under the key 'ann', and a plain one stores it as 'Ann'.
+	// toLocal leads the other way. It is needed only where the local key cannot be derived from the
+	// cluster key. For example, a NOCASE column sends the row 'Ann' under the key 'ann', and a
+	// case-sensitive column stores it under 'Ann'.
 	toLocal = 'l'
 
 	longestKey = 1900 // a longer one is hashed, to fit a ledger key
@@ -28,6 +33,7 @@ func entryName(table uint32, direction byte, key dbadapter.Key) string {
 	return string(name) + "\xff" + string(sum[:]) // no Key starts with that byte
 }
 
+// hasAliases reports whether a table may have aliases. It reads the ledger only the first time.
 func (r reader) hasAliases(table uint32) (bool, error) {
 	aliased, known := r.aliased[table]
 	if known {
@@ -77,8 +83,8 @@ func (r reader) locals(t *dbadapter.Table, keys []dbadapter.Key) ([]dbadapter.Ke
 	if err != nil || len(aliases) == 0 {
 		return locals, err
 	}
-	// Such an alias counts only while its row exists: afterwards the application
-	// may insert a row under the derived key.
+	// An alias to a local key counts only while its row exists. Once that row is deleted, the application
+	// may insert another under the derived key.
 	err = r.Reader.Fetch(t, aliases, func(i int, _ dbadapter.Row) bool {
 		locals[indexes[i]] = aliases[i]
 		return true
@@ -86,8 +92,9 @@ func (r reader) locals(t *dbadapter.Table, keys []dbadapter.Key) ([]dbadapter.Ke
 	return locals, err
 }
 
-// own returns the local keys that belong to cluster keys, and the index in keys of
-// each. The indexes are nil if keys are their own local keys.
+// own translates cluster keys to local keys, and leaves out those whose local key stands for another
+// cluster key. indexes gives the position in keys of each one that remains. It is nil if no key needed
+// translating.
 func (r reader) own(t *dbadapter.Table, keys []dbadapter.Key) (locals []dbadapter.Key, indexes []int, err error) {
 	if plain, err := r.allLocal(t, keys); plain || err != nil {
 		return keys, nil, err
@@ -106,6 +113,7 @@ func (r reader) own(t *dbadapter.Table, keys []dbadapter.Key) (locals []dbadapte
 	return locals, indexes, err
 }
 
+// allLocal reports whether every one of the cluster keys is also its own local key.
 func (r reader) allLocal(t *dbadapter.Table, keys []dbadapter.Key) (bool, error) {
 	if aliased, err := r.hasAliases(t.Number); aliased || err != nil {
 		return false, err
@@ -113,7 +121,7 @@ func (r reader) allLocal(t *dbadapter.Table, keys []dbadapter.Key) (bool, error)
 	return !slices.ContainsFunc(keys, func(key dbadapter.Key) bool { return derive(t, key) != key }), nil
 }
 
-// derive spells a cluster key as t does. It allocates nothing for a plain key.
+// derive spells a cluster key as t would store it. It allocates nothing if the spelling is the same.
 func derive(t *dbadapter.Table, key dbadapter.Key) dbadapter.Key {
 	var space [128]byte
 	rest := dbadapter.Row(append(space[:0], key...))
@@ -130,7 +138,8 @@ func derive(t *dbadapter.Table, key dbadapter.Key) dbadapter.Key {
 	return key
 }
 
-// plain reports whether a column is sure to store, and a Key to spell, a value as it is.
+// plain reports whether a value of this kind is sure to be unchanged, both when the column stores it
+// and when it becomes part of a Key.
 func plain(engine dbadapter.Engine, c *dbadapter.Column, kind dbadapter.Kind) bool {
 	switch kind {
 	case dbadapter.Int:
@@ -149,8 +158,8 @@ func translateKey(t *dbadapter.Table, key dbadapter.Key) dbadapter.Key {
 	return t.KeyOf(values)
 }
 
-// stored is what the ith column of the key would hold for v. What cannot be
-// translated is left for the adapter to judge: it may be native, as a NaN is.
+// stored is what the ith column of the key would store for v. A value that cannot be translated is
+// returned as it is, for the adapter to judge: it may be one of the database's own, such as a NaN.
 func stored(t *dbadapter.Table, i int, v dbadapter.Value) dbadapter.Value {
 	if translated, err := dbadapter.Translate(v, &dbadapter.Column{}, &t.Columns[t.Key[i]], t.Engine); err == nil {
 		return translated

@@ -1,10 +1,10 @@
-// Package keyalias lets a row keep one key throughout the cluster, although each
-// database may spell that key in its own way.
+// Package keyalias lets a row keep one key throughout the cluster, although each database may spell
+// that key in its own way.
 //
-// A cluster key is spelled as the row's first writer stored it: SQLite may hold
-// 'A0EE…' where PostgreSQL holds 'a0ee…'. Where the local key differs, an alias
-// in the ledger leads back to the cluster key. It outlives its row, so that a
-// delete travels under the right key, and lasts until another spelling takes the row.
+// A cluster key is spelled as the row's first writer stored it. For example, SQLite may have the UUID
+// 'A0EE…' where PostgreSQL has 'a0ee…'. Where the local key differs, an alias in the ledger leads back
+// to the cluster key. The alias outlives its row, so that the delete is sent under the right key. It
+// lasts until a row with another cluster key is stored under that local key.
 package keyalias
 
 import (
@@ -14,16 +14,16 @@ import (
 	"github.com/rowcast/rowcast/dbadapter"
 )
 
-// Keep returns a Database that speaks cluster keys. It owns the ledger entries
-// that start with 'a'. A table with no alias costs one ledger read in all.
+// Keep wraps db so that its callers see only cluster keys. The result owns the ledger entries that
+// start with 'a'. A table with no aliases costs just one read of the ledger.
 //
-// Read the log to its end before a Write: a change that is still unread when
-// another spelling takes its row is reported under the new spelling.
+// Read the log to its end before a Write. Otherwise, if the Write gives a local key to another cluster
+// key, an unread change to the earlier row is reported under the new cluster key.
 func Keep(db dbadapter.Database) *Database {
 	return &Database{Database: db, aliased: map[uint32]bool{}}
 }
 
-// Database is one that speaks cluster keys.
+// Database is a dbadapter.Database whose keys are cluster keys.
 type Database struct {
 	dbadapter.Database
 	aliased map[uint32]bool // whether a table may have aliases, once that is known
@@ -61,6 +61,7 @@ func (d *Database) Begin(ctx context.Context, durability dbadapter.Durability) (
 	return &tx{reader{inner, d.aliased}, inner}, nil
 }
 
+// reader translates the keys that are read, for both snapshots and transactions.
 type reader struct {
 	dbadapter.Reader
 	aliased map[uint32]bool
@@ -114,8 +115,9 @@ func (r reader) InPartitions(t *dbadapter.Table, partitions []dbadapter.Partitio
 	return nil, nil
 }
 
-// Scan reads a page of a table with aliases twice, first for its keys, because a
-// callback may not read the ledger and a page of rows may not fit in memory.
+// Scan reads each page twice if the table has aliases. The first reading collects the keys, so that
+// their aliases can be looked up before the second. One reading would not do: a callback may not read
+// the ledger, and a page of rows may be too large to keep in memory.
 func (r reader) Scan(t *dbadapter.Table, cursor []byte, limit int, visit func(dbadapter.Key, dbadapter.Row) bool) ([]byte, error) {
 	aliased, err := r.hasAliases(t.Number)
 	if err != nil {

@@ -6,6 +6,7 @@ import (
 	"github.com/rowcast/rowcast/dbadapter"
 )
 
+// tx is a transaction that translates the keys of what it locks and writes.
 type tx struct {
 	reader
 	inner dbadapter.Tx
@@ -37,7 +38,8 @@ func (x *tx) Write(t *dbadapter.Table, e dbadapter.Edit) ([]dbadapter.Refusal, e
 	if local && rowsSpellKeys(t, e) {
 		return x.inner.Write(t, e)
 	}
-	// Erases go apart, since one may free a local key for another spelling.
+	// Erases are written first and on their own, since one of them may free a local key that a row with
+	// another cluster key is about to take.
 	if len(erase) > 0 {
 		if _, err := x.inner.Write(t, dbadapter.Edit{Erase: erase}); err != nil {
 			return nil, err
@@ -53,7 +55,7 @@ func (x *tx) Write(t *dbadapter.Table, e dbadapter.Edit) ([]dbadapter.Refusal, e
 	return w.refusals, nil
 }
 
-// rowsSpellKeys reports whether each row's key columns hold just what its key says.
+// rowsSpellKeys reports whether each row's key columns have exactly the values in its key.
 func rowsSpellKeys(t *dbadapter.Table, e dbadapter.Edit) bool {
 	var space [128]byte
 	for i, row := range e.Rows {

@@ -8,7 +8,8 @@ import (
 	"github.com/rowcast/rowcast/dbadapter"
 )
 
-// write stores the rows of an Edit whose keys may need aliases.
+// write stores the rows of an Edit whose keys may need aliases. Its steps are place, store, record and
+// nameHolders, in that order.
 type write struct {
 	*tx
 	table    *dbadapter.Table
@@ -25,11 +26,14 @@ type placed struct {
 	occupied bool          // a row of another owner is there
 	refused  bool
 
-	// A row moves if its key's case has changed where that does not change the key.
+	// from and old are the earlier local key and values of a row that must move. That happens when, for
+	// example, 'Ann' becomes 'ANN' at a sender that ignores case: the cluster key is the same, but here
+	// the local key changes.
 	from dbadapter.Key
 	old  dbadapter.Row
 }
 
+// place finds the local key of each row, whether another row is there, and whether the row must move.
 func (w *write) place() error {
 	current, err := w.locals(w.table, w.edit.Keys)
 	if err != nil {
@@ -66,6 +70,7 @@ func (w *write) place() error {
 	})
 }
 
+// fetchSome fetches the rows of the keys at indexes, and visits each with its index in keys.
 func fetchSome(r dbadapter.Reader, t *dbadapter.Table, keys []dbadapter.Key, indexes []int, visit func(int, dbadapter.Row)) error {
 	if len(indexes) == 0 {
 		return nil
@@ -80,9 +85,10 @@ func fetchSome(r dbadapter.Reader, t *dbadapter.Table, keys []dbadapter.Key, ind
 	})
 }
 
-// respell returns the ith row as it is to be stored, and its local key. A row that
-// comes back from another engine gets the local spelling of its key again. But
-// where the sender folded the key, the row's own text is the user's, and stays.
+// respell returns the ith row as it is to be stored, and its local key. A row that comes back from
+// another engine gets the local spelling of its key again. The exception is a row whose key differs
+// from its text only because the sender ignores case or trailing spaces. That text is what the user
+// wrote, so it is kept.
 func (w *write) respell(i int, current dbadapter.Key) (dbadapter.Row, dbadapter.Key, error) {
 	t := w.table
 	row, cluster, local := w.edit.Rows[i].Values(nil), w.edit.Keys[i].Values(nil), current.Values(nil)
@@ -107,7 +113,8 @@ func (w *write) respell(i int, current dbadapter.Key) (dbadapter.Row, dbadapter.
 	return dbadapter.NewRow(row...), t.KeyOf(values), nil
 }
 
-// foldsTo reports whether a column with some Fold, or none, gives v that value in a key.
+// foldsTo reports whether the text v could become key in some column: one that ignores case, one that
+// ignores trailing spaces, or one that ignores neither.
 func foldsTo(v, key dbadapter.Value) bool {
 	if v.Kind != dbadapter.Text || key.Kind != dbadapter.Text {
 		return false
@@ -121,7 +128,8 @@ func (w *write) refuse(i int, r dbadapter.Refusal) {
 	w.refusals = append(w.refusals, r)
 }
 
-// store leaves local keys in the Holders of refusals.
+// store writes the rows, and refuses those whose local key another row has. The Holders of its
+// refusals are local keys, until nameHolders translates them.
 func (w *write) store() error {
 	e := dbadapter.Edit{Columns: w.edit.Columns, Fresh: w.edit.Fresh}
 	var indexes []int
@@ -149,7 +157,7 @@ func (w *write) store() error {
 	return err
 }
 
-// move gives a row another local key, or else puts it back.
+// move gives a row another local key. If the database refuses that, it puts the old row back.
 func (w *write) move(i int) error {
 	p := w.rows[i]
 	values := p.old.Values(nil)
@@ -214,6 +222,7 @@ func (w *write) record() error {
 	return w.inner.Put(entries)
 }
 
+// nameHolders turns the Holders of the refusals from local keys into cluster keys.
 func (w *write) nameHolders() error {
 	var locals []dbadapter.Key
 	for _, r := range w.refusals {

@@ -4,8 +4,10 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/pack"
 )
 
-// EncodeNames writes sorted names, each as the length that it shares with the
-// one before and then the rest.
+// This file encodes the value of a journal entry, which is a list of the names of pages.
+
+// EncodeNames encodes sorted names. Each is written as the length of the prefix that it shares with
+// the name before, and then the rest, because adjacent page names differ in few bytes.
 func EncodeNames(names []string) (out []byte) {
 	last := ""
 	for _, name := range names {
@@ -18,7 +20,7 @@ func EncodeNames(names []string) (out []byte) {
 	return out
 }
 
-// DecodeNames appends each name, after start, to dst.
+// DecodeNames undoes EncodeNames. It puts start in front of each name, and appends them to dst.
 func DecodeNames(dst []string, start string, value []byte) ([]string, error) {
 	r, last := pack.NewReader(value), start
 	for r.More() {

@@ -10,18 +10,24 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
-// A page holds the versions of up to 32 rows whose keys differ only in the low
-// bits of a final integer, so a bulk write costs one ledger entry for 32 rows.
-// Any other key has a page to itself.
+// Page has the versions of up to 32 rows whose keys differ only in the low bits of a final integer. A
+// bulk write of consecutive keys therefore costs one ledger entry for every 32 rows. A key that does
+// not end in an integer has a page to itself.
 type Page struct {
-	Name    string // what its keys have in common: see locate
-	Present uint32 // a bit for each index that has a slot
-	Slots   []Slot // in order of index
-	Stored  bool   // the ledger has it
-	Dirty   bool
-	// Touched has a bit for each row whose version or values this work changed.
+	// Name is what the page's keys have in common. See Locate.
+	Name string
+	// Present has a bit for each index that has a slot.
+	Present uint32
+	// Slots has those slots, in order of index.
+	Slots []Slot
+	// Stored says that the page was read from the ledger, and is not a new one.
+	Stored bool
+	// Dirty says that a slot has changed, so the page must be written back.
+	Dirty bool
+	// Touched has a bit for each row whose version or values the store's present transaction has changed.
 	Touched uint32
-	// JournalOrigin is the origin that the journal last listed the page under, in this work.
+	// JournalOrigin is the origin under which that transaction last listed the page in the journal. It
+	// saves listing the page again for each of its rows.
 	JournalOrigin version.Origin
 }
 
@@ -29,25 +35,35 @@ type Page struct {
 type Slot struct {
 	version.Version
 	Marks
-	// Hash is of the row as it was stored, so that an audit can tell which copy
-	// changed unseen. It is zero if unknown.
+	// Hash is a hash of the row as it was stored. When two copies differ, it lets an audit tell which of
+	// them was changed without a log entry. It is zero if unknown.
 	Hash uint32
 }
 
+// Marks say how a slot's Hash was taken, and what else the ledger has for the row.
 type Marks struct {
-	Shape           uint8 // the columns that hash was taken over: see tableState.Shapes
-	Canonical       bool  // hash is over canonical values, as the database may respell them
-	Parked          bool  // the version's row is held in the ledger, and is not in the table
-	HasExtraColumns bool  // the ledger holds values for columns that the table lacks
+	// Shape numbers the list of columns that Hash was taken over. The store keeps a table's last few
+	// lists.
+	Shape uint8
+	// Canonical says that Hash was taken over canonical values, because the database may store the values
+	// in another spelling than it was given.
+	Canonical bool
+	// Parked says that this version of the row is in the ledger, and not in the table.
+	Parked bool
+	// HasExtraColumns says that the ledger has values of the row for columns that the table lacks.
+	HasExtraColumns bool
 }
 
 const (
+	// PageBits is how many low bits of a key's final integer are its index in a page.
 	PageBits = 5
 	// pageTag replaces the Kind of the final integer in a page's name.
 	pageTag = 0x05
 )
 
-// Locate appends the name of a key's page to dst, and gives its index there.
+// Locate appends the name of a key's page to dst, which must be empty, and gives the key's index in
+// that page. In the name, a final integer loses its low bits, and its sign bit is flipped so that
+// pages sort in the order of their numbers.
 func Locate(dst []byte, key dbadapter.Key) (name []byte, index uint) {
 	dst = append(dst, key...)
 	for rest := dbadapter.Row(dst); len(rest) > 0; {
@@ -61,7 +77,7 @@ func Locate(dst []byte, key dbadapter.Key) (name []byte, index uint) {
 	return dst, 0
 }
 
-// KeyAt undoes locate.
+// KeyAt returns the key of the row at an index. It undoes Locate.
 func (p *Page) KeyAt(index uint) dbadapter.Key {
 	var space [64]byte
 	name := dbadapter.Row(append(space[:0], p.Name...))
@@ -74,8 +90,10 @@ func (p *Page) KeyAt(index uint) dbadapter.Key {
 	return dbadapter.Key(p.Name)
 }
 
+// position is where in Slots the slot for an index is, or would be inserted.
 func (p *Page) position(index uint) int { return bits.OnesCount32(p.Present & (1<<index - 1)) }
 
+// Get returns the slot at an index, and whether there is one.
 func (p *Page) Get(index uint) (Slot, bool) {
 	if p.Present&(1<<index) == 0 {
 		return Slot{}, false
@@ -83,7 +101,8 @@ func (p *Page) Get(index uint) (Slot, bool) {
 	return p.Slots[p.position(index)], true
 }
 
-// Set stores a slot. A plain baseline row needs none.
+// Set stores a slot, and marks its row as touched. A baseline row with nothing else in the ledger
+// needs no slot, so setting the zero Slot removes one.
 func (p *Page) Set(index uint, s Slot) {
 	p.Touched |= 1 << index
 	at, exists := p.position(index), p.Present&(1<<index) != 0
@@ -110,8 +129,9 @@ func (p *Page) All(yield func(uint, Slot) bool) {
 	}
 }
 
-// Encode writes the name if the ledger key cannot hold it, the present bits,
-// and then the slots. A slot repeats nothing that it shares with the one before.
+// Encode returns the page's ledger value, or nil if it has no slots and is to be deleted. The value
+// has the name if that is too long for the ledger key, then Present, and then the slots. A slot leaves
+// out the fields that it shares with the one before.
 func (p *Page) Encode() []byte {
 	if p.Present == 0 {
 		return nil
@@ -145,12 +165,15 @@ func (p *Page) Encode() []byte {
 	return out
 }
 
+// Decode undoes Encode. The caller sets Name from the ledger key first; Decode replaces it if the key
+// had only a hash of it.
 func (p *Page) Decode(value []byte) error {
 	r := pack.NewReader(value)
 	if name := r.Bytes(); len(name) > 0 {
 		p.Name = string(name)
 	}
-	p.Present, p.Stored = uint32(r.Uvarint()), true
+	p.Present = uint32(r.Uvarint())
+	p.Stored = true
 	p.Slots = make([]Slot, bits.OnesCount32(p.Present))
 	var s Slot
 	for i := range p.Slots {
@@ -181,6 +204,8 @@ type Place struct {
 	Index uint
 }
 
+// Get returns the row's slot, and whether it has one.
 func (p Place) Get() (Slot, bool) { return p.Page.Get(p.Index) }
 
+// Touch marks the row as changed, and leaves its slot as it is.
 func (p Place) Touch() { p.Page.Touched |= 1 << p.Index }

@@ -28,7 +28,7 @@ func TestPageSurvivesItsEncoding(t *testing.T) {
 	slots := rapid.Custom(func(t *rapid.T) Slot {
 		s := Slot{Version: rapid.Make[version.Version]().Draw(t, "version"), Marks: Marks{
 			Shape: rapid.Uint8().Draw(t, "shape"), Canonical: rapid.Bool().Draw(t, "canonical"),
-			Parked: rapid.Bool().Draw(t, "parked"), HasExtraColumns: rapid.Bool().Draw(t, "spilled"),
+			Parked: rapid.Bool().Draw(t, "parked"), HasExtraColumns: rapid.Bool().Draw(t, "extra columns"),
 		}}
 		s.Origin |= 1
 		if !s.Erased {

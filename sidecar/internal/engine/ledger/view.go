@@ -7,16 +7,21 @@ import (
 	"github.com/rowcast/rowcast/dbadapter"
 )
 
-// Overlay is ledger entries that the database does not have yet. A nil value deletes.
+// Overlay is a set of ledger entries that have not been written to the database yet. A nil value means
+// that the entry is deleted.
 type Overlay map[string][]byte
 
-// View reads the database's ledger through two overlays.
+// View reads the ledger as it will be once two overlays have been written to it. That lets the store
+// record a drain in memory, and take the database's write lock only later.
 type View struct {
+	// Reader reads the ledger as the database has it.
 	Reader dbadapter.Reader
-	// Pending is what earlier work left to be flushed, and written this work's own.
+	// Pending has the entries that earlier work left to be flushed. Written has those that were put
+	// through this view, and takes precedence.
 	Pending, Written Overlay
 }
 
+// Put sets an entry in Written. A nil value deletes the entry.
 func (l *View) Put(key string, value []byte) { l.Written[key] = value }
 
 func (l *View) overlaid(key string) (value []byte, ok bool) {
@@ -27,7 +32,8 @@ func (l *View) overlaid(key string) (value []byte, ok bool) {
 	return value, ok
 }
 
-// Get visits the entries that exist under keys. Values are only lent.
+// Get visits each key that has an entry, in no fixed order, with the key's index. visit must not keep
+// or change the value.
 func (l *View) Get(keys []string, visit func(i int, value []byte) error) (err error) {
 	var missing []string
 	var indexes []int
@@ -55,12 +61,14 @@ func (l *View) Get(keys []string, visit func(i int, value []byte) error) (err er
 // A scan returns at most this much at a time, whatever its limit.
 const scanBytesMax = 4 << 20
 
-// Scan returns about limit entries with from <= key < to, in order, and where
-// to go on from: to, once there are no more.
+// Scan returns about limit entries with from <= key < to, in order; the overlays may add or remove
+// some. next is the from for the next call, and equals to once there are no more.
 func (l *View) Scan(from, to string, limit int) (entries []dbadapter.Entry, next string, err error) {
 	read, size, last := 0, 0, ""
 	err = l.Reader.Range(from, to, limit, func(key string, value []byte) bool {
-		read, size, last = read+1, size+len(value), strings.Clone(key)
+		read++
+		size += len(value)
+		last = strings.Clone(key)
 		if _, hidden := l.overlaid(key); !hidden {
 			entries = append(entries, dbadapter.Entry{Key: last, Value: slices.Clone(value)})
 		}
@@ -101,7 +109,8 @@ func (l *View) Each(from, to string, visit func(e dbadapter.Entry) (more bool, e
 	return nil
 }
 
-// Unflushed lists both overlays in key order, which is the order that an index likes.
+// Unflushed lists the entries of both overlays, deletions included. They are in key order, because the
+// database's index takes them fastest that way.
 func (l *View) Unflushed() []dbadapter.Entry {
 	entries := make([]dbadapter.Entry, 0, len(l.Pending)+len(l.Written))
 	for key, value := range l.Pending {
@@ -116,6 +125,7 @@ func (l *View) Unflushed() []dbadapter.Entry {
 	return entries
 }
 
+// SortEntries sorts entries by key.
 func SortEntries(entries []dbadapter.Entry) {
 	slices.SortFunc(entries, func(a, b dbadapter.Entry) int { return strings.Compare(a.Key, b.Key) })
 }

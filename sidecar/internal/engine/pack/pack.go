@@ -1,4 +1,4 @@
-// Package pack holds the primitives of rowcast's stored and sent formats.
+// Package pack has the small binary encodings that rowcast's stored and sent formats are made of.
 package pack
 
 import (
@@ -34,7 +34,7 @@ type Reader struct {
 	failed bool
 }
 
-// NewReader reads b, and lends out slices of it.
+// NewReader returns a Reader of b. The slices that it returns are parts of b, not copies.
 func NewReader(b []byte) *Reader { return &Reader{rest: b} }
 
 // Fail marks the data as malformed.
@@ -46,7 +46,7 @@ func (r *Reader) OK() bool { return !r.failed }
 // More reports whether bytes remain.
 func (r *Reader) More() bool { return len(r.rest) > 0 }
 
-// Close reports whether the buffer was read exactly.
+// Close returns ErrMalformed if a read has failed, or if bytes are left over.
 func (r *Reader) Close() error {
 	if r.failed || r.More() {
 		return ErrMalformed
@@ -64,8 +64,13 @@ func (r *Reader) take(n int) []byte {
 	return b
 }
 
-func (r *Reader) Byte() byte     { return r.take(1)[0] }
+// Byte reads one byte.
+func (r *Reader) Byte() byte { return r.take(1)[0] }
+
+// Uint32 reads four bytes, the most significant first.
 func (r *Reader) Uint32() uint32 { return binary.BigEndian.Uint32(r.take(4)) }
+
+// Uint64 reads eight bytes, the most significant first.
 func (r *Reader) Uint64() uint64 { return binary.BigEndian.Uint64(r.take(8)) }
 
 // Flags unpacks what the function Flags packed.
@@ -76,6 +81,7 @@ func (r *Reader) Flags(set ...*bool) {
 	}
 }
 
+// Uvarint reads what binary.AppendUvarint wrote.
 func (r *Reader) Uvarint() uint64 {
 	n, size := binary.Uvarint(r.rest)
 	if size <= 0 {
@@ -86,13 +92,14 @@ func (r *Reader) Uvarint() uint64 {
 	return n
 }
 
+// Varint reads what binary.AppendVarint wrote.
 func (r *Reader) Varint() int64 {
 	n := r.Uvarint()
 	return int64(n>>1) ^ -int64(n&1)
 }
 
-// Count reads a number of items, each of at least itemBytes, and fails unless
-// the buffer could hold them: a claimed count cannot drive an allocation.
+// Count reads a number of items, each of which takes at least itemBytes. It fails if the rest of the
+// buffer is too short for them, so that a false count cannot cause a huge allocation.
 func (r *Reader) Count(itemBytes int) int {
 	n := r.Uvarint()
 	if n > uint64(len(r.rest)/itemBytes) {

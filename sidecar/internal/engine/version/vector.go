@@ -11,8 +11,11 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/pack"
 )
 
-// Vector says, for one table, up to which sequence a node has each origin's
-// cuts. To have a cut is to hold each of its rows at that version or a greater.
+// This file has vectors and frontiers, which say how much a node has, and the binary encodings of the
+// package's types.
+
+// Vector says, for one table, up to which sequence a node has each origin's cuts. A node has a cut if
+// it has each of the cut's rows at that version or a greater one.
 type Vector map[Origin]uint32
 
 // Covers reports whether v includes d. Every vector includes the zero Dot.

@@ -13,12 +13,15 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
+// This file turns messages into bytes and back. Progress and Batch, which are frequent, have a binary
+// form. A Note is its own bytes, and all other messages are JSON.
+
 // layoutsMax bounds the layouts that one direction of a link remembers. At the
 // limit both ends forget them all.
 const layoutsMax = 4096
 
-// encoder writes the messages of one direction of a link. A layout is spelled
-// out once, and then goes by its number.
+// encoder writes the messages of one direction of a link. It sends each layout in full once, and
+// afterwards only its number.
 type encoder struct{ layouts map[uint64]int }
 
 func (e *encoder) append(dst []byte, m Envelope) []byte {
@@ -49,19 +52,21 @@ func appendFrontier(dst []byte, f version.Frontier) []byte {
 
 func (e *encoder) appendCut(dst []byte, c *cut.Cut) []byte {
 	size := c.Size()
+	// Size counts 64 bytes of memory for each record besides its key and row. Reserve 8 of them.
 	dst = pack.Count(slices.Grow(dst, size.Bytes-size.Rows*56), len(c.Deltas))
 	for _, d := range c.Deltas {
-		var terms []byte
+		var syncState []byte
 		if d.SyncState != nil {
-			terms, _ = json.Marshal(d.SyncState) // holds nothing that can fail
+			syncState, _ = json.Marshal(d.SyncState) // this type cannot fail
 		}
 		dst = pack.Count(version.AppendDots(pack.Bytes(dst, d.Table), d.Advance), d.Writes)
-		dst = pack.Count(pack.Bytes(dst, terms), len(d.Sections))
+		dst = pack.Count(pack.Bytes(dst, syncState), len(d.Sections))
 		for _, s := range d.Sections {
 			dst = pack.Count(e.appendLayout(dst, s.Layout), len(s.Records))
 			var last version.Version
 			for i := range s.Records {
-				dst, last = appendRecord(dst, &s.Records[i], last), s.Records[i].Version
+				dst = appendRecord(dst, &s.Records[i], last)
+				last = s.Records[i].Version
 			}
 		}
 	}
@@ -79,7 +84,7 @@ func (e *encoder) appendLayout(dst []byte, l *cut.Layout) []byte {
 	return pack.Bytes(pack.Count(dst, 0), l.Encoded)
 }
 
-// appendRecord writes of a record's version only what differs from the last one.
+// appendRecord writes a record. Of its version it writes only what differs from the last record's.
 func appendRecord(dst []byte, r *cut.Record, last version.Version) []byte {
 	v := r.Version
 	newDot, newStamp := v.Dot() != last.Dot(), v.Stamp != last.Stamp
@@ -97,6 +102,8 @@ func appendRecord(dst []byte, r *cut.Record, last version.Version) []byte {
 	return pack.Bytes(dst, r.Row)
 }
 
+// readRecord undoes appendRecord. It checks that the row has a value for each column of the layout,
+// and at most one more, for the column versions.
 func readRecord(r *pack.Reader, layout *cut.Layout, last version.Version) cut.Record {
 	record := cut.Record{Version: last}
 	v := &record.Version
@@ -122,7 +129,7 @@ func readRecord(r *pack.Reader, layout *cut.Layout, last version.Version) cut.Re
 	return record
 }
 
-// decoder reads what an encoder wrote. Its results borrow from the message.
+// decoder reads what an encoder wrote. The rows that it returns are parts of the message, not copies.
 type decoder struct{ layouts []*cut.Layout }
 
 // decode returns no body for a kind of message that this release does not know.
@@ -167,14 +174,15 @@ func readFrontier(r *pack.Reader) version.Frontier {
 	return f
 }
 
-// recordsAtOnce is the most records that a claimed count makes room for.
+// recordsAtOnce is the most records for which room is made before they have been read. A record takes
+// far more memory than it may take bytes in a message, so the count alone is not trusted.
 const recordsAtOnce = 1 << 18
 
 func (d *decoder) readCut(r *pack.Reader) *cut.Cut {
 	c := new(cut.Cut)
 	for n := r.Count(4); n > 0 && r.OK(); n-- {
 		delta := cut.Delta{Table: string(r.Bytes()), Advance: version.ReadDots(r), Writes: int(min(r.Uvarint(), math.MaxInt32))}
-		if terms := r.Bytes(); len(terms) > 0 && json.Unmarshal(terms, &delta.SyncState) != nil {
+		if syncState := r.Bytes(); len(syncState) > 0 && json.Unmarshal(syncState, &delta.SyncState) != nil {
 			r.Fail()
 		}
 		for n := r.Count(2); n > 0 && r.OK(); n-- {
@@ -213,8 +221,8 @@ func (d *decoder) readLayout(r *pack.Reader) *cut.Layout {
 	return layout
 }
 
-// check decodes the layouts, and makes sure that every index into a table's
-// columns is one.
+// check decodes the layouts of a catalog that has been received. It also makes sure that every column
+// index in a table's definition is in range, since later code uses them unchecked.
 func (c *Catalog) check() (err error) {
 	for i := range c.Tables {
 		t := &c.Tables[i]
@@ -239,8 +247,8 @@ func (c *Catalog) check() (err error) {
 	return nil
 }
 
-// EncodeRow is the protocol-specific part of a solicited CSA record. The row's
-// layout is left out if it is the usual one, which the Catalog has.
+// EncodeRow encodes a row that was asked for in a comparison, as the data of an SCSP (CSA) record. The
+// row's layout is left out if it is the usual one, which the receiver knows from the Catalog.
 func EncodeRow(usual, layout *cut.Layout, r *cut.Record) []byte {
 	var spelled []byte
 	if layout.ID != usual.ID {

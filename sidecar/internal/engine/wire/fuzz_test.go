@@ -7,7 +7,7 @@ import (
 	"time"
 )
 
-// FuzzLinkAllocation holds a link to the limits that docs/internals/protocol.md states: no length or
+// FuzzLinkAllocation checks a link against the limits that docs/internals/protocol.md states: no length or
 // count in a message makes room for much more than has arrived.
 func FuzzLinkAllocation(f *testing.F) {
 	hold := &Hold{Tables: map[string]Tolerance{"t": {Versions: 3, Delay: time.Second, Drift: []Drift{{Column: "c", Amount: 1}}}}}

@@ -10,10 +10,11 @@ import (
 // bytes, and a frame's header of 2 to 8.
 const framingBytes = 22 + 5
 
-// Gauge tells what messages cost, by sending them between two links in memory.
+// Gauge measures how many bytes messages take on the network, by sending them between two links in
+// memory.
 type Gauge struct{ ends [2]*Link }
 
-// NewGauge returns one whose links have met.
+// NewGauge returns a Gauge whose links have finished their handshake, so that it is not counted.
 func NewGauge() *Gauge {
 	g := new(Gauge)
 	for i := range g.ends {
@@ -36,6 +37,7 @@ func (g *Gauge) Bytes(messages ...Body) (bytes int) {
 	return bytes
 }
 
+// exchange passes packets between the two ends until neither has any more, and counts their bytes.
 func (g *Gauge) exchange() (bytes int) {
 	for before := -1; bytes > before; {
 		before = bytes

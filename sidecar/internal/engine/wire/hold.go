@@ -6,14 +6,16 @@ import (
 	"time"
 )
 
-// Hold asks the receiver to hold changes back, by table. It replaces the last
-// Hold, so a table that it leaves out is sent at once. It may precede the Catalog.
+// This file has the messages of lazy tables, and the arithmetic of tolerances.
+
+// Hold asks its receiver to hold back changes to some tables. It replaces the last Hold, so the
+// changes to a table that it leaves out are sent at once. It may arrive before the Catalog.
 type Hold struct {
 	Tables map[string]Tolerance `json:"tables,omitempty"`
 }
 
-// Changed lists the tables in which changes are held back from the receiver. It
-// replaces the last list, and a Batch takes its tables off that.
+// Changed lists the tables in which changes are being held back from the receiver. It replaces the
+// last list. A Batch also takes its tables off the list, without another Changed.
 type Changed struct {
 	Tables []string `json:"tables,omitempty"`
 }
@@ -24,10 +26,12 @@ func (*Changed) kind() kind { return kindChanged }
 // Tolerance says how much may be held back. A zero field sets no bound, so the
 // zero Tolerance holds a table until it is asked for.
 type Tolerance struct {
-	// Versions counts writes to rows.
-	Versions int           `json:"versions,omitempty"`
-	Delay    time.Duration `json:"delay,omitempty"`
-	Drift    []Drift       `json:"drift,omitempty"`
+	// Versions is how many writes to rows may be held back.
+	Versions int `json:"versions,omitempty"`
+	// Delay is how long after a write it must have arrived.
+	Delay time.Duration `json:"delay,omitempty"`
+	// Drift bounds how far the numbers in some columns may be from the true ones.
+	Drift []Drift `json:"drift,omitempty"`
 }
 
 // Drift is how far the values of a column, by its name in the cluster, may be off.
@@ -37,10 +41,10 @@ type Drift struct {
 	Percent bool    `json:"percent,omitempty"`
 }
 
-// Bounded reports whether anything but a request ends the holding.
+// Bounded reports whether the tolerance sets any bound. If not, changes are sent only on request.
 func (t Tolerance) Bounded() bool { return t.Versions > 0 || t.Delay > 0 || len(t.Drift) > 0 }
 
-// transitMax is the most of a delay that is set aside for the way to the peer's table.
+// transitMax is the most of a Delay that is set aside for sending a change and applying it.
 const transitMax = 500 * time.Millisecond
 
 // HoldTime is how long a change may be held, and still arrive within Delay.
@@ -63,12 +67,14 @@ func (t Tolerance) Meet(u Tolerance) Tolerance {
 	return t
 }
 
+// tighter returns the lesser of two bounds, where zero means no bound.
 func tighter[Bound int | time.Duration](a, b Bound) Bound {
 	return min(cmp.Or(a, b), cmp.Or(b, a))
 }
 
-// Share is what each of n holders may hold so that together they keep t. Delay
-// and drift do not add up across holders. ok is false if that leaves them nothing.
+// Share returns what each of n nodes may hold back so that together they stay within t. Only Versions
+// is divided, since delay and drift do not add up across those nodes. ok is false if that leaves them
+// no versions at all.
 func (t Tolerance) Share(n int) (share Tolerance, ok bool) {
 	if t.Versions == 0 || n <= 1 {
 		return t, true

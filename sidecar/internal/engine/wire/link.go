@@ -14,16 +14,20 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/pack"
 )
 
+// This file carries messages over SCSP (RFC 2334). Each message is split into blocks, and each block
+// is compressed and sent as one of SCSP's records, which the RFC calls CSA records.
+
 const (
 	// protocolID is "rc". The RFC sets no range aside for private use.
 	protocolID = 0x7263
 	// mainGroup is the Server Group ID of the instance that carries messages.
 	mainGroup = 1
-	// MirrorGroup is that of a neighbour that is no rowcast node, and takes rows as records.
+	// MirrorGroup is the Server Group ID of a neighbour that is not a rowcast node, and that receives rows
+	// as plain SCSP records.
 	MirrorGroup = 0
 
-	// A message is cut into blocks, each of which is one CSA record. That bounds
-	// what a claim of compressed size can make the receiver allocate.
+	// blockBytesMax is the size of the blocks into which a message is split. It bounds what the receiver
+	// allocates for one record, whatever size the compressed data claims to expand to.
 	blockBytesMax = 1 << 20
 	// MessageBytesMax bounds a message. The store's limits keep a sender below it.
 	MessageBytesMax = 1 << 30
@@ -42,8 +46,8 @@ func SessionConfig(link scsp.Config, id NodeID, group uint16, seed uint32) scsp.
 	return link
 }
 
-// Link carries messages to and from one neighbour, as flooded CSA records. Like
-// the session in it, it is a pure state machine. It lasts for one adjacency.
+// Link carries messages to and from one neighbour, for as long as one connection lasts. Like the SCSP
+// session inside it, it is a pure state machine: the caller moves its packets and tells it the time.
 type Link struct {
 	session *scsp.Session
 	id      scsp.ID
@@ -56,10 +60,11 @@ type Link struct {
 	scratch []byte
 	partial [][]byte // the blocks of a message that is not complete
 	size    int      // their bytes
-	asides  [][]byte
-	inbox   []Envelope
-	// asideTraffic goes by a packet's second byte: the RFC's message type, 1 to 5.
-	asideTraffic [6]scsp.Traffic
+	// comparisonPackets wait to be sent. They belong to other SCSP instances, so they bypass the session.
+	comparisonPackets [][]byte
+	inbox             []Envelope
+	// comparisonTraffic counts such packets by their second byte, which is the RFC's message type, 1 to 5.
+	comparisonTraffic [6]scsp.Traffic
 }
 
 // Work is what a Link asks of its caller.
@@ -88,19 +93,22 @@ func (l *Link) Peer() NodeID { return NodeID(pack.NewReader([]byte(l.session.Pee
 func (l *Link) Counters() scsp.Counters {
 	c := l.session.Counters()
 	for i, t := range [...]*scsp.Traffic{&c.CA, &c.CSURequest, &c.CSUReply, &c.CSUS, &c.Hello} {
-		aside := l.asideTraffic[i+1]
-		t.SentPackets, t.SentBytes = t.SentPackets+aside.SentPackets, t.SentBytes+aside.SentBytes
-		t.ReceivedPackets, t.ReceivedBytes = t.ReceivedPackets+aside.ReceivedPackets, t.ReceivedBytes+aside.ReceivedBytes
+		extra := l.comparisonTraffic[i+1]
+		t.SentPackets += extra.SentPackets
+		t.SentBytes += extra.SentBytes
+		t.ReceivedPackets += extra.ReceivedPackets
+		t.ReceivedBytes += extra.ReceivedBytes
 	}
 	return c
 }
 
 // Send queues a message.
 func (l *Link) Send(m Envelope) {
-	if aside, ok := m.Body.(*ComparisonPacket); ok {
-		t := &l.asideTraffic[aside.Packet[1]]
-		t.SentPackets, t.SentBytes = t.SentPackets+1, t.SentBytes+uint64(len(aside.Packet))
-		l.asides = append(l.asides, aside.Packet)
+	if body, ok := m.Body.(*ComparisonPacket); ok {
+		t := &l.comparisonTraffic[body.Packet[1]]
+		t.SentPackets++
+		t.SentBytes += uint64(len(body.Packet))
+		l.comparisonPackets = append(l.comparisonPackets, body.Packet)
 		return
 	}
 	message := l.encoder.append(l.scratch[:0], m)
@@ -119,6 +127,8 @@ func (l *Link) Send(m Envelope) {
 	}
 }
 
+// packBlock makes a record's data: a byte of flags, and then the block, compressed if that makes it
+// smaller. more says that another block of the same message follows.
 func packBlock(block []byte, more bool) []byte {
 	if len(block) >= compressBytesMin {
 		data := make([]byte, 1+s2.MaxEncodedLen(len(block)))
@@ -149,11 +159,13 @@ func unpackBlock(data []byte) (block []byte, more bool, err error) {
 	return block, more, err
 }
 
-// Receive takes a packet, and keeps it. The session counts those that it drops.
+// Receive takes a packet, which the caller must not reuse. A bad packet is no error here: the session
+// drops it and counts it.
 func (l *Link) Receive(now time.Duration, packet []byte) {
 	if group, ok := scsp.GroupOf(packet); ok && group != mainGroup {
-		t := &l.asideTraffic[packet[1]]
-		t.ReceivedPackets, t.ReceivedBytes = t.ReceivedPackets+1, t.ReceivedBytes+uint64(len(packet))
+		t := &l.comparisonTraffic[packet[1]]
+		t.ReceivedPackets++
+		t.ReceivedBytes += uint64(len(packet))
 		l.mirror = l.mirror || group == MirrorGroup
 		l.inbox = append(l.inbox, Envelope{Body: &ComparisonPacket{Packet: packet}})
 		return
@@ -172,12 +184,14 @@ var ErrPlain = fmt.Errorf("the neighbour speaks SCSP, but not rowcast's extensio
 
 var errSilent = errors.New("the neighbour has gone silent, or has started again")
 
-// Drain runs the timers, and returns what has gathered.
+// Drain runs the timers, and returns the packets to send and the messages that have arrived.
 func (l *Link) Drain(now time.Duration) Work {
 	var out Work
 	for again := true; again && out.Err == nil; {
 		work := l.session.Drain(now)
-		out.Packets, out.Up, out.Deadline = append(out.Packets, work.Packets...), out.Up || work.Up, work.Deadline
+		out.Packets = append(out.Packets, work.Packets...)
+		out.Up = out.Up || work.Up
+		out.Deadline = work.Deadline
 		if work.Down {
 			out.Err = cmp.Or(work.Err, errSilent)
 			break
@@ -185,7 +199,8 @@ func (l *Link) Drain(now time.Duration) Work {
 		if work.Up && !l.session.Extended() {
 			out.Err = ErrPlain
 		}
-		// Neighbours align by their vectors, in messages, so this cache has nothing to summarize.
+		// SCSP starts by exchanging summaries of both sides' records. rowcast's nodes find out what the other
+		// lacks from vectors instead, so this session offers no summaries and asks for no records.
 		if work.NeedSummaries {
 			l.session.Summarize(nil, false)
 		}
@@ -197,11 +212,13 @@ func (l *Link) Drain(now time.Duration) Work {
 		}
 		again = work.NeedSummaries || len(work.Summaries) > 0
 	}
-	out.Packets, out.Messages = append(out.Packets, l.asides...), l.inbox
-	l.asides, l.inbox = nil, nil
+	out.Packets = append(out.Packets, l.comparisonPackets...)
+	out.Messages = l.inbox
+	l.comparisonPackets, l.inbox = nil, nil
 	return out
 }
 
+// take adds a received block to the present message, and decodes the message after its last block.
 func (l *Link) take(data []byte) error {
 	block, more, err := unpackBlock(data)
 	if err != nil {

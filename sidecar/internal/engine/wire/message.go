@@ -1,5 +1,5 @@
-// Package wire is what rowcast nodes say to each other, and how that rides on
-// SCSP. docs/internals/protocol.md has the bytes.
+// Package wire defines the messages that rowcast nodes send to their neighbours, and how SCSP carries
+// them. docs/internals/protocol.md describes the bytes.
 package wire
 
 import (
@@ -17,10 +17,12 @@ const (
 	FormatOldest = 1
 )
 
-// Envelope is one message. On a link they arrive once and in order, but for ComparisonPacket.
+// Envelope is one message. On a link, messages arrive once and in order. The exception is
+// ComparisonPacket, whose own SCSP instance deals with loss.
 type Envelope struct {
-	// CatalogVersion is that of the receiver's Catalog which the sender went by. What was
-	// meant for an earlier one is dropped, and the sender starts over.
+	// CatalogVersion is the version of the receiver's Catalog that the sender knew. The receiver drops a
+	// cut or a request that was meant for an earlier catalog, and the sender starts over when it gets the
+	// new one.
 	CatalogVersion uint64
 	Body           Body
 }
@@ -28,27 +30,27 @@ type Envelope struct {
 // Body is one of the types below. Once sent it is never changed.
 type Body interface{ kind() kind }
 
-// kind is sent: never renumber.
+// kind is the first byte of a message. Other releases rely on the numbers, so never change one.
 type kind byte
 
 const (
-	kindGreeting kind = 1
-	kindCatalog  kind = 2
-	kindProgress kind = 3
-	kindBatch    kind = 4
-	kindRoute    kind = 5
-	kindPull     kind = 6
-	kindOffer    kind = 7
-	kindGrant    kind = 8
-	kindCompare  kind = 9
-	kindDigests  kind = 10
-	kindDiffer   kind = 11
-	kindCompared kind = 12
-	kindNote     kind = 13
-	kindClock    kind = 19
-	kindHold     kind = 20
-	kindChanged  kind = 21
-	kindAside    kind = 0 // never encoded
+	kindGreeting         kind = 1
+	kindCatalog          kind = 2
+	kindProgress         kind = 3
+	kindBatch            kind = 4
+	kindRoute            kind = 5
+	kindPull             kind = 6
+	kindOffer            kind = 7
+	kindGrant            kind = 8
+	kindCompare          kind = 9
+	kindDigests          kind = 10
+	kindDiffer           kind = 11
+	kindCompared         kind = 12
+	kindNote             kind = 13
+	kindClock            kind = 19
+	kindHold             kind = 20
+	kindChanged          kind = 21
+	kindComparisonPacket kind = 0 // never encoded
 )
 
 // Greeting is the first message each way.
@@ -70,14 +72,16 @@ type Greeting struct {
 type Catalog struct {
 	Version uint64      `json:"epoch"`
 	Tables  []TableInfo `json:"tables"`
-	// Unfinished says that more tables will follow, so these must not be adopted yet.
+	// Unfinished says that more tables will follow. A node without tables must not create these yet,
+	// because it creates tables only once.
 	Unfinished bool `json:"unfinished,omitempty"`
 	// Paused says that the sender keeps these tables off the link for now.
 	Paused bool `json:"paused,omitempty"`
-	// Hidden counts the sender's other tables.
-	Hidden int              `json:"hidden,omitempty"`
-	Have   version.Frontier `json:"have"`
-	// InitialCopyTargets is what the sender's first copy has yet to bring.
+	// Hidden counts the sender's tables that are left out because they are in other groups.
+	Hidden int `json:"hidden,omitempty"`
+	// Have is the sender's vector for each of the tables.
+	Have version.Frontier `json:"have"`
+	// InitialCopyTargets is what the sender must have before its initial copy of each table is complete.
 	InitialCopyTargets version.Frontier `json:"owed,omitempty"`
 }
 
@@ -93,19 +97,20 @@ type TableInfo struct {
 	Partial bool `json:"partial,omitempty"`
 }
 
-// Progress tells what the sender has gained since it last told, and how many
-// batches it has dealt with in all. Senders pace themselves by that.
+// Progress tells what the sender has gained since it last told, and how many batches it has applied or
+// dropped in all. The receiver goes by that count to limit what it has in flight.
 type Progress struct {
 	Batches uint64
 	Have    version.Frontier
 }
 
-// Batch is a cut. The receiver has, or has been sent, all that came before it.
+// Batch carries a cut. The receiver has, or has been sent, all that came before that cut.
 type Batch struct {
-	// Have is as in Progress. Conflicts are told by it.
+	// Have is as in Progress. It shows which versions the sender had seen, and so lets the receiver tell a
+	// conflict from an ordinary update.
 	Have version.Frontier
-	// Missing is what the sender lacked of things that it had in part. The cut may
-	// rest on that part, so the receiver is not whole until it has them.
+	// Missing is the pieces that the sender was still missing. The cut may depend on the pieces that it
+	// did have, so the receiver's tables are incomplete too until the missing ones arrive.
 	Missing version.Frontier
 	Cut     *cut.Cut
 	// Transfer marks the batches of a transfer, and Piece all but its last.
@@ -122,8 +127,8 @@ type Route struct {
 	Parent bool `json:"parent,omitempty"`
 }
 
-// Rank orders nodes for the root of the tree. Of those that are not lazy, the
-// longest running is the least.
+// Rank orders nodes for the choice of the tree's root. A node that is not lazy comes first, then the
+// one that has run longest, and then the one with the least ID.
 type Rank struct {
 	Lazy    bool   `json:"lazy,omitempty"`
 	Started int64  `json:"started"`
@@ -133,18 +138,21 @@ type Rank struct {
 // Pull asks a neighbour outside the tree for all that the sender lacks.
 type Pull struct{}
 
-// Offer asks leave for a transfer: what the receiver lacks does not fit one cut.
+// Offer asks permission for a transfer, when one cut cannot bring the receiver up to date.
 type Offer struct {
 	Tables []string `json:"tables"`
 	// Rows is about how many there are to send, if that is known.
 	Rows int64 `json:"rows,omitempty"`
-	// PurgeFloors has the greatest stamp of the purged tombstones that the receiver missed.
+	// PurgeFloors has, for each table in which the receiver missed a purge, the greatest stamp of the
+	// purged tombstones.
 	PurgeFloors map[string]int64 `json:"floors,omitempty"`
 }
 
-// Grant gives leave, and says how each offered table stands.
+// Grant accepts an Offer.
 type Grant struct {
-	Empty  []string               `json:"empty,omitempty"`
+	// Empty lists the offered tables in which the sender of the Grant has no rows.
+	Empty []string `json:"empty,omitempty"`
+	// Resume says, by table, how far an earlier transfer came before it broke off.
 	Resume map[string]*cut.Resume `json:"resume,omitempty"`
 }
 
@@ -156,13 +164,13 @@ type Compare struct {
 	Table string `json:"table"`
 	// Depth is that of the tree of digests. At zero every row is summarized.
 	Depth int `json:"depth"`
-	// PurgeFloor, if set, says that the receiver missed tombstones up to this stamp,
-	// which the sender has purged: so the receiver offers. Otherwise the sender
-	// offers its baseline rows.
+	// PurgeFloor, if set, says that the receiver missed tombstones up to this stamp, which the sender has
+	// purged. The receiver then offers its rows, so that the sender can find the deleted ones among them.
+	// Otherwise the sender offers its baseline rows.
 	PurgeFloor int64 `json:"floor,omitempty"`
 }
 
-// Digests are the offerer's sums for nodes at one level of the tree.
+// Digests has the offering side's sums for nodes at one level of the tree of digests.
 type Digests struct {
 	Group uint16 `json:"group"`
 	// Sums has eight bytes for each child of each node that was last said to differ.
@@ -171,13 +179,13 @@ type Digests struct {
 	Baselines version.Vector `json:"seeds,omitempty"`
 }
 
-// Differ answers Digests with a bit for each sum that is not the taker's.
+// Differ answers Digests with a bit for each sum, which is set if the taking side's sum differs.
 type Differ struct {
 	Group uint16 `json:"group"`
 	Bits  []byte `json:"bits"`
 }
 
-// Compared says that the taker has all that it needs.
+// Compared ends a comparison: the taking side has all the rows that it needs.
 type Compared struct {
 	Group uint16 `json:"group"`
 }
@@ -207,7 +215,7 @@ func (*Digests) kind() kind          { return kindDigests }
 func (*Differ) kind() kind           { return kindDiffer }
 func (*Compared) kind() kind         { return kindCompared }
 func (*Note) kind() kind             { return kindNote }
-func (*ComparisonPacket) kind() kind { return kindAside }
+func (*ComparisonPacket) kind() kind { return kindComparisonPacket }
 
 // emptyBody returns a body to decode JSON into, or nil for a kind that a later
 // release has added.
