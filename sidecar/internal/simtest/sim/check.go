@@ -8,14 +8,19 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
 )
 
-// ordered reports whether a register's writes replace each other whole. Under
-// merge: column a write that beats an erase brings back the row's other cells.
-func (r *register) ordered() bool { return r.table != cells || r.erases == 0 }
+// This file checks the nodes' tables against the history of writes. P1 to P5 are the promises of
+// docs/manual/reference/guarantees.md.
 
-// mayBeErased reports whether a missing row can be later than a write.
+// ordered reports whether the checker can put a register's writes in order. It cannot for a column of
+// a row that was ever erased under "merge: column": a write that beats the erase brings back the row's
+// other columns too.
+func (r *register) ordered() bool { return r.table != byColumn || r.erases == 0 }
+
+// mayBeErased reports whether it is right for a row to be absent although w was written to it.
 func (h *history) mayBeErased(w *write) bool {
 	r := w.register
-	// Where a table cannot tell whether an old row was deleted, the row goes to the conflict log.
+	// A table that no longer lists all its purged keys cannot tell whether an old row was deleted. It may
+	// then keep the row out, and put it in the conflict log.
 	if h.unlisted[r.table] && r.erasedUpTo >= w.earliest {
 		return true
 	}
@@ -38,8 +43,8 @@ func (n *node) strict() bool {
 	return t != nil && t.Def().Columns[2].NotNull
 }
 
-// check holds a node's tables against P4 and P5: where it shows a write, it shows
-// nothing older than the author did. A node that says it is not ready is exempt.
+// check tests a node's tables against P4 and P5: if the node shows a write, it must show nothing older
+// than what the write's author saw. A node that says that it is not ready is exempt.
 func (h *history) check(n *node) {
 	if h == nil {
 		return
@@ -56,7 +61,7 @@ func (h *history) check(n *node) {
 	strict := n.strict()
 	for _, at := range n.view {
 		w := at.shown
-		if w == nil || w.number < h.tornBefore {
+		if w == nil || w.number < h.givenUpBefore {
 			continue
 		}
 		for i, then := range w.context {
@@ -64,9 +69,9 @@ func (h *history) check(n *node) {
 			if now == then.shown || !n.wants(r.table) || !r.ordered() || strict && r.nulls != 0 || !h.travelTogether(r.table, w.register.table) {
 				continue
 			}
-			stale := now != nil && then.outdated&now.bit != 0 && !h.mayReturn(now) && !h.tornSince(now)
-			missing := now == nil && then.shown.number >= h.tornBefore && !h.mayBeErased(then.shown)
-			if stale || missing {
+			outdated := now != nil && then.outdated&now.bit != 0 && !h.mayReturn(now) && !h.replacedByGivenUpWrite(now)
+			missing := now == nil && then.shown.number >= h.givenUpBefore && !h.mayBeErased(then.shown)
+			if outdated || missing {
 				promise := "P5"
 				if then.shown != nil && len(then.shown.context) > 0 && &then.shown.context[0] == &w.context[0] {
 					promise = "P4"
@@ -77,44 +82,47 @@ func (h *history) check(n *node) {
 	}
 }
 
-// tornSince reports whether what replaced a write may be part of a torn copy.
-func (h *history) tornSince(w *write) bool {
-	return slices.ContainsFunc(w.register.writes, func(later *write) bool { return later.past&w.bit != 0 && later.number < h.tornBefore })
+// replacedByGivenUpWrite reports whether w was replaced by a write that may have been among the
+// missing pieces that a node gave up on.
+func (h *history) replacedByGivenUpWrite(w *write) bool {
+	return slices.ContainsFunc(w.register.writes, func(later *write) bool { return later.past&w.bit != 0 && later.number < h.givenUpBefore })
 }
 
-// checkEnd holds a settled cluster against P1, P2 and P3.
+// checkEnd tests a cluster that has settled against P1, P2 and P3.
 func (s *sim) checkEnd() {
 	h := s.history
 	for _, n := range s.members() {
 		h.look(n)
 	}
 	for _, t := range s.plan.tables {
-		holders := slices.DeleteFunc(s.members(), func(n *node) bool { return !n.wants(t) })
-		logged, log := h.logged(holders[0], t), holders[0].conflictLog(t)
+		sharers := slices.DeleteFunc(s.members(), func(n *node) bool { return !n.wants(t) })
+		logged, log := h.logged(sharers[0], t), sharers[0].conflictLog(t)
 		for _, n := range s.members() {
 			if !n.wants(t) && n.replica.Store().Table(string(t)) != nil {
 				s.failf("%v has table %s, which is not of its groups", n, t)
 			} else if n.wants(t) && !maps.Equal(log, n.conflictLog(t)) {
-				s.failf("P1: the conflict logs for %s differ: %v has %d entries and %v %d", t, holders[0], len(log), n, len(n.conflictLog(t)))
+				s.failf("P1: the conflict logs for %s differ: %v has %d entries and %v %d", t, sharers[0], len(log), n, len(n.conflictLog(t)))
 			}
 		}
-		held := make([][]*write, len(holders))
-		for i, n := range holders {
-			held[i] = h.held(n, t)
+		final := make([][]*write, len(sharers))
+		for i, n := range sharers {
+			final[i] = h.finalWrites(n, t)
 		}
 		for _, r := range h.registers[h.first[t]:][:s.plan.keys*t.registersPerRow()] {
-			for i, n := range holders {
-				if held[i][r.index] != held[0][r.index] {
-					s.failf("P1: in %v, %v has %v and %v has %v", r, holders[0], held[0][r.index], n, held[i][r.index])
+			for i, n := range sharers {
+				if final[i][r.index] != final[0][r.index] {
+					s.failf("P1: in %v, %v has %v and %v has %v", r, sharers[0], final[0][r.index], n, final[i][r.index])
 				}
 			}
 			if r.ordered() {
-				h.checkRegister(r, held[0][r.index], logged)
+				h.checkRegister(r, final[0][r.index], logged)
 			}
 		}
 	}
 }
 
+// checkRegister checks that the right write has won a register, and that each other write was
+// knowingly replaced, is in the conflict log, or has an excuse.
 func (h *history) checkRegister(r *register, winner *write, logged map[*write]bool) {
 	var replaced set
 	for _, w := range r.writes {
@@ -126,8 +134,9 @@ func (h *history) checkRegister(r *register, winner *write, logged map[*write]bo
 		case winner != nil && w.past&winner.bit != 0 && !h.mayReturn(winner):
 			h.sim.failf("P2: %v ends with %v, which %v had replaced", r, winner, w)
 		case replaced&w.bit != 0:
-		case r.table == cells && w.latest == 0 && slices.ContainsFunc(r.writes, func(other *write) bool { return other.latest > 0 }):
-			// A cell does not say which baseline value its write replaced.
+		case r.table == byColumn && w.latest == 0 && slices.ContainsFunc(r.writes, func(other *write) bool { return other.latest > 0 }):
+			// A column's version does not say which baseline value its write replaced, so the loss of a baseline
+			// value cannot be logged.
 		case !w.erases() && !logged[w] && !w.logDestroyed:
 			h.sim.failf("P2: %v is lost: %v ends with %v, and the conflict log lacks it", w, r, winner)
 		case winner != nil && winner.latest < w.earliest && !h.mayReturn(winner), winner == nil && !w.erases() && !h.mayBeErased(w):
@@ -136,11 +145,12 @@ func (h *history) checkRegister(r *register, winner *write, logged map[*write]bo
 	}
 }
 
-// held is what a node has in each register of a table: its row, or the parked one that replaces it.
-func (h *history) held(n *node, t table) []*write {
-	held := make([]*write, len(h.registers))
+// finalWrites returns what a node has in each register of a table: its row, or the parked row that is
+// to replace it.
+func (h *history) finalWrites(n *node, t table) []*write {
+	final := make([]*write, len(h.registers))
 	for i, at := range n.view {
-		held[i] = at.shown
+		final[i] = at.shown
 	}
 	st := n.replica.Store()
 	for cursor, more := "", true; more; more = cursor != "" {
@@ -150,13 +160,13 @@ func (h *history) held(n *node, t table) []*write {
 		h.sim.must(err)
 		for _, row := range rows {
 			w := h.writesIn(t, row.Row)[0]
-			held[w.register.index] = w
+			final[w.register.index] = w
 			if w.b.Kind != dbadapter.Null || !n.strict() {
 				h.sim.failf("P1: %v leaves %v parked: %s", n, w, row.Reason)
 			}
 		}
 	}
-	return held
+	return final
 }
 
 func (n *node) conflictLog(t table) map[string]string {
@@ -173,7 +183,7 @@ func (n *node) conflictLog(t table) map[string]string {
 	return log
 }
 
-// logged is the losers in a node's conflict log.
+// logged returns the writes that a node's conflict log lists as losers.
 func (h *history) logged(n *node, t table) map[*write]bool {
 	st, losers := n.replica.Store(), map[*write]bool{}
 	for cursor, more := "", true; more; more = cursor != "" {

@@ -12,48 +12,52 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
-// This file has every exemption from the promises that depends on what happened
-// in a run. Only here does the checker read versions, and only to grant one.
+// This file has every exemption from the promises that depends on what happened in a run. The checker
+// reads versions only here, and only to grant an exemption, so that a fault in the versions cannot
+// hide itself elsewhere.
 
 // excuse is a write's exemptions.
 type excuse struct {
-	// destroyed: a restore, a power failure or a node's leaving took its last known
-	// copy. It may be gone, and need not win.
+	// destroyed says that a restore, a power failure or a node's leaving took the write's last known copy.
+	// The write may be gone, and need not win.
 	destroyed bool
-	// restamped: its table has purged more keys than it lists, and the write, an insert
-	// by a node that was away, was sent again above the purge floor. It may then beat
-	// later writes, an erase among them. They still go to the conflict log.
+	// restamped says that the write was sent again with a stamp above the purge floor. That happens to an
+	// insert by a node that was away, once its table has purged more keys than it lists. The write may
+	// then beat later ones, even an erase. They still go to the conflict log.
 	restamped bool
-	// drainedTwice: a piece carried it in the place of an earlier write to its row,
-	// or it is a cell that a crash, a copy or a piece had drained again with a later one. A write
-	// made over it between the two drains may lose, and goes to the conflict log.
+	// drainedTwice says that the write may have been given two versions. Either a piece carried it in the
+	// place of an earlier write to its row, or it wrote one column and was drained again together with a
+	// later write to another, after a crash, a copy or a piece. A write made over it between the two
+	// drains may lose, and goes to the conflict log.
 	drainedTwice bool
-	// logCopied: a clone or a backup took it while it was still in the log, so each copy drains it.
+	// logCopied says that a clone or a backup was made while the write was still in the log, so each copy
+	// of the database drains it.
 	logCopied bool
-	// logDestroyed: its entry in the conflict log, a write like any other, was on a
-	// node that then lost data.
+	// logDestroyed says that the write's entry in the conflict log was on a node that then lost data. Such
+	// an entry can be lost like any other write.
 	logDestroyed bool
 
-	version  version.Version // that its drain gave it
+	version  version.Version // the version that its drain gave it
 	loggedAt []*node
 }
 
+// excuses has the exemptions that concern a whole table or run.
 type excuses struct {
-	// floors has the greatest purge floor of each table. No later write is stamped below it.
-	floors map[table]int64
+	// purgeFloors has the greatest purge floor of each table. No later write is stamped below it.
+	purgeFloors map[table]int64
 	// unlisted has the tables that have purged more keys than they list.
 	unlisted map[table]bool
-	// tornBefore: a node gave up waiting for the rest of what came in pieces, and
-	// passes on the part that it has. P4 and P5 lapse for the writes made until then.
-	tornBefore int
-	// tableSkipped: a lock kept a table from replicating on some node, which then
-	// passes on the other tables alone. P4 and P5 hold only within each table.
+	// givenUpBefore is the number of writes that had been made when a node last gave up on missing pieces.
+	// That node passes on the part that it has, so P4 and P5 do not apply to those writes.
+	givenUpBefore int
+	// tableSkipped says that a lock kept a table from replicating on some node, which then passed on the
+	// other tables without it. P4 and P5 then apply only within each table.
 	tableSkipped bool
 	givenUp      map[*store.Store]int64
 }
 
 func newExcuses() excuses {
-	return excuses{floors: map[table]int64{}, unlisted: map[table]bool{}, givenUp: map[*store.Store]int64{}}
+	return excuses{purgeFloors: map[table]int64{}, unlisted: map[table]bool{}, givenUp: map[*store.Store]int64{}}
 }
 
 // mayReturn reports whether a write may show after one that had seen it.
@@ -65,15 +69,15 @@ func (h *history) travelTogether(a, b table) bool {
 }
 
 func (h *history) notePurge(name table, t *store.Table) {
-	h.floors[name] = max(h.floors[name], t.SyncState().PurgeFloor)
+	h.purgeFloors[name] = max(h.purgeFloors[name], t.SyncState().PurgeFloor)
 	h.unlisted[name] = h.sim.plan.store.PurgedKeys > 0
 }
 
 func (h *history) noteGivenUp(n *node) {
 	if st := n.replica.Store(); st.Stats().GivenUp > h.givenUp[st] {
-		h.sim.tracef("%v gives up on a torn copy", n)
-		h.givenUp[st], h.tornBefore = st.Stats().GivenUp, len(h.writes)
-
+		h.sim.tracef("%v gives up on missing pieces", n)
+		h.givenUp[st] = st.Stats().GivenUp
+		h.givenUpBefore = len(h.writes)
 	}
 }
 
@@ -86,7 +90,8 @@ func (h *history) noteCopy(n *node) {
 	}
 }
 
-// rewind is told that a node has lost data: all, or what followed a view, or some.
+// rewind is told that a node has lost data. to is its view at the time of the backup that it went back
+// to, or nil after a power failure or when it has left.
 func (h *history) rewind(n *node, to view) {
 	n.view = slices.Clone(to)
 	h.look(n)
@@ -124,11 +129,12 @@ func (h *history) noteCommit(n *node, c *cut.Cut) {
 	}
 }
 
+// noteVersion grants the exemptions that follow from the version which a node gave to a row.
 func (h *history) noteVersion(t table, record cut.Record) {
-	v, floor := record.Version, h.floors[t]
-	nearFloor := floor > 0 && v.Stamp <= floor+writesPerRegisterMax*version.WriteStep
+	v, purgeFloor := record.Version, h.purgeFloors[t]
+	nearPurgeFloor := purgeFloor > 0 && v.Stamp <= purgeFloor+writesPerRegisterMax*version.WriteStep
 	if v.Erased {
-		if nearFloor {
+		if nearPurgeFloor {
 			for _, r := range h.registersOf(t, h.rowOf[record.Key]) {
 				r.erasedUpTo = max(r.erasedUpTo, v.Stamp)
 			}
@@ -138,11 +144,12 @@ func (h *history) noteVersion(t table, record cut.Record) {
 	writes := h.writesIn(t, record.Row)
 	for i, w := range writes {
 		first, again := w.version.IsBaseline(), w.version.Dot().IsPiece() || v.Origin != w.version.Origin
-		w.restamped = w.restamped || h.unlisted[t] && nearFloor && (!first || v.Stamp > w.latest)
+		w.restamped = w.restamped || h.unlisted[t] && nearPurgeFloor && (!first || v.Stamp > w.latest)
 		w.drainedTwice = w.drainedTwice || first && v.Dot().IsPiece() && v.Stamp < w.earliest
 		w.drainedTwice = w.drainedTwice || w.version.Dot().IsPiece() && v.Origin == w.version.Origin && v.Stamp >= w.version.Stamp+version.WriteStep
-		// The log names no column, so cells that are drained together share the last one's time.
-		if t == cells && w.latest > 0 && again && cellVersion(record.Row, w.register.column) == v {
+		// The log does not name columns, so writes to a row's columns that are drained together all get the
+		// time of the last one.
+		if t == byColumn && w.latest > 0 && again && columnVersion(record.Row, w.register.column) == v {
 			w.drainedTwice = w.drainedTwice || w.logCopied && writes[1-i].earliest > w.earliest
 			w.latest = max(w.latest, writes[1-i].latest)
 			w.drainedTwice = w.drainedTwice || !first && v.Stamp > w.version.Stamp
@@ -154,7 +161,7 @@ func (h *history) noteVersion(t table, record cut.Record) {
 	}
 }
 
-func cellVersion(row dbadapter.Row, column int) (v version.Version) {
+func columnVersion(row dbadapter.Row, column int) (v version.Version) {
 	values := row.Values(nil)
 	r := pack.NewReader(values[len(values)-1].Bytes)
 	for range column + 1 {
@@ -179,7 +186,7 @@ func describeCut(c *cut.Cut) string {
 	for _, d := range c.Deltas {
 		fmt.Fprintf(&text, "%q%v", d.Table, d.Advance)
 		if d.SyncState != nil {
-			fmt.Fprintf(&text, " seeds %v purged %v", d.SyncState.Baselines, d.SyncState.Purged)
+			fmt.Fprintf(&text, " baselines %v purged %v", d.SyncState.Baselines, d.SyncState.Purged)
 		}
 		for _, section := range d.Sections {
 			for _, r := range section.Records {
@@ -193,7 +200,7 @@ func describeCut(c *cut.Cut) string {
 				if values := r.Row.Values(nil); values != nil {
 					fmt.Fprintf(&text, "=%d,%d", values[1].Int, values[2].Int)
 				}
-				fmt.Fprintf(&text, "@%v/%d", r.Version.Dot(), max(r.Version.Stamp-epoch.UnixMicro(), 0))
+				fmt.Fprintf(&text, "@%v/%d", r.Version.Dot(), max(r.Version.Stamp-clockStart.UnixMicro(), 0))
 			}
 		}
 		text.WriteString("; ")

@@ -8,6 +8,8 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
+// This file has the faults that a run injects, and the background jobs that a real node would run.
+
 type fault int
 
 const (
@@ -175,7 +177,8 @@ func (s *sim) leave(n *node) {
 	}
 }
 
-// longAbsence lets the horizon pass, wherever the cluster is, and has some nodes purge.
+// longAbsence moves all clocks past the time for which tombstones are kept, whether or not the nodes
+// are in touch, and then has some of them purge.
 func (s *sim) longAbsence(n *node) {
 	s.note("a month passes", n)
 	s.leap += horizon + 24*time.Hour
@@ -215,8 +218,9 @@ func (s *sim) purge(n *node) {
 	}
 }
 
-// endFirstCopies is the part of the purge job that finds a first copy complete whose source has left.
-func (s *sim) endFirstCopies(n *node) {
+// endInitialCopies does the part of a node's purge job that ends an initial copy whose source has
+// left: the copy is complete once the node has all that the remaining members have.
+func (s *sim) endInitialCopies(n *node) {
 	if n.replica == nil || !n.replica.Usable() {
 		return
 	}
@@ -228,7 +232,8 @@ func (s *sim) endFirstCopies(n *node) {
 	}
 }
 
-// stable is what every member has of a table. ok says that all answer and n has all that they do.
+// stable returns what every member has of a table. ok is false if a member is down, or has something
+// that n lacks.
 func (s *sim) stable(n *node, t table) (stable version.Vector, ok bool) {
 	mine := n.replica.Store().Frontier()[string(t)]
 	stable = mine

@@ -23,12 +23,12 @@ type history struct {
 	excuses
 }
 
-// register is what one write replaces whole: a row, or under merge: column a cell.
+// register is what one write replaces whole: a row, or under "merge: column" one column of a row.
 type register struct {
 	index  int
 	table  table
 	row    int
-	column int // that holds the number of the write
+	column int // the column in which a write stores its own number
 	writes []*write
 	// erases and nulls are the writes that delete, and those that a strict node parks.
 	erases, nulls set
@@ -82,11 +82,12 @@ func (w *write) value() dbadapter.Value { return dbadapter.IntValue(int64(w.numb
 // view is what one database shows in each register.
 type view []sight
 
+// sight is what one database shows, and has shown, in one register.
 type sight struct {
 	shown *write // nil if there is no row
 	// seen is all that it has shown or written, and all that their authors had seen.
 	seen set
-	// outdated is the writes that were knowingly replaced on the way to what it shows.
+	// outdated is the writes that were knowingly replaced on the way to the one that is shown.
 	outdated set
 }
 
@@ -105,7 +106,7 @@ func newHistory(s *sim) *history {
 }
 
 func (t table) registersPerRow() int {
-	if t == cells {
+	if t == byColumn {
 		return 2
 	}
 	return 1
@@ -115,7 +116,7 @@ func (h *history) registersOf(t table, row int) []*register {
 	return h.registers[h.first[t]+row*t.registersPerRow():][:t.registersPerRow()]
 }
 
-// writesIn finds the writes that a row holds.
+// writesIn finds the writes whose values a row has.
 func (h *history) writesIn(t table, row dbadapter.Row) (writes []*write) {
 	writes = h.decoded[string(row)]
 	if writes != nil && writes[0].register.table == t {
@@ -124,8 +125,8 @@ func (h *history) writesIn(t table, row dbadapter.Row) (writes []*write) {
 	values := row.Values(nil)
 	for _, r := range h.registersOf(t, h.rowOf[dbadapter.Key(dbadapter.NewRow(values[0]))]) {
 		n := int(values[r.column].Int)
-		if n >= len(h.writes) || h.writes[n].register != r || t != cells && !slices.Equal(dbadapter.NewRow(values[2]), dbadapter.NewRow(h.writes[n].b)) {
-			h.sim.failf("P2: %v holds a row that nobody wrote: %v", r, values)
+		if n >= len(h.writes) || h.writes[n].register != r || t != byColumn && !slices.Equal(dbadapter.NewRow(values[2]), dbadapter.NewRow(h.writes[n].b)) {
+			h.sim.failf("P2: %v has a row that nobody wrote: %v", r, values)
 		}
 		writes = append(writes, h.writes[n])
 	}
@@ -157,7 +158,8 @@ func (h *history) look(n *node) {
 		case w != nil:
 			at.seen, at.outdated = at.seen|w.bit|w.past, w.past
 		default:
-			// Some erase has come. Only what all the candidates had seen is certain.
+			// The row has gone, but the table does not show which erase took it. Only the writes that all the
+			// possible erases had seen are certain to be outdated.
 			at.outdated = at.seen
 			for e := range r.each(r.erases &^ at.shown.past) {
 				at.outdated &= e.past
@@ -247,12 +249,12 @@ func (h *history) draftRow(n *node, tx *draft, t table, row int) {
 		return
 	}
 	exists := n.view[registers[0].index].shown != nil
-	erase := exists && d.oneIn(3) && (t != cells || row%3 == 0)
+	erase := exists && d.oneIn(3) && (t != byColumn || row%3 == 0)
 	values := []dbadapter.Value{{}, {}, dbadapter.IntValue(int64(d.IntN(2 * h.sim.plan.keys)))}
 	if t == notes && d.oneIn(4) {
 		values[2] = dbadapter.Value{}
 	}
-	if t == cells && exists && !erase {
+	if t == byColumn && exists && !erase {
 		kept := d.IntN(2)
 		values[1+kept], registers = n.view[registers[kept].index].shown.value(), registers[1-kept:][:1]
 	}
@@ -267,19 +269,21 @@ func (h *history) draftRow(n *node, tx *draft, t table, row int) {
 	}
 }
 
-// nudge, in microseconds, is more than a stamp steps past one that it must beat.
+// nudge is a number of microseconds that exceeds version.WriteStep. It allows for a stamp that was
+// raised in order to beat another.
 const nudge = 40
 
 func (h *history) commit(n *node, w *write, erase bool) {
 	r, at := w.register, &n.view[w.register.index]
 	w.past, w.earliest = at.seen, n.clock().UnixMicro()
-	w.latest = max(w.earliest, h.floors[r.table])
+	w.latest = max(w.earliest, h.purgeFloors[r.table])
 	for before := range r.each(w.past) {
 		w.earliest = max(w.earliest, before.earliest)
 	}
 	for _, sibling := range h.registersOf(r.table, r.row) {
 		for _, before := range sibling.writes {
-			// The node may hold, unseen, a tombstone, a parked row, or the stamp of another cell.
+			// The node may have a stamp that its tables do not show, and that the write must beat: that of a
+			// tombstone, of a parked row, or of another column.
 			if r.table != plain || (w.past|r.erases)&before.bit != 0 {
 				w.latest = max(w.latest, before.latest)
 			}
@@ -293,5 +297,5 @@ func (h *history) commit(n *node, w *write, erase bool) {
 	} else if w.b.Kind == dbadapter.Null {
 		r.nulls |= w.bit
 	}
-	h.sim.tracef("%v makes %v in %v, b=%d, at %d", n, w, r, w.b.Int, w.earliest-epoch.UnixMicro())
+	h.sim.tracef("%v makes %v in %v, b=%d, at %d", n, w, r, w.b.Int, w.earliest-clockStart.UnixMicro())
 }

@@ -13,6 +13,9 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
 )
 
+// This file is the simulated network: connections between nodes, and the loss, delay and repetition of
+// their packets.
+
 // edge is two nodes that are set to be neighbours. The first dials.
 type edge struct {
 	sim    *sim
@@ -31,11 +34,12 @@ type end struct {
 	peer *end
 	wire *wire.Link
 	link *replica.Link // nil until the neighbour answers
-	// stirred says that the wire has had input, and deadline when it is due anyway.
+	// stirred says that the wire has had input since it was last drained. deadline is when it must be
+	// drained even without input.
 	stirred  bool
 	deadline time.Duration
-	// lastArrival keeps a reliable connection in order. Once that has lost a
-	// packet it is stuck, and carries no more.
+	// lastArrival is when the latest packet arrives, which keeps a reliable connection in order. A
+	// reliable connection that has lost a packet is stuck, and carries no more.
 	lastArrival   time.Duration
 	stuck, closed bool
 	hungUp        bool // the other end has closed
@@ -100,7 +104,7 @@ func (e *end) hangUp() {
 	}
 }
 
-// close tells the other end only where a connection would.
+// close closes this end. The other end learns of it only over a reliable connection that still works.
 func (e *end) close() {
 	if e.closed {
 		return
@@ -149,7 +153,8 @@ func (e *end) drain() (told bool) {
 	return work.Up || len(work.Messages) > 0
 }
 
-// dropped is told why a replica gave up a link. Between sound nodes there is one good reason.
+// dropped is told why a replica ended a link. Unless the run has lossy links, any reason but
+// ErrPurgeCheckVoid fails it.
 func (e *end) dropped(reason error) {
 	s := e.edge.sim
 	s.tracef("%v drops %v: %v", e.node(), e.peer.node(), reason)
@@ -186,7 +191,7 @@ func describeMessage(body wire.Body) string {
 	case *wire.Progress:
 		return fmt.Sprintf("Progress %v", *body)
 	case *wire.ComparisonPacket:
-		return "Aside"
+		return "ComparisonPacket"
 	}
 	text, _ := json.Marshal(body) // the link does the same
 	return fmt.Sprintf("%T %s", body, text)

@@ -34,10 +34,10 @@ type node struct {
 	replica *replica.Replica // nil while the sidecar is down
 	ends    []*end
 	due     time.Duration
-	// fuse counts down calls of the database to a crash.
+	// fuse is the number of calls of the database after which the node crashes, if it is positive.
 	fuse int
-	// written says that the tables may have changed since the checker looked, and
-	// unchecked since it found the node ready.
+	// written says that the tables may have changed since the checker last read them. unchecked says that
+	// what it read has yet to be checked, which waits until the node is ready.
 	written, unchecked bool
 }
 
@@ -47,7 +47,7 @@ const (
 	stepTime = 50 * time.Microsecond
 )
 
-var epoch = time.Date(2026, 1, 1, 0, 0, 0, 0, time.UTC)
+var clockStart = time.Date(2026, 1, 1, 0, 0, 0, 0, time.UTC)
 
 func (s *sim) addNode(groups []string) *node {
 	n := &node{sim: s, index: len(s.nodes), groups: groups, engine: pick(s.dice, dbadapter.SQLite, dbadapter.Postgres), due: never}
@@ -66,7 +66,7 @@ func (n *node) mount(disk *memdb.Store) {
 
 func (n *node) String() string { return fmt.Sprintf("n%d", n.index) }
 
-func (n *node) clock() time.Time { return epoch.Add(n.sim.now + n.sim.leap + n.skew) }
+func (n *node) clock() time.Time { return clockStart.Add(n.sim.now + n.sim.leap + n.skew) }
 
 func (n *node) wants(t table) bool {
 	return slices.ContainsFunc(n.sim.plan.groupsOfTable(string(t)), func(g string) bool { return slices.Contains(n.groups, g) })
@@ -83,13 +83,14 @@ func (n *node) shortfall() string {
 	text := string(n.replica.Readiness())
 	for _, t := range n.replica.Store().Tables() {
 		if len(t.InitialCopyTarget()) > 0 || t.Incomplete() {
-			text += fmt.Sprintf("; %q has %v, is owed %v and awaits %v", t.Name(), t.Vector(), t.InitialCopyTarget(), t.Missing())
+			text += fmt.Sprintf("; %q has %v, its initial copy target is %v, and it is missing %v", t.Name(), t.Vector(), t.InitialCopyTarget(), t.Missing())
 		}
 	}
 	return text
 }
 
-// hook runs before each call of the database.
+// hook runs before each call of the database. It may crash the node, have the application write just
+// then, or report that the database is busy.
 func (n *node) hook(method string) error {
 	s := n.sim
 	n.written = n.written || method == "Write"
@@ -152,7 +153,9 @@ func (n *node) stop() {
 	}
 	n.tally()
 	n.disk.Crash()
-	n.replica, n.fuse, n.due = nil, 0, never
+	n.replica = nil
+	n.fuse = 0
+	n.due = never
 	for _, e := range n.ends {
 		e.close()
 	}
@@ -223,7 +226,7 @@ func (n *node) tally() {
 	for name, count := range map[string]int64{
 		"flood": r.Floods, "catch-up": r.CatchUps, "transfer": r.Transfers, "resume": r.Resumes, "comparison": r.Comparisons,
 		"pull": r.Pulls, "summary": r.Summaries, "solicited row": r.Solicited, "tombstone made again": r.Reissued,
-		"tail overflow": r.Overflows, "transfer spoiled": r.PurgeChecksVoided, "torn copy given up": st.GivenUp,
+		"tail overflow": r.Overflows, "purge check voided": r.PurgeChecksVoided, "missing pieces given up": st.GivenUp,
 		"conflict": st.Conflicts, "parked row": st.Parked, "purged tombstone": st.Purged, "retry": st.Retries, "journal trimmed": st.Trims,
 	} {
 		n.sim.counts[name] += count

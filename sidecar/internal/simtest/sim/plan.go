@@ -23,11 +23,15 @@ type plan struct {
 	pace     time.Duration // the longest pause between steps
 	faults   []fault
 
-	baselines, bare, strict, skewed, lazy bool
-	// One in so many packets is lost or repeated, and one in so many calls of the
-	// database finds it busy, or written meanwhile. Zero means none.
+	baselines bool // tables may have rows before rowcast starts
+	bare      bool // nodes may start without tables
+	strict    bool // one node refuses NULL in the table notes
+	skewed    bool // the nodes' clocks differ
+	lazy      bool // a power failure may undo the application's commits too
+	// One in so many packets is lost (loss) or repeated (repeat). One in so many calls of the database
+	// finds it busy (busy), or is preceded by a write of the application (meddle). Zero means never.
 	loss, repeat, busy, meddle int
-	lossyLinks                 int // one in so many
+	lossyLinks                 int // one in so many links is unreliable
 	latency                    time.Duration
 
 	store   store.Limits
@@ -54,7 +58,7 @@ func drawPlan(d dice) plan {
 		loss: pick(d, 0, 30, 6), repeat: pick(d, 0, 10), busy: pick(d, 0, 0, 200, 30), meddle: pick(d, 0, 60, 15),
 		lossyLinks: pick(d, 0, 1, 2), latency: pick(d, time.Millisecond, 30*time.Millisecond),
 	}
-	for _, t := range []table{notes, cells, unique} {
+	for _, t := range []table{notes, byColumn, unique} {
 		if d.oneIn(3) {
 			p.tables = append(p.tables, t)
 		}
@@ -95,7 +99,7 @@ func (p *plan) groupsOfNode(i int) []string {
 }
 
 func (p *plan) groupsOfTable(name string) []string {
-	if p.topology == borders && name != string(plain) && name != string(cells) {
+	if p.topology == borders && name != string(plain) && name != string(byColumn) {
 		return []string{east}
 	}
 	return []string{east, west}
@@ -134,7 +138,8 @@ func (s *sim) populate() {
 	}
 }
 
-// furnish gives a new node its tables, unless it is to adopt them, and perhaps rows.
+// furnish gives a new node its tables, and perhaps rows. A bare node gets none, and must create them
+// from a neighbour's catalog.
 func (s *sim) furnish(n *node) {
 	if n.index > 0 && s.plan.bare && s.dice.oneIn(2) {
 		s.note("bare node", n)
@@ -158,15 +163,15 @@ func (s *sim) must(err error) {
 	}
 }
 
-// table is one of the application's tables. All have the columns id, a and b,
-// and a holds the number of the write that set it.
+// table is one of the application's tables. All have the columns id, a and b. The value of a is the
+// number of the write that set it.
 type table string
 
 const (
-	plain  table = "plain"
-	notes  table = "notes"  // has text keys, some very long; b may be NULL, but not on a strict node
-	cells  table = "cells"  // merge: column; b is like a
-	unique table = "unique" // b is unique
+	plain    table = "plain"
+	notes    table = "notes"  // has text keys, some very long; b may be NULL, but not on a strict node
+	byColumn table = "cells"  // has "merge: column"; b, like a, is the number of a write
+	unique   table = "unique" // b is unique
 )
 
 func (t table) describe(engine dbadapter.Engine, strict bool) *dbadapter.Table {
@@ -186,7 +191,8 @@ func (t table) describe(engine dbadapter.Engine, strict bool) *dbadapter.Table {
 	return def
 }
 
-// id spreads integer keys over several pages of versions, and shares some.
+// id returns a row's key. Integer keys are spaced so that they lie on several pages of versions, with
+// a few on each.
 func (t table) id(row int) dbadapter.Value {
 	if t != notes {
 		return dbadapter.IntValue(int64(row*11 - 20))
@@ -206,7 +212,7 @@ func (t table) put(row int, a, b dbadapter.Value) memdb.Write {
 
 func settingsOf(name string) store.TableSettings {
 	settings := store.TableSettings{Name: name, Column: func(local string) string { return local }}
-	if name == string(cells) {
+	if name == string(byColumn) {
 		settings.Policy = merge.Named("column")
 	}
 	return settings

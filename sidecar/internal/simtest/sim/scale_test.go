@@ -92,7 +92,8 @@ func TestManyRestartsKeepMessagesSmall(t *testing.T) {
 		s.connect(a, b)
 		s.startAll()
 		young := costOfWrite(-1)
-		// A start reads the whole vector, so it is quicker to share the restarts among visitors.
+		// Each start reads the node's whole vector, which grows with every restart. So it is quicker to divide
+		// the restarts among several visiting nodes.
 		for range visitors {
 			visitor := s.addNode(a.groups)
 			s.must(visitor.disk.CreateTable(plain.describe(visitor.engine, false)))

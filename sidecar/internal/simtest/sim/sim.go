@@ -177,7 +177,9 @@ func (s *sim) runFor(d time.Duration) {
 const (
 	// eventsPerNodeMax is far more than any stretch of a sound run takes.
 	eventsPerNodeMax = 100_000
-	// quiet outlasts a dead link's Hellos, and every patience but that for a torn copy.
+	// quiet is how long no message must be sent for the cluster to count as settled. It is longer than
+	// SCSP takes to notice a dead link, and than the replica's short waits. The longer wait for missing
+	// pieces is covered by the node not being ready.
 	quiet     = 13 * time.Second
 	settleMax = 10 * time.Minute
 )
@@ -198,7 +200,7 @@ func (s *sim) settle() {
 func (s *sim) unsettled() string {
 	for _, n := range s.nodes {
 		if !n.gone && !n.ready() {
-			s.endFirstCopies(n)
+			s.endInitialCopies(n)
 			return fmt.Sprintf("%v is not ready: %s", n, n.shortfall())
 		}
 	}
@@ -215,7 +217,8 @@ type dice struct{ *rand.Rand }
 
 func (d dice) oneIn(n int) bool { return n > 0 && d.IntN(n) == 0 }
 
-// pause is mostly far below most, so that events overlap at every scale.
+// pause returns a random time up to most. It is usually far shorter, so that events overlap at every
+// scale.
 func (d dice) pause(most time.Duration) time.Duration {
 	return 1 + time.Duration(d.Int64N(int64(most)))>>d.IntN(8)
 }

@@ -25,7 +25,7 @@ var rare = []string{
 	"partition", "one-way partition", "hang-up", "lost packet", "repeated packet", "resend", "busy", "write inside a step",
 	"crash inside a step", "power failure", "restore", "clone", "join", "leave", "clock jump", "a month passes", "baseline", "bare node",
 	"flood", "catch-up", "transfer", "resume", "comparison", "pull", "summary", "solicited row", "cut in pieces", "tail overflow",
-	"journal trimmed", "retry", "parked row", "purged tombstone", "tombstone made again", "torn copy given up",
+	"journal trimmed", "retry", "parked row", "purged tombstone", "tombstone made again", "missing pieces given up",
 	"conflict: concurrent write", "conflict: duplicate key", "conflict: different before joining", "conflict: unique value",
 	"conflict: deleted before it arrived",
 }
@@ -54,8 +54,8 @@ func TestSeeds(t *testing.T) {
 	}
 }
 
-// A change to the protocol moves a seed's later events, so these are the shapes
-// of cluster and the mixes of faults that have found bugs, not exact replays.
+// These seeds have found bugs. A change to the protocol moves a seed's later events, so they no longer
+// replay those bugs exactly. They do keep the shape of cluster and the mix of faults.
 func TestSeedsThatFoundBugs(t *testing.T) {
 	for name, seed := range map[string]uint64{
 		"a write rests on part of a transfer":            13,
