@@ -132,15 +132,21 @@ func (r *streamReceiver) join(piece Record, restBytes uint32, dataBytesMax int) 
 
 func (s *Session) sendStreamAcks() {
 	r := &s.receiver
-	for ; r.ackOwed || len(s.replies) > 0; r.ackOwed = false {
+	for r.ackOwed || len(s.replies) > 0 {
 		x := extension{number: r.next}
 		p := s.newPacket(packet.CSUReply, x)
 		if len(s.replies) > 0 && !r.ackOwed {
 			s.fill(&p, &s.replies)
-		} else if x.early = r.earlyBitmap(s.cfg.PacketBytesMax - p.Size()); len(x.early) > 0 {
-			p = s.newPacket(packet.CSUReply, x)
+		} else {
+			// The bitmap may take only the room that the packet has left, so the
+			// packet is built once without it and then again with it.
+			x.early = r.earlyBitmap(s.cfg.PacketBytesMax - p.Size())
+			if len(x.early) > 0 {
+				p = s.newPacket(packet.CSUReply, x)
+			}
 		}
 		s.send(p.Append(nil))
+		r.ackOwed = false
 	}
 }
 

@@ -124,9 +124,12 @@ func (r *runner) compareStrategies(ctx context.Context, c *cluster, w workload) 
 		for i := range plans {
 			if err := d.run(ctx, phase, third); err != nil {
 				return err
-			} else if plans[i], err = d.edges[0].client.Plan(ctx, nil); err != nil {
+			}
+			plan, err := d.edges[0].client.Plan(ctx, nil)
+			if err != nil {
 				return err
 			}
+			plans[i] = plan
 		}
 		for i, after := range d.tallies() {
 			c.note(w.label(edgeStrategies[i], phase), after.reads()-before[i].reads(), compared(after.since(before[i]), predicted(plans, edgeStrategies[i]))...)

@@ -44,8 +44,11 @@ func (c Config) api() (api API, err error) {
 		}
 	} else if scheme != "http" && scheme != "https" {
 		return api, blame("http", fmt.Errorf("the API speaks http or https, not %s", scheme))
-	} else if address = strings.TrimSuffix(address, "/"); scheme == "https" {
-		address = completeAddress(address, loopbackHost, "443")
+	} else {
+		address = strings.TrimSuffix(address, "/")
+		if scheme == "https" {
+			address = completeAddress(address, loopbackHost, "443")
+		}
 	}
 	address = (Config{HTTP: address}).withDefaults().HTTP
 	if address == Off {
