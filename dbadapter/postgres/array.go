@@ -3,6 +3,8 @@ package postgres
 import (
 	"encoding/binary"
 	"math"
+
+	"github.com/jackc/pgx/v5/pgtype"
 )
 
 // element is a type in which values are sent.
@@ -12,18 +14,20 @@ type element struct {
 }
 
 var (
-	boolElement   = element{"bool", 16}
-	byteaElement  = element{"bytea", 17}
-	int8Element   = element{"int8", 20}
-	int2Element   = element{"int2", 21}
-	int4Element   = element{"int4", 23}
-	textElement   = element{"text", 25}
-	float4Element = element{"float4", 700}
-	float8Element = element{"float8", 701}
-	xid8Element   = element{"xid8", 5069}
+	boolElement   = element{"bool", pgtype.BoolOID}
+	byteaElement  = element{"bytea", pgtype.ByteaOID}
+	int8Element   = element{"int8", pgtype.Int8OID}
+	int2Element   = element{"int2", pgtype.Int2OID}
+	int4Element   = element{"int4", pgtype.Int4OID}
+	textElement   = element{"text", pgtype.TextOID}
+	float4Element = element{"float4", pgtype.Float4OID}
+	float8Element = element{"float8", pgtype.Float8OID}
+	xid8Element   = element{"xid8", pgtype.XID8OID}
 )
 
-// array is a one-dimensional array in PostgreSQL's binary format.
+// array is a one-dimensional array in PostgreSQL's binary format. Every row that is
+// written goes through one, and pgx's array codec would allocate for each value (see
+// BenchmarkBesidePgxEncodeArrays).
 type array []byte
 
 // newArray begins an array of n elements, reusing the memory of space.
@@ -60,7 +64,8 @@ func intResult(b []byte) int64 {
 }
 
 // parseArray splits a one-dimensional array literal off the front of text, and
-// appends its elements to dst, nil for NULL. It unescapes them in place.
+// appends its elements to dst, nil for NULL. It unescapes them in place, where pgx's
+// parser would copy each (see BenchmarkBesidePgxParseArray).
 func parseArray(dst [][]byte, text []byte) (elements [][]byte, rest []byte, ok bool) {
 	if len(text) == 0 || text[0] != '{' {
 		return dst, nil, false

@@ -37,6 +37,11 @@ type call struct {
 }
 
 // conn is a session that sends statements in batches, a round trip for each.
+//
+// It keeps prepared statements itself. The cache of a pgx.Conn is about as fast, but it
+// prepares all of a batch's new statements before it runs the first. That fails for a
+// batch that starts with ROLLBACK TO, as the one after a refused row does, because
+// PostgreSQL prepares nothing else while the transaction is aborted.
 type conn struct {
 	pg       *pgconn.PgConn
 	prepared map[string]string // statement names by SQL

@@ -18,15 +18,22 @@ func (c *column) copiesInBinary() bool {
 	return c.element != textElement || c.Enum || c.Class == dbadapter.ClassText && c.builtin != ""
 }
 
+// copy inserts a batch with COPY. It encodes the rows itself because pgx's CopyFrom
+// allocates for each value (see BenchmarkBesidePgxCopy), and because that sends only
+// the binary format, which we cannot write for a type that we know only as text.
 func (tx *tx) copy(w *writer, batch []item) error {
 	if err := tx.run(); err != nil {
 		return err
 	}
-	data, exact := []byte(tx.db.scratch.row[:0]), true
+	data := []byte(tx.db.scratch.row[:0])
 	if w.binary {
 		data = w.appendBinary(data, batch)
-	} else if data, exact = w.appendText(data, batch); !exact {
-		return tx.run(call{sql: w.insert, params: tx.db.scratch.params(w.columns, batch)})
+	} else {
+		text, exact := w.appendText(data, batch)
+		if !exact {
+			return tx.run(call{sql: w.insert, params: tx.db.scratch.params(w.columns, batch)})
+		}
+		data = text
 	}
 	tx.db.scratch.row = data
 	_, err := tx.conn.pg.CopyFrom(tx.ctx, bytes.NewReader(data), w.copy)
