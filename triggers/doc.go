@@ -5,7 +5,3 @@
 // A trigger logs only the table's number, the key and the time. It names no
 // other column, so that the application's ALTER TABLE keeps working.
 package triggers
-
-// DeleteTag is added to a table's number in the log entry of a delete. It lies above
-// the number's 32 bits, where the first release does not look.
-const DeleteTag = 1 << 32

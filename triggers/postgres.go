@@ -6,6 +6,8 @@ import (
 	"hash/crc32"
 	"strings"
 	"text/template"
+
+	"github.com/rowcast/rowcast/internal/capturelog"
 )
 
 //go:embed postgres.sql.tmpl
@@ -16,19 +18,6 @@ var postgresTemplate = template.Must(template.New("postgres").Parse(postgresText
 // postgresSlice is the most keys in one log entry. It bounds the memory that a
 // statement of any size needs, in the server and in the sidecar.
 const postgresSlice = 4096
-
-// PostgresSettings returns the settings that decide how PostgreSQL prints and
-// reads values, each with the value that rowcast pins it to.
-func PostgresSettings() [][2]string {
-	return [][2]string{
-		{"TimeZone", "UTC"},
-		{"DateStyle", "ISO, YMD"},
-		{"IntervalStyle", "postgres"},
-		{"extra_float_digits", "3"},
-		{"bytea_output", "hex"},
-		{"lc_monetary", "C"},
-	}
-}
 
 // Postgres describes the capture of one PostgreSQL table: a function, and
 // triggers that call it from the table and from each of its partitions.
@@ -75,7 +64,7 @@ func (p Postgres) CreateFunction() []string {
 	settings := "SET search_path = pg_catalog, pg_temp\nSET row_security = off"
 	for _, c := range p.Key {
 		if !c.Plain { // each setting costs every write a little
-			for _, s := range PostgresSettings() {
+			for _, s := range capturelog.PostgresSettings() {
 				settings += fmt.Sprintf("\nSET %s = '%s'", s[0], s[1])
 			}
 			break
@@ -126,12 +115,12 @@ func (postgresSQL) Insert() string { return "INSERT INTO rowcast.changes (tbl, s
 func (p postgresSQL) Tag() string  { return fmt.Sprintf("%d, %d", p.Number, p.Shape()) }
 
 func (p postgresSQL) deleteTag() string {
-	return fmt.Sprintf("%d, %d", int64(p.Number)+DeleteTag, p.Shape())
+	return fmt.Sprintf("%d, %d", int64(p.Number)+capturelog.DeleteTag, p.Shape())
 }
 
 // EventTag is Tag, with the number negative for an insert and raised for a delete.
 func (p postgresSQL) EventTag() string {
-	return fmt.Sprintf("CASE TG_OP WHEN 'INSERT' THEN -%d WHEN 'DELETE' THEN %d ELSE %[1]d END, %[3]d", p.Number, int64(p.Number)+DeleteTag, p.Shape())
+	return fmt.Sprintf("CASE TG_OP WHEN 'INSERT' THEN -%d WHEN 'DELETE' THEN %d ELSE %[1]d END, %[3]d", p.Number, int64(p.Number)+capturelog.DeleteTag, p.Shape())
 }
 
 // Comment makes the source differ when a key column has changed its type.

@@ -8,11 +8,8 @@ import (
 	"text/template"
 
 	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/internal/capturelog"
 )
-
-// SQLiteKeySlots is how many key columns fit in one entry of SQLite's changes
-// table. A longer key goes on in the next entries, which name no table.
-const SQLiteKeySlots = 4
 
 //go:embed sqlite.sql.tmpl
 var sqliteText string
@@ -56,7 +53,7 @@ func sqliteTriggers(t *dbadapter.Table, value sqliteValue) []SQLiteTrigger {
 		differences = append(differences, value("old", column)+" IS NOT "+value("new", column)+" COLLATE BINARY")
 	}
 	data.KeyChanged = strings.Join(differences, " OR ")
-	for columns := range slices.Chunk(key, SQLiteKeySlots) {
+	for columns := range slices.Chunk(key, capturelog.SQLiteKeySlots) {
 		data.Entries = append(data.Entries, sqliteEntry{t.Number, columns, data.Entries == nil, value})
 	}
 
@@ -93,7 +90,7 @@ func (e sqliteEntry) Slots() string {
 
 func (e sqliteEntry) Updated() string { return e.values("new", 0, "julianday()") }
 
-func (e sqliteEntry) Deleted() string { return e.values("old", DeleteTag, "julianday()") }
+func (e sqliteEntry) Deleted() string { return e.values("old", capturelog.DeleteTag, "julianday()") }
 
 // Inserted logs a negative time, which stands for an insert.
 func (e sqliteEntry) Inserted() string { return e.values("new", 0, "-julianday()") }

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/internal/capturelog"
 )
 
 // SQLiteUnique is a unique index, or the rowid, in which a new row can meet a
@@ -42,7 +43,7 @@ type SQLiteTerm struct {
 // The place tells their names from those for the table's other indexes.
 func SQLiteReplace(t *dbadapter.Table, u SQLiteUnique, place int) (onInsert, onUpdate SQLiteTrigger) {
 	var body strings.Builder
-	for i, columns := range slices.Collect(slices.Chunk(t.Names(t.Key), SQLiteKeySlots)) {
+	for i, columns := range slices.Collect(slices.Chunk(t.Names(t.Key), capturelog.SQLiteKeySlots)) {
 		var values []string
 		if i == 0 {
 			values = []string{fmt.Sprint("-", t.Number), "julianday()"}

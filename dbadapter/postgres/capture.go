@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/internal/capturelog"
 	"github.com/rowcast/rowcast/triggers"
 )
 
@@ -164,7 +165,7 @@ func sourceSum(body string) string { return fmt.Sprintf("%x", sha256.Sum256([]by
 // firstReleaseBody is the function as the first release wrote it. That logged every write
 // too, but did not mark deletes.
 func firstReleaseBody(p triggers.Postgres) string {
-	tag := int64(p.Number) + triggers.DeleteTag
+	tag := int64(p.Number) + capturelog.DeleteTag
 	return strings.NewReplacer(
 		fmt.Sprintf(" WHEN 'DELETE' THEN %d", tag), "",
 		fmt.Sprintf("SELECT %d,", tag), fmt.Sprintf("SELECT %d,", p.Number),

@@ -8,7 +8,7 @@ import (
 	"strings"
 
 	"github.com/rowcast/rowcast/dbadapter"
-	"github.com/rowcast/rowcast/triggers"
+	"github.com/rowcast/rowcast/internal/capturelog"
 )
 
 // entriesSQL selects up to $5 entries in spans, in order. It does not look at
@@ -80,7 +80,7 @@ func (r *reader) changes(sql string, after dbadapter.Mark, limit int) (dbadapter
 			tag := intResult(v[3])
 			number := uint32(max(tag, -tag))
 			if a := r.db.captured[number]; a != nil {
-				change := dbadapter.Change{Table: number, Time: intResult(v[2]) + postgresEpoch, Inserted: tag < 0, Deleted: tag > triggers.DeleteTag}
+				change := dbadapter.Change{Table: number, Time: intResult(v[2]) + postgresEpoch, Inserted: tag < 0, Deleted: tag > capturelog.DeleteTag}
 				known := int32(intResult(v[4])) == a.shape && a.appendChanges(&log, change, n, v[6], &r.db.scratch)
 				if !known && !slices.Contains(log.Rescan, number) {
 					log.Rescan = append(log.Rescan, number)

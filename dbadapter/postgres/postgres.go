@@ -17,7 +17,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/rowcast/rowcast/dbadapter"
-	"github.com/rowcast/rowcast/triggers"
+	"github.com/rowcast/rowcast/internal/capturelog"
 )
 
 const (
@@ -134,7 +134,7 @@ func (db *DB) connect(ctx context.Context) (*conn, error) {
 	if err := db.readDefaults(ctx, c); err != nil {
 		return nil, errors.Join(err, c.close())
 	}
-	settings := append(triggers.PostgresSettings(), [][2]string{
+	settings := append(capturelog.PostgresSettings(), [][2]string{
 		{"lock_timeout", lockTimeout},
 		{"statement_timeout", "0"},
 		{"idle_in_transaction_session_timeout", "0"},

@@ -17,7 +17,7 @@ import (
 
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/dbadapter/internal/selection"
-	"github.com/rowcast/rowcast/triggers"
+	"github.com/rowcast/rowcast/internal/capturelog"
 )
 
 type querier struct{ pool *pgxpool.Pool }
@@ -45,7 +45,7 @@ func (r querier) Query(ctx context.Context, q dbadapter.Query) (result dbadapter
 	defer held.Release() // which ends a session that is still in its transaction
 	pg := held.Conn().PgConn()
 	begin := "BEGIN READ ONLY; SET LOCAL row_security = off"
-	for _, s := range triggers.PostgresSettings() {
+	for _, s := range capturelog.PostgresSettings() {
 		if s[0] == "lc_monetary" { // as dollars, a currency without cents would print a wrong amount
 			begin += "; SELECT pg_catalog.set_config('lc_monetary', 'C', true) WHERE pg_catalog.scale(0::pg_catalog.money::numeric) OPERATOR(pg_catalog.=) 2"
 			continue

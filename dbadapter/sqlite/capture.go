@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/rowcast/rowcast/dbadapter"
+	"github.com/rowcast/rowcast/internal/capturelog"
 	"github.com/rowcast/rowcast/triggers"
 )
 
@@ -122,7 +123,7 @@ func (d *DB) logsEveryWrite(t *dbadapter.Table) bool {
 
 // firstReleaseSQL is a trigger as the first release wrote it, without the mark on deletes.
 func firstReleaseSQL(t *dbadapter.Table, trigger triggers.SQLiteTrigger) string {
-	return strings.ReplaceAll(trigger.SQL, fmt.Sprintf("%d, julianday()", int64(t.Number)+triggers.DeleteTag), fmt.Sprintf("%d, julianday()", t.Number))
+	return strings.ReplaceAll(trigger.SQL, fmt.Sprintf("%d, julianday()", int64(t.Number)+capturelog.DeleteTag), fmt.Sprintf("%d, julianday()", t.Number))
 }
 
 // sameButForAliases ignores the names after NULL AS, which RENAME COLUMN leaves as they were.

@@ -5,7 +5,7 @@ import (
 	"slices"
 
 	"github.com/rowcast/rowcast/dbadapter"
-	"github.com/rowcast/rowcast/triggers"
+	"github.com/rowcast/rowcast/internal/capturelog"
 )
 
 // REPLACE deletes the rows in its way without firing a trigger. So before each
@@ -90,7 +90,7 @@ func (tx *tx) settleCandidates() error {
 			if c.unknown {
 				continue
 			}
-			statement := fmt.Sprintf(`UPDATE _rowcast_changes SET tbl = %d - tbl WHERE id = ?`, int64(triggers.DeleteTag))
+			statement := fmt.Sprintf(`UPDATE _rowcast_changes SET tbl = %d - tbl WHERE id = ?`, int64(capturelog.DeleteTag))
 			if c.void {
 				statement = `UPDATE _rowcast_changes SET tbl = 0 WHERE id = ?`
 			}

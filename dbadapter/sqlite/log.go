@@ -8,7 +8,7 @@ import (
 	"slices"
 
 	"github.com/rowcast/rowcast/dbadapter"
-	"github.com/rowcast/rowcast/triggers"
+	"github.com/rowcast/rowcast/internal/capturelog"
 )
 
 // SQLite has one writer at a time, so the log's ids commit in order and a Mark
@@ -17,7 +17,7 @@ import (
 
 const (
 	// continuationsMax bounds the entries that follow the first of one key.
-	continuationsMax = 2000 / triggers.SQLiteKeySlots
+	continuationsMax = 2000 / capturelog.SQLiteKeySlots
 	unixEpochDay     = 2440587.5
 	millisPerDay     = 86_400_000
 )
@@ -89,7 +89,7 @@ func (r *reader) readLog(after int64, limit int) (*logDecoder, error) {
 
 func (l *logDecoder) start(id int64, number, day dbadapter.Value) {
 	l.table, l.slots = nil, l.slots[:0]
-	if number.Kind != dbadapter.Int || number.Int > triggers.DeleteTag+math.MaxUint32 || number.Int < -math.MaxUint32 {
+	if number.Kind != dbadapter.Int || number.Int > capturelog.DeleteTag+math.MaxUint32 || number.Int < -math.MaxUint32 {
 		// The entry could be any table's.
 		for _, number := range slices.Sorted(maps.Keys(l.captured)) {
 			l.rescan(number)
@@ -102,7 +102,7 @@ func (l *logDecoder) start(id int64, number, day dbadapter.Value) {
 		return
 	}
 	l.table, l.id, l.isCandidate = t, id, number.Int < 0
-	l.inserted, l.deleted = day.Float < 0, l.isCandidate || number.Int > triggers.DeleteTag
+	l.inserted, l.deleted = day.Float < 0, l.isCandidate || number.Int > capturelog.DeleteTag
 	l.time = int64(math.Round((math.Abs(day.Float)-unixEpochDay)*millisPerDay)) * 1000
 }
 

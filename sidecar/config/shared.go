@@ -126,6 +126,9 @@ var (
 )
 
 // CutTableKey splits a key such as tables.orders.merge, if it is of a table's setting that can be shared.
+//
+// Deprecated: This is a part of how a node shares settings, exported by accident.
+// Use the Set and Settings methods of a client.Client.
 func CutTableKey(key string) (table, field string, ok bool) {
 	if m := sharedTableKey.FindStringSubmatch(key); m != nil {
 		return m[1], m[2], true
@@ -135,6 +138,9 @@ func CutTableKey(key string) (table, field string, ok bool) {
 
 // ClusterKey returns the key under which a setting is shared. It has a table's
 // name in the cluster where key has the local one.
+//
+// Deprecated: This is a part of how a node shares settings, exported by accident.
+// Use the Set and Settings methods of a client.Client.
 func (c Config) ClusterKey(key string) (string, error) {
 	key = strings.TrimSpace(key)
 	if table, field, ok := CutTableKey(key); ok {
@@ -153,6 +159,9 @@ func notShared(key string) error {
 
 // WithShared returns resolved options with the cluster's settings added, given by
 // ClusterKey. What c sets itself stays. refused says why the others were left out.
+//
+// Deprecated: This is a part of how a node shares settings, exported by accident.
+// Use the Set and Settings methods of a client.Client.
 func (c Config) WithShared(shared map[string]string) (merged Config, refused map[string]error) {
 	refused = map[string]error{}
 	for key := range shared {
@@ -254,6 +263,9 @@ func setPath(v reflect.Value, path, text string) error {
 
 // Reloaded returns the options of a running node that has read next: all of next
 // but for what takes a restart. kept lists the keys of those that differ.
+//
+// Deprecated: This is a part of how a node reloads, exported by accident. Use the
+// Reload method of a sidecar.Node.
 func (c Config) Reloaded(next Config) (merged Config, kept []string, err error) {
 	live := slices.Concat(sharedKeys, []string{"peers", "topology", "advertise", "secret", "secret_file", "include", "exclude", "tables", "queries", "query_cache_bytes"})
 	sameGroup := func(a, b Group) bool { return a.Name == b.Name && slices.Equal(a.Tables, b.Tables) }

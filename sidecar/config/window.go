@@ -21,12 +21,16 @@ type Window struct {
 }
 
 // HasPeer reports whether the window is for the member of that name.
+//
+// Deprecated: This was exported by accident. A node applies its windows itself.
 func (w Window) HasPeer(name string) bool {
 	matched, _ := matchGlob(strings.ToLower(w.Peer), strings.ToLower(name)) // Validate reports a malformed one
 	return w.Peer != "" && (matched || strings.EqualFold(w.Peer, name))
 }
 
 // HasTable reports whether the window is for the table of that name.
+//
+// Deprecated: This was exported by accident. A node applies its windows itself.
 func (w Window) HasTable(name string) bool { return w.Table != "" && matchAny([]string{w.Table}, name) }
 
 func tidyWindows(windows []Window) []Window {

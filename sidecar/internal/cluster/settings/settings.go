@@ -19,6 +19,8 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/host/core"
 )
 
+//lint:file-ignore SA1019 Package config deprecates these names for other programs. They exist for this file.
+
 // prefix sets options apart from what other services keep in the table.
 const prefix = "config/"
 
