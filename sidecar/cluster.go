@@ -83,7 +83,7 @@ func (n *Node) runJob(r *http.Request) (api.Schedule, error) {
 	return n.jobs.Status()[i], err
 }
 
-// describeCluster adds the members, and what holds links back.
+// describeCluster adds the members, and the reasons why links are paused.
 func (n *Node) describeCluster(ctx context.Context, status *api.Status) {
 	var problems []string
 	status.Members = n.roster.Describe(n.lags.Lags(ctx))

@@ -55,27 +55,27 @@ type Options struct {
 
 // Node is a running node. It is safe for concurrent use.
 type Node struct {
-	opts     Options
-	core     *core.Core
-	endpoint *transport.Endpoint
-	http     net.Listener // nil if the API is off
-	web      *web.Server
-	counters *metrics.Counters
-	peers    *peers.Peers
-	roster   *members.Roster
-	settings *settings.Settings
-	windows  *pauses.Windows
-	lags     *progress.LagTracker
-	waiter   *progress.Waiter
-	current  *freshness.Service
-	locks    *locks.Service
-	caches   *tablecache.Service
-	tunnels  *tunnel.Service
-	auditor  *audit.Auditor
-	ids      *ids.Strider
-	jobs     *schedule.Scheduler
-	latency  *latency.Map
-	queries  *queries.Service
+	opts      Options
+	core      *core.Core
+	endpoint  *transport.Endpoint
+	http      net.Listener // nil if the API is off
+	web       *web.Server
+	counters  *metrics.Counters
+	peers     *peers.Peers
+	roster    *members.Roster
+	settings  *settings.Settings
+	windows   *pauses.Windows
+	lags      *progress.LagTracker
+	waiter    *progress.Waiter
+	freshness *freshness.Service
+	locks     *locks.Service
+	caches    *tablecache.Service
+	tunnels   *tunnel.Service
+	auditor   *audit.Auditor
+	ids       *ids.Strider
+	jobs      *schedule.Scheduler
+	latency   *latency.Map
+	queries   *queries.Service
 
 	stop      context.CancelFunc
 	workers   sync.WaitGroup
@@ -153,9 +153,9 @@ func (n *Node) assemble() {
 	n.waiter = progress.NewWaiter(n.core, n.peers, n.lags, n.tunnels.Check)
 	n.ids = ids.New(n.core)
 	n.auditor = audit.New(n.core, n.waiter.AwaitLinks)
-	n.current = freshness.New(n.core, n.peers.Unmet)
-	n.locks = locks.New(n.core, n.current, n.peers.Unmet)
-	n.caches = tablecache.New(n.core, n.current, n.roster, n.latency, n.auditor.Recovering, n.tunnels.Feeders)
+	n.freshness = freshness.New(n.core, n.peers.Unmet)
+	n.locks = locks.New(n.core, n.freshness, n.peers.Unmet)
+	n.caches = tablecache.New(n.core, n.freshness, n.roster, n.latency, n.auditor.Recovering, n.tunnels.Feeders)
 	freshness.AnswerRefreshes(n.core, n.caches)
 	progress.AnswerWaits(n.core, n.peers, n.auditor, n.caches)
 
@@ -163,7 +163,7 @@ func (n *Node) assemble() {
 	n.jobs.Add(n.auditor.Job())
 	n.jobs.Add(purge.Job(n.core))
 	n.serveStatus()
-	n.serveFreshness()
+	n.serveReads()
 	n.serveCluster()
 	n.serveMonitoring()
 	conflicts.Routes(n.web, n.core)
@@ -190,7 +190,7 @@ func (n *Node) startServices(ctx context.Context) {
 	n.workers.Go(func() { n.jobs.Run(ctx) })
 	n.workers.Go(func() { n.auditor.Run(ctx) })
 	n.workers.Go(func() { n.reportProgress(ctx) })
-	n.workers.Go(func() { n.current.Run(ctx) })
+	n.workers.Go(func() { n.freshness.Run(ctx) })
 	n.workers.Go(func() { n.locks.Run(ctx) })
 	n.workers.Go(func() { n.caches.Run(ctx) })
 	n.workers.Go(func() { n.tunnels.Run(ctx) })

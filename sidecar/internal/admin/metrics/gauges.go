@@ -11,7 +11,8 @@ import (
 	"github.com/rowcast/rowcast/sidecar/api"
 )
 
-// gauges are those of one scrape. What the status does not know is left out, since a zero would read as well.
+// gauges are the figures of one scrape. What the status does not know is left out, because a zero
+// would look healthy.
 type gauges struct {
 	*prometheus.Registry
 	families map[string]*prometheus.GaugeVec

@@ -1,4 +1,6 @@
-// Package ids gives a node generated ids of its own, under ids: stride.
+// Package ids keeps nodes from generating the same ids. Under ids: stride, each node takes a slot,
+// and its sequences give only the ids that fall in that slot. Ranges serves users who give each
+// node's sequences a START of their own instead.
 package ids
 
 import (
@@ -83,7 +85,7 @@ func (st *Strider) Begin(ctx context.Context) {
 	}
 }
 
-// round does nothing unless the schema has been read again, or a claim may have changed.
+// round does nothing unless the schema has been read again, or a choice of slot may have changed.
 func (st *Strider) round(s *core.Session) (err error) {
 	tables, settings, registry := s.Store().Tables(), s.Store().Table(store.Settings).Vector(), s.Store().Table(store.Members).Vector()
 	sameSchema := st.tables != nil && &tables[0] == &st.tables[0]
@@ -114,7 +116,7 @@ func (st *Strider) warnOfSQLite(s *core.Session) {
 }
 
 func (st *Strider) stride(s *core.Session, sameSchema bool) error {
-	mine, others, moved, err := st.claim(s.Store())
+	mine, others, moved, err := st.takeSlot(s.Store())
 	if err != nil {
 		return err
 	}
@@ -140,9 +142,9 @@ func (st *Strider) stride(s *core.Session, sameSchema bool) error {
 	return unfinished
 }
 
-// claim makes sure that the settings have a slot for this node.
-func (st *Strider) claim(s *store.Store) (mine claim, others []claim, moved bool, err error) {
-	before, others, err := readClaims(s)
+// takeSlot makes sure that the settings have a slot for this node.
+func (st *Strider) takeSlot(s *store.Store) (mine slotChoice, others []slotChoice, moved bool, err error) {
+	before, others, err := readSlotChoices(s)
 	if err != nil {
 		return mine, nil, false, err
 	}
@@ -164,7 +166,7 @@ func (st *Strider) claim(s *store.Store) (mine claim, others []claim, moved bool
 
 // Above returns the least id above another that the node may give to a row.
 func Above(s *store.Store, id int64) (int64, error) {
-	mine, _, err := readClaims(s)
+	mine, _, err := readSlotChoices(s)
 	if mine.Stride == 0 {
 		return id + 1, err
 	}

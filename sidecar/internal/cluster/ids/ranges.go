@@ -67,7 +67,9 @@ func (r *Ranges) round(s *core.Session) (done bool, err error) {
 	return false, nil
 }
 
-// jump makes the long jumps, unless a copy is coming in: its rows come before the settings.
+// jump moves sequences past arriving ids that are far ahead of them. It waits while a copy is
+// coming in, because the rows of a copy arrive before the settings that say which ranges belong to
+// other nodes.
 func (r *Ranges) jump(s *core.Session, db *postgres.DB) {
 	for _, p := range s.Peers() {
 		if neighbour, ok := s.Neighbour(s.Now(), p.Link); ok && neighbour.Receiving {

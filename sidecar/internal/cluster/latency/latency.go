@@ -36,7 +36,8 @@ type Map struct {
 	mu       sync.Mutex
 	points   map[wire.NodeID]placement.Point
 	fittedAt time.Time
-	// wide says that a good part of the links are well over the grain.
+	// wide says that many links are much slower than grain, so that latency is worth choosing links
+	// by.
 	wide bool
 }
 

@@ -11,14 +11,14 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/host/rpc"
 )
 
-// sighting is where a neighbour sees a node: at the address that it dialled, or
+// seenAddress is where a neighbour sees a node: at the address that it dialled, or
 // else on the host that the node's call came from.
-type sighting struct {
+type seenAddress struct {
 	Dialled string `json:"dialled,omitempty"`
 	From    string `json:"from,omitempty"`
 }
 
-const askGossip rpc.Method[[]presence, sighting] = "members.gossip"
+const askGossip rpc.Method[[]presence, seenAddress] = "members.gossip"
 
 const (
 	// gossipPause gathers the changes of a busy moment into one message.
@@ -27,7 +27,7 @@ const (
 	farewellTime = 500 * time.Millisecond
 )
 
-// tell keeps a neighbour told of every presence, until ctx ends.
+// tell sends a neighbour each presence that it has not yet been sent, until ctx ends.
 func (r *Roster) tell(ctx context.Context, neighbour wire.NodeID) {
 	told := map[wire.NodeID]uint64{}
 	for ctx.Err() == nil {
@@ -75,7 +75,7 @@ func (r *Roster) news(neighbour wire.NodeID, told map[wire.NodeID]uint64) (news 
 	return news, r.changed
 }
 
-func (r *Roster) hear(_ context.Context, from rpc.Node, news []presence) (seen sighting, _ error) {
+func (r *Roster) hear(_ context.Context, from rpc.Node, news []presence) (seen seenAddress, _ error) {
 	for _, p := range r.core.Neighbours() {
 		if p.ID == from.ID && p.Dialled {
 			seen.Dialled = strings.TrimPrefix(p.Address, "udp://")
@@ -93,7 +93,7 @@ func (r *Roster) hear(_ context.Context, from rpc.Node, news []presence) (seen s
 		}
 	}
 	if learned {
-		r.trace()
+		r.findPaths()
 	}
 	return seen, nil
 }

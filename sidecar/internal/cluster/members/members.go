@@ -1,6 +1,6 @@
-// Package members knows the cluster's nodes. Those that have ever joined are in
-// the registry, a system table, which spreads and lasts as rows do. How each
-// stands now is gossip, which is never stored.
+// Package members knows the cluster's nodes. Every node that has joined is in the registry, a
+// system table that replicates and lasts as the user's rows do. Which nodes are running, and how
+// they are linked, spreads by gossip and is never stored. A Roster puts the two together.
 package members
 
 import (
@@ -15,8 +15,8 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 )
 
-// Member is an entry of the registry, stored and sent as JSON. Every run that
-// writes one lengthens a vector for good, so it has nothing that a restart changes.
+// Member is an entry of the registry, stored and sent as JSON. It has nothing that a restart
+// changes, because each run that writes its entry adds an origin to the table's vector for good.
 type Member struct {
 	// Key stays the same across restarts, and tells apart databases with one name.
 	Key     string   `json:"-"`
@@ -29,11 +29,12 @@ type Member struct {
 	Addresses []string `json:"addresses,omitempty"`
 	Listen    string   `json:"listen,omitempty"`
 	Host      string   `json:"host,omitempty"`
-	// Caches names the tables that it holds in part, and so does not pass on.
+	// Caches names its partial tables, whose changes it does not pass on.
 	Caches []string `json:"caches,omitempty"`
 	// Fixed says that it wants no links but the named ones.
 	Fixed bool `json:"fixed,omitempty"`
-	// Place stands for where its database is, and so tells a new name from a copy.
+	// Place is a hash of where its database is. It tells a node that was renamed from a node that runs
+	// on a copy of the database.
 	Place   string `json:"place,omitempty"`
 	Retired bool   `json:"retired,omitempty"`
 }

@@ -73,7 +73,7 @@ func (r *Roster) entry(m Member) Member {
 }
 
 // noteSeenAt takes a neighbour's word for where this node is. r.mu is held.
-func (r *Roster) noteSeenAt(s sighting) {
+func (r *Roster) noteSeenAt(s seenAddress) {
 	address, port := s.Dialled, strconv.Itoa(r.listener.Port)
 	if address == "" {
 		address = net.JoinHostPort(s.From, port)
@@ -81,7 +81,7 @@ func (r *Roster) noteSeenAt(s sighting) {
 	if discovery.IsLoopback(address) {
 		address = net.JoinHostPort("127.0.0.1", port)
 	}
-	if s != (sighting{}) && !slices.Contains(r.seenAt, address) {
+	if s != (seenAddress{}) && !slices.Contains(r.seenAt, address) {
 		r.seenAt = append([]string{address}, r.seenAt[:min(len(r.seenAt), addressesMax-1)]...)
 		r.describeSelf()
 	}
@@ -112,7 +112,8 @@ func (r *Roster) Register(ctx context.Context) error {
 		self, writes := r.identity(s.Store()), []Member{}
 		i := slices.IndexFunc(registry, func(m Member) bool { return m.Key == self.Key })
 		for _, m := range registry {
-			// If that was a copy's original after all, it registers again.
+			// A new name on a known database retires the old name. If the old node is in fact still running,
+			// and this is a copy of its database, it registers again.
 			m.Retired = true
 			if i < 0 && m.database() == self.database() && m.Place == self.Place {
 				writes = append(writes, m)
@@ -133,7 +134,7 @@ func (r *Roster) Register(ctx context.Context) error {
 	})
 }
 
-// Read takes in a store's registry.
+// Read updates the roster from a store's registry.
 func (r *Roster) Read(s *store.Store) error {
 	registry, err := List(s)
 	if err == nil {
@@ -148,8 +149,9 @@ func (r *Roster) Read(s *store.Store) error {
 	return err
 }
 
-// stayRegistered writes the entry when it changes, or has been retired. It does
-// not when a clone has overwritten it, or the two would never stop.
+// stayRegistered writes this node's entry again whenever it changes, or has been retired. It
+// leaves the entry alone if a node on a copy of this database has overwritten it, or the two would
+// overwrite each other for ever.
 func (r *Roster) stayRegistered(ctx context.Context) {
 	// Each predecessor is retired once: one that is alive after all registers again.
 	retired := map[string]bool{}

@@ -16,9 +16,9 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/host/core"
 )
 
-// presence is what one run of a node says of itself. It is sent only when it
-// changes. A node is alive if links that both ends vouch for lead to it, so its
-// neighbours' Hellos are its only heartbeat.
+// presence is what one run of a node says of itself. It is sent only when it changes. A node
+// counts as alive if a path leads to it over links that both of their ends list, so the Hellos
+// between neighbours are the only heartbeat.
 type presence struct {
 	ID     wire.NodeID     `json:"id"`
 	Seq    uint64          `json:"seq"`
@@ -30,7 +30,7 @@ type presence struct {
 	Keeps []wire.NodeID `json:"keeps,omitempty"`
 	// Roams says that its next run will have another port.
 	Roams bool `json:"roams,omitempty"`
-	// Away is for how long the teller has had no path to it.
+	// Away is how long the node that passes this on has had no path to it.
 	Away time.Duration `json:"away,omitempty"`
 }
 
@@ -63,8 +63,8 @@ type Roster struct {
 
 // joining is how far a node has come since it started, or was cut off for too long.
 type joining struct {
-	linked, aligned bool
-	alone           time.Time // since when it has had no link
+	linked, level bool
+	alone         time.Time // since when it has had no link
 }
 
 // New returns the roster of a node that listens at an address.
@@ -108,7 +108,7 @@ func (r *Roster) Run(ctx context.Context) {
 				ctx, stop := context.WithCancel(ctx)
 				telling[p] = stop
 				workers.Go(func() { r.tell(ctx, p.ID) })
-				workers.Go(func() { r.align(ctx, p) })
+				workers.Go(func() { r.awaitLevel(ctx, p) })
 			}
 		}
 		select {
@@ -128,18 +128,18 @@ func (r *Roster) update(change func()) {
 // Keep tells the others which links this node's overlay has chosen.
 func (r *Roster) Keep(ids []wire.NodeID) { r.update(func() { r.keeps = ids }) }
 
-// alignMax ends the wait to be level with a neighbour whose writes never pause.
-const alignMax = 5 * time.Second
+// levelWaitMax ends the wait to be level with a neighbour whose writes never pause.
+const levelWaitMax = 5 * time.Second
 
-// align notes when the node first has all that a neighbour has.
-func (r *Roster) align(ctx context.Context, p *core.Peer) {
-	waiting, cancel := context.WithTimeout(ctx, alignMax)
+// awaitLevel notes when the node first has all that a neighbour has.
+func (r *Roster) awaitLevel(ctx context.Context, p *core.Peer) {
+	waiting, cancel := context.WithTimeout(ctx, levelWaitMax)
 	defer cancel()
 	_ = r.core.Await(waiting, func(s *core.Session) (bool, error) { // if the session ends, so does the link
 		neighbour, met := s.Neighbour(s.Now(), p.Link)
 		return met && !neighbour.Ahead, nil
 	})
-	r.update(func() { r.joining.aligned = r.joining.aligned || ctx.Err() == nil })
+	r.update(func() { r.joining.level = r.joining.level || ctx.Err() == nil })
 }
 
 // describeSelf brings this node's presence up to date. r.mu is held.
@@ -156,16 +156,17 @@ func (r *Roster) describeSelf() {
 		now.Keeps = now.Links
 	}
 	_, port, _ := net.SplitHostPort(r.core.Config().Listen)
-	now.Roams, now.State = port == "0", r.advance(len(now.Links) > 0)
+	now.Roams, now.State = port == "0", r.nextState(len(now.Links) > 0)
 	if !reflect.DeepEqual(now, r.self) {
 		now.Seq++
 		r.self = now
-		r.trace()
+		r.findPaths()
 	}
 }
 
-// advance moves the node through its states.
-func (r *Roster) advance(linked bool) api.MemberState {
+// nextState gives this node's state. It is passive until it has a link, active until it has caught
+// up, and then online. The first node of a cluster needs no link.
+func (r *Roster) nextState(linked bool) api.MemberState {
 	cfg, j := r.core.Config(), &r.joining
 	switch {
 	case linked:
@@ -173,7 +174,7 @@ func (r *Roster) advance(linked bool) api.MemberState {
 	case j.alone.IsZero():
 		j.alone = time.Now()
 	case time.Since(j.alone) >= cfg.FailAfter:
-		j.linked, j.aligned = false, false
+		j.linked, j.level = false, false
 	}
 	first := len(r.registry) <= 1 && !cfg.MDNS
 	for _, g := range cfg.ServerGroups() {
@@ -184,7 +185,7 @@ func (r *Roster) advance(linked bool) api.MemberState {
 		return api.MemberStopped
 	case !j.linked && !first:
 		return api.MemberPassive
-	case r.core.Copy() != api.CopyReady || j.linked && !j.aligned:
+	case r.core.Copy() != api.CopyReady || j.linked && !j.level:
 		return api.MemberActive
 	}
 	return api.MemberOnline
@@ -193,8 +194,8 @@ func (r *Roster) advance(linked bool) api.MemberState {
 // forgetAfter is how long a run that has ended is remembered beside a later one.
 const forgetAfter = time.Minute
 
-// trace finds the nodes to which there is a path. r.mu is held.
-func (r *Roster) trace() {
+// findPaths finds the nodes to which there is a path. r.mu is held.
+func (r *Roster) findPaths() {
 	found := map[wire.NodeID]bool{}
 	for todo := []*presence{&r.self}; len(todo) > 0; todo = todo[1:] {
 		for _, id := range todo[0].Links {
@@ -218,7 +219,8 @@ func (r *Roster) trace() {
 	r.announce()
 }
 
-// latest has, by key, a run that is alive or else the one that was lost last.
+// latest gives each member's most recent run, by key: one that is alive, or else the one that was
+// lost last.
 func (r *Roster) latest() map[string]*heard {
 	latest := make(map[string]*heard, len(r.others))
 	for _, h := range r.others {
@@ -240,7 +242,8 @@ func (r *Roster) Registered() map[string]bool {
 	return keys
 }
 
-// Node is a member, and how it stands. Clones that run are a Node each.
+// Node is a member and its present state. If several nodes run on copies of one database, each is
+// a Node.
 type Node struct {
 	Member
 	Self, Reachable bool
@@ -248,7 +251,8 @@ type Node struct {
 	// ID, Links and Keeps are those of a node that is reachable.
 	ID           wire.NodeID
 	Links, Keeps []wire.NodeID
-	// Away is for how long it has not been, at least. Seen is zero if it is not known since when.
+	// Away is how long it has been unreachable, at least. Seen is when it was last reachable, or zero
+	// if that is not known.
 	Away time.Duration
 	Seen time.Time
 	// Roams says that it may come back at another port.

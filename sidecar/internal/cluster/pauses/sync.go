@@ -37,7 +37,8 @@ func (w *Windows) Open(ctx context.Context, peer string, limit time.Duration) (s
 	ask := func(left time.Duration) {
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), askTime)
 		defer cancel()
-		// A link that stays held is named by the wait, and one that stays open expires.
+		// A node that misses this does no lasting harm. The wait names a link that stays paused, and a
+		// window that stays open closes when its time is up.
 		_, _, _ = askSync.Broadcast(ctx, w.core.Mesh, syncRequest{ID: id, Peer: peer, Left: left})
 	}
 	ask(limit)

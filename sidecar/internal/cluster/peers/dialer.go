@@ -101,7 +101,8 @@ func (p *Peers) keep(ctx context.Context, d *dialer) {
 	}
 }
 
-// cause is the end of an error's text, which does not have the port of each attempt.
+// cause gives the last part of an error's text. The earlier parts name a port that differs for
+// each attempt, which would make one lasting failure look like many.
 func cause(err error) string {
 	text := err.Error()
 	return text[strings.LastIndex(text, ":")+1:]

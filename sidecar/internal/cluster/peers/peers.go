@@ -84,7 +84,7 @@ func (p *Peers) Untried(since time.Time) bool {
 	return slices.ContainsFunc(p.unresolved, func(s discovery.Source) bool { return s.Err == nil })
 }
 
-// Kick cuts every back-off short.
+// Kick has every dialer that is waiting to try again do so at once.
 func (p *Peers) Kick() {
 	p.mu.Lock()
 	defer p.mu.Unlock()

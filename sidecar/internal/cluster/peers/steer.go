@@ -20,7 +20,7 @@ import (
 )
 
 const (
-	// roundTime is how long each is dialled when there are too many to dial at once.
+	// roundTime is how long each address gets its turn, when there are too many to dial at once.
 	roundTime = 5 * time.Second
 	// reviewTime is the longest between choices, since time alone makes members fail.
 	reviewTime = time.Minute
@@ -33,8 +33,8 @@ const (
 // steering decides what to dial. One goroutine uses it.
 type steering struct {
 	*Peers
-	// resting has the addresses that are not dialled while there is another path
-	// to the member, given by key, that answered there.
+	// resting maps an address to the key of the member that answered there. The address is not dialled
+	// while there is another path to that member.
 	resting map[string]string
 	refused map[wire.NodeID]time.Time
 }
@@ -169,8 +169,8 @@ func overlayGroups(m members.Member, cached []string) []string {
 	return groups
 }
 
-// thin takes away a source's addresses that the overlay has taken over, and
-// leaves a few of those at which no member is known.
+// thin limits what is dialled for a name with many addresses. It drops the addresses of members
+// that the overlay now looks after, and tries the unknown ones a few at a time.
 func (s *steering) thin(source discovery.Source, nodes []members.Node, dialers map[string]dialer, round int, wants map[string]want) (rotates bool) {
 	var strangers []string
 	for _, address := range slices.Sorted(maps.Keys(wants)) {

@@ -35,7 +35,8 @@ type Measurement struct {
 }
 
 const (
-	// landmarksMax nodes hold the whole in shape, where links alone would let it fold up.
+	// Each node is also placed by its distance from up to landmarksMax landmark nodes. With links
+	// alone, nodes that are far apart could end up at nearby points.
 	landmarksMax = 16
 	// detourWeight is how much a path over several links counts beside a measured round trip.
 	detourWeight = 0.02

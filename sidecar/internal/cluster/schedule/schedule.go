@@ -98,7 +98,7 @@ func (s *Scheduler) plan(ctx context.Context, cfg config.Config) {
 	}
 }
 
-// due passes over a job whose last run has not ended.
+// due runs a job whose time has come, unless its last run has not ended.
 func (s *Scheduler) due(ctx context.Context, j *job) {
 	select {
 	case j.turn <- struct{}{}:
@@ -126,7 +126,7 @@ func (s *Scheduler) RunNow(ctx context.Context, name string) error {
 	}
 }
 
-// run gives back the turn that its caller took.
+// run runs a job whose turn the caller has taken, and gives the turn back afterwards.
 func (s *Scheduler) run(ctx context.Context, j *job) (err error) {
 	defer func() {
 		if cause := recover(); cause != nil {

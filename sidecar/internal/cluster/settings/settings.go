@@ -24,7 +24,7 @@ import (
 // prefix sets options apart from what other services keep in the table.
 const prefix = "config/"
 
-// Settings is safe for concurrent use.
+// Settings keeps the joined options in force. It is safe for concurrent use.
 type Settings struct {
 	core *core.Core
 
@@ -165,7 +165,8 @@ func (s *Settings) write(ctx context.Context, typed string, value []byte) (api.S
 	return s.get(typed)
 }
 
-// check tries a setting on a node with no options of its own, which could hide it.
+// check validates a setting as if this node had no options of its own, since those could override
+// a bad value and hide it.
 func check(session *core.Session, shared map[string]string, key string) error {
 	bare, err := config.Config{DB: "any"}.Resolve()
 	if err != nil {

@@ -17,8 +17,10 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/host/core"
 )
 
-// A token is, in base64: its format, an origin, each full table's name and sequence, the name and
-// dots of each table with writes that were handed to full copies, and a checksum. The format makes it start with a letter, never with a dash.
+// A token is the base64 of: a format byte; this node's origin; the name and latest sequence number
+// of each full copy; the name and dots of each table whose writes were forwarded to full copies;
+// and a checksum. The format byte makes the text start with a letter, so a command line never
+// takes it for a flag.
 const tokenFormat = 1
 
 // ErrBadToken is the error for text that no node gave out.
@@ -36,18 +38,18 @@ func NewTokens(c *core.Core, caches Caches) *Tokens { return &Tokens{core: c, ca
 
 // Issue returns a token for all that this node's application has committed to the tables that pick returns.
 func (tk *Tokens) Issue(ctx context.Context, pick func(*core.Session) ([]*store.Table, error)) (token string, err error) {
-	for handed := map[string]bool{}; ; {
+	for forwarded := map[string]bool{}; ; {
 		var name, local string
 		err = tk.core.Do(ctx, func(s *core.Session) error {
 			tables, err := pick(s)
 			if err != nil {
 				return err
 			}
-			if i := slices.IndexFunc(tables, func(t *store.Table) bool { return t.Partial() && !handed[t.Name()] }); i >= 0 {
+			if i := slices.IndexFunc(tables, func(t *store.Table) bool { return t.Partial() && !forwarded[t.Name()] }); i >= 0 {
 				name, local = tables[i].Name(), tables[i].Def().Name
 				return nil
 			}
-			token, err = sign(s.Store(), tables)
+			token, err = makeToken(s.Store(), tables)
 			return err
 		})
 		if err != nil || name == "" {
@@ -56,11 +58,11 @@ func (tk *Tokens) Issue(ctx context.Context, pick func(*core.Session) ([]*store.
 		if _, err := tk.caches.HandOver(ctx, name); err != nil {
 			return "", fmt.Errorf("the writes to table %q, which is a cache here, cannot be handed over: %w", local, err)
 		}
-		handed[name] = true
+		forwarded[name] = true
 	}
 }
 
-func sign(s *store.Store, tables []*store.Table) (string, error) {
+func makeToken(s *store.Store, tables []*store.Table) (string, error) {
 	full := slices.DeleteFunc(slices.Clone(tables), (*store.Table).Partial)
 	origin, seqs, err := s.MarkOwnWrites(full)
 	if err != nil {
@@ -72,13 +74,15 @@ func sign(s *store.Store, tables []*store.Table) (string, error) {
 		raw = binary.AppendUvarint(pack.Bytes(raw, t.Name()), uint64(seqs[i]))
 	}
 	for _, t := range tables {
-		// A copy that was once a cache may have signed before its old writes came back.
+		// Full copies are included. One that was a cache until lately may not yet have received the writes
+		// that it forwarded, and they carry another node's dots.
 		if dots := t.ForwardedWrites().Dots(); len(dots) > 0 {
 			raw = version.AppendDots(pack.Bytes(raw, t.Name()), dots)
 		}
 	}
 	token := base64.RawURLEncoding.EncodeToString(binary.BigEndian.AppendUint32(raw, crc32.ChecksumIEEE(raw)))
-	// After a crash an unrecorded cut comes again under another origin, and nobody would ever cover this one.
+	// The cuts must be on disk before the token is given out. After a crash, an unrecorded cut is made
+	// again under another origin, and no node would ever cover the token.
 	return token, s.Flush(dbadapter.Durable)
 }
 

@@ -25,7 +25,8 @@ type handle struct {
 	id   string
 	view api.View
 	term time.Duration
-	// lease is set in the modes that lock, and pin, which belongs to session, in quasi.
+	// lease is set in the modes that take a lock. In mode quasi, pin keeps the rows as they were when
+	// the handle was opened. A pin lasts only as long as session does.
 	lease   *locks.Lease
 	pin     *replica.Pin
 	session *core.Session
@@ -50,7 +51,7 @@ func (o *handle) describe() api.Handle {
 func (h *Service) openTable(ctx context.Context, q request) (api.Handle, error) {
 	o := &handle{id: rand.Text(), term: q.lock.Term}
 	var err error
-	o.view, o.lease, err = h.meet(ctx, q, func(s *core.Session, t *store.Table) error {
+	o.view, o.lease, err = h.inMode(ctx, q, func(s *core.Session, t *store.Table) error {
 		if q.mode == api.ModeQuasi {
 			o.pin, o.session = s.Laziness().Pin(t), s
 		}
@@ -96,7 +97,8 @@ func (h *Service) take(id string) *handle {
 	return o
 }
 
-// expire leaves a lock to run out at its home: the application may still be writing.
+// expire drops a handle that was not renewed. Its lock is not released, but left to run out at its
+// home, because the application may still be writing.
 func (h *Service) expire(id string) {
 	if o := h.take(id); o != nil {
 		h.unpin(context.Background(), o)

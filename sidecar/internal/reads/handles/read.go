@@ -1,4 +1,6 @@
-// Package handles serves reads in a chosen mode: of one row, or through a handle on a table.
+// Package handles serves the API's reads, each in the mode that the reader chose: quasi, urgent or
+// strong. A read is of one row, or goes through a handle, which keeps a table open in one mode
+// until it is closed or its lease ends.
 package handles
 
 import (
@@ -23,12 +25,12 @@ import (
 
 // Service is one node's handles.
 type Service struct {
-	core     *core.Core
-	current  *freshness.Service
-	tokens   *freshness.Tokens
-	locks    *locks.Service
-	settings *settings.Settings
-	caches   Caches
+	core      *core.Core
+	freshness *freshness.Service
+	tokens    *freshness.Tokens
+	locks     *locks.Service
+	settings  *settings.Settings
+	caches    Caches
 
 	mu   sync.Mutex
 	open map[string]*handle
@@ -36,10 +38,10 @@ type Service struct {
 
 // New returns a service with no handles.
 func New(c *core.Core, v *freshness.Service, tokens *freshness.Tokens, l *locks.Service, s *settings.Settings, caches Caches) *Service {
-	return &Service{core: c, current: v, tokens: tokens, locks: l, settings: s, caches: caches, open: map[string]*handle{}}
+	return &Service{core: c, freshness: v, tokens: tokens, locks: l, settings: s, caches: caches, open: map[string]*handle{}}
 }
 
-// find is for Core.Do.
+// find gives the request's table. Call it inside Core.Do.
 func (q request) find(s *core.Session) (*store.Table, error) {
 	t, err := s.FindTable(q.table)
 	switch {
@@ -62,8 +64,9 @@ func (q request) keyIn(s *core.Session, t *store.Table) (dbadapter.Key, error) {
 	return s.RowKey(t, values)
 }
 
-// meet runs use once the table meets the request's mode. The caller releases the lease, if there is one.
-func (h *Service) meet(ctx context.Context, q request, use func(*core.Session, *store.Table) error) (view api.View, held *locks.Lease, err error) {
+// inMode runs use once the table is as fresh as the request's mode demands. The caller releases
+// the lease, if there is one.
+func (h *Service) inMode(ctx context.Context, q request, use func(*core.Session, *store.Table) error) (view api.View, held *locks.Lease, err error) {
 	view = api.View{Mode: q.mode, Unreached: []string{}}
 	show := func(s *core.Session, t *store.Table) error {
 		if t.Partial() {
@@ -71,14 +74,14 @@ func (h *Service) meet(ctx context.Context, q request, use func(*core.Session, *
 		}
 		view.Table = t.Def().Name
 		if q.mode == api.ModeQuasi {
-			view.Freshness = h.current.Flags(s, t)
+			view.Freshness = h.freshness.Flags(s, t)
 		}
 		return use(s, t)
 	}
 	ctx, cancel := context.WithTimeout(ctx, q.lock.Wait+q.lock.Timeout)
 	defer cancel()
 	if q.mode == api.ModeQuasi {
-		err = h.current.Quasi(ctx, q.find, show)
+		err = h.freshness.Quasi(ctx, q.find, show)
 		return view, nil, explain(err)
 	}
 	held, err = h.refresh(ctx, q, &view)
@@ -116,7 +119,7 @@ func (h *Service) refresh(ctx context.Context, q request, view *api.View) (*lock
 		return nil, err
 	}
 	if q.mode == api.ModeUrgent {
-		reach, err := h.current.Refresh(ctx, q.lock.Table)
+		reach, err := h.freshness.Refresh(ctx, q.lock.Table)
 		view.Unreached = reach.Unreached
 		return nil, err
 	}
@@ -128,7 +131,8 @@ func (h *Service) refresh(ctx context.Context, q request, view *api.View) (*lock
 	return held, err
 }
 
-// explain gives an error its status, and words where it has none.
+// explain gives an error its HTTP status, and replaces a bare timeout with a message that says
+// what to do.
 func explain(err error) error {
 	switch {
 	case errors.Is(err, locks.ErrLocked):
@@ -145,7 +149,7 @@ func explain(err error) error {
 func (h *Service) readFull(ctx context.Context, q request) (answer api.Read, err error) {
 	var row api.Row
 	began := time.Now()
-	view, held, err := h.meet(ctx, q, func(s *core.Session, t *store.Table) (err error) {
+	view, held, err := h.inMode(ctx, q, func(s *core.Session, t *store.Table) (err error) {
 		row, err = localRow(s, t, q, nil)
 		if err == nil {
 			key, _ := q.keyIn(s, t) // localRow has checked it

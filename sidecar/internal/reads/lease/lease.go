@@ -62,7 +62,7 @@ const (
 	Full       Verdict = "full"       // there are too many requests
 )
 
-// Answer is the home's to a Request.
+// Answer is the home's reply to a Request.
 type Answer struct {
 	Verdict Verdict `json:"verdict"`
 	// Blocker is the member that is in the way.
@@ -88,8 +88,8 @@ type Release struct {
 	// Frontier covers what the holder wrote, unless Unsure says that it could not find out.
 	Frontier version.Vector `json:"frontier,omitempty"`
 	Unsure   bool           `json:"unsure,omitempty"`
-	// Settled are the debts whose writes Frontier covers, or that the holder went
-	// on without. Forgone is the part of its grant's frontier that it went on without.
+	// Settled are the debts that the home may forget: Frontier covers their writes, or the holder went
+	// on without them. Forgone is the part of the grant's frontier that the holder went on without.
 	Settled []Debt         `json:"settled,omitempty"`
 	Forgone version.Vector `json:"forgone,omitempty"`
 }
@@ -232,7 +232,8 @@ func (t *Table) expire(now time.Duration) {
 	})
 }
 
-// end takes note of a lease that ends with no word of what was written under it.
+// end takes note of a lease that ended without a release, so that nobody knows what was written
+// under it.
 func (t *Table) end(e entry) {
 	if e.Exclusive {
 		t.owe(e.Request)

@@ -13,11 +13,12 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/host/core"
 )
 
-// claim says that a member is, was or is to be a table's home. Each is an item of
-// its own in the settings, so that no claim can overwrite another.
+// claim says that a member is, was or is to be a table's home. Each claim is an item of its own in
+// the settings, so that none can overwrite another.
 //
-// A member grants only while every other claim on the table is retired. One that
-// sees a greater claim stops granting, and then retires its own.
+// A member grants locks only while every other claim on the table is retired. Claims are ordered
+// by Term, and then by Member. A member that sees a greater claim than its own first stops
+// granting, and then retires its own.
 type claim struct {
 	Table  string `json:"table"`
 	Member string `json:"member"`
@@ -94,8 +95,8 @@ func (all claims) successor(table, member string) claim {
 	return next
 }
 
-// entitle says why a member may not grant a table's locks, if it may not.
-func (all claims) entitle(member, table string) error {
+// checkMayGrant fails unless a member may grant a table's locks.
+func (all claims) checkMayGrant(member, table string) error {
 	if winner, _ := all.winner(table); winner.Member != member || winner.Retired {
 		return fmt.Errorf("node %q is not the home of table %q; try again", nameOf(member), table)
 	}

@@ -15,13 +15,13 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/reads/freshness"
 )
 
-// A member claims a table for itself only if every member that any member knows
-// has answered, has it in its registry on disk, and is not about to claim one.
-// Of two that try, the later therefore has to ask the earlier, and finds it
-// either still trying or with its claim.
+// Two members must never both become a table's first home. So a member claims a table only if
+// every member that anyone knows of has answered it, has it in its registry on disk, and is not
+// about to make a claim of its own. If two try, the later one therefore has to ask the earlier,
+// and finds it either still trying or with its claim made.
 
-// standing is what a member says when a home is looked for.
-type standing struct {
+// homeView is what one member knows that bears on the choice of a table's home.
+type homeView struct {
 	Member   string   `json:"member"`
 	Registry []string `json:"registry"`
 	// Has says that it replicates the table, and Home is whom its options name.
@@ -34,26 +34,27 @@ type standing struct {
 	Fence    int64    `json:"fence,omitempty"`
 }
 
-type standingRequest struct {
+type homeViewRequest struct {
 	Table string `json:"table"`
 	// Vote has the member put its registry on disk first.
 	Vote bool `json:"vote,omitempty"`
 }
 
 const (
-	askStanding rpc.Method[standingRequest, standing] = "locks.standing"
+	askHomeView rpc.Method[homeViewRequest, homeView] = "locks.standing"
 	askElect    rpc.Method[string, struct{}]          = "locks.elect"
 )
 
-func (l *Service) stand(ctx context.Context, _ rpc.Node, q standingRequest) (st standing, err error) {
-	// Read before the claims: an election saves its claim before it ends.
+func (l *Service) describeHome(ctx context.Context, _ rpc.Node, q homeViewRequest) (st homeView, err error) {
+	// This is read before the claims. An election saves its claim before it ends, so the asker sees
+	// either the election or its result.
 	l.mu.Lock()
 	st.Electing, st.Fence = l.electing, l.fence
 	l.mu.Unlock()
 	// Read before the registry: a peer that no longer counts as unmet is then sure to be in it.
 	st.Unmet = l.unmet()
 	err = l.core.Do(ctx, func(s *core.Session) error {
-		registry, err := l.current.Members(s)
+		registry, err := l.freshness.Members(s)
 		if err != nil {
 			return err
 		}
@@ -77,20 +78,20 @@ func (l *Service) stand(ctx context.Context, _ rpc.Node, q standingRequest) (st 
 	return st, err
 }
 
-// poll is the standings of the members that answered, this node's first.
+// poll is the views of the members that answered, this node's first.
 type poll struct {
 	table   string
-	replies []rpc.Reply[standing]
+	replies []rpc.Reply[homeView]
 }
 
-func (l *Service) poll(ctx context.Context, q standingRequest) (poll, error) {
+func (l *Service) poll(ctx context.Context, q homeViewRequest) (poll, error) {
 	ctx, cancel := context.WithTimeout(ctx, freshness.AnswerTime)
 	defer cancel()
-	replies, _, err := askStanding.Broadcast(ctx, l.core.Mesh, q)
+	replies, _, err := askHomeView.Broadcast(ctx, l.core.Mesh, q)
 	if err == nil {
 		err = replies[0].Err
 	}
-	return poll{q.Table, slices.DeleteFunc(replies, func(r rpc.Reply[standing]) bool { return r.Err != nil })}, err
+	return poll{q.Table, slices.DeleteFunc(replies, func(r rpc.Reply[homeView]) bool { return r.Err != nil })}, err
 }
 
 func (p poll) claims() (all claims) {
@@ -117,14 +118,15 @@ func (p poll) find(member string) (node wire.NodeID, err error) {
 	return node, nil
 }
 
-// members lists all that any member knows, and the names of those that did not answer.
+// members lists every member that is in anyone's registry, and the names of those that did not
+// answer.
 func (p poll) members() (all, absent []string) {
 	for _, r := range p.replies {
 		all = append(append(all, r.Answer.Member), r.Answer.Registry...)
 	}
 	all = slices.Compact(slices.Sorted(slices.Values(all)))
 	for _, member := range all {
-		if !slices.ContainsFunc(p.replies, func(r rpc.Reply[standing]) bool { return r.Answer.Member == member }) {
+		if !slices.ContainsFunc(p.replies, func(r rpc.Reply[homeView]) bool { return r.Answer.Member == member }) {
 			absent = append(absent, nameOf(member))
 		}
 	}
@@ -192,7 +194,7 @@ func (l *Service) elect(ctx context.Context, table string) error {
 	return l.exclusively(ctx, func() error {
 		l.setElecting(true)
 		defer l.setElecting(false)
-		p, err := l.poll(ctx, standingRequest{Table: table, Vote: true})
+		p, err := l.poll(ctx, homeViewRequest{Table: table, Vote: true})
 		if err != nil {
 			return err
 		}
@@ -204,7 +206,7 @@ func (l *Service) elect(ctx context.Context, table string) error {
 		if err != nil {
 			return err
 		}
-		unready := func(r rpc.Reply[standing]) bool {
+		unready := func(r rpc.Reply[homeView]) bool {
 			return r.Answer.Electing && r.ID != p.replies[0].ID || !slices.Contains(r.Answer.Registry, own.Member)
 		}
 		if candidate != own.Member || slices.ContainsFunc(p.replies, unready) {
@@ -223,15 +225,15 @@ func (l *Service) setElecting(electing bool) {
 	l.electing = electing
 }
 
-// Move makes the named node a table's home. It grants once the old home has given
-// the table up and its leases have run out. With force the operator vouches that
-// the members out of reach grant nothing.
+// Move makes the named node a table's home. The new home grants locks once the old one has given
+// the table up and its leases have run out. With force, the operator promises that the members
+// which cannot be reached grant nothing.
 func (l *Service) Move(ctx context.Context, table, name string, force bool) error {
-	if _, err := l.current.Refresh(ctx, store.Settings); err != nil {
+	if _, err := l.freshness.Refresh(ctx, store.Settings); err != nil {
 		return err
 	}
 	return l.exclusively(ctx, func() error {
-		p, err := l.poll(ctx, standingRequest{Table: table})
+		p, err := l.poll(ctx, homeViewRequest{Table: table})
 		if err != nil {
 			return err
 		}
@@ -261,7 +263,7 @@ func (l *Service) Move(ctx context.Context, table, name string, force bool) erro
 				changed = append(changed, c)
 			}
 		}
-		if len(changed) == 1 && all.entitle(member, table) == nil {
+		if len(changed) == 1 && all.checkMayGrant(member, table) == nil {
 			return nil
 		}
 		return l.save(ctx, changed...)

@@ -20,12 +20,13 @@ type home struct {
 	released chan struct{}
 }
 
-// fencesReserved is how many fences one write to the disk allows. Fences start
-// from the clock in microseconds, so they stay within a second of it, and still
-// grow if the home is restored and no other member remembers them.
+// A fence is the number that comes with a grant, and is greater than that of every earlier grant.
+// fencesReserved is how many of them one write to the disk allows. Fences start from the clock in
+// microseconds, so they stay within a second of it. They therefore keep growing even if the home
+// is restored from a backup and no other member remembers them.
 const fencesReserved = 1_000_000
 
-// home returns a table's locks, taking the table up first if need be.
+// home returns a table's locks, and starts granting them first if need be.
 func (l *Service) home(ctx context.Context, table string) (h *home, err error) {
 	h = l.ready(table)
 	if h != nil {
@@ -34,7 +35,7 @@ func (l *Service) home(ctx context.Context, table string) (h *home, err error) {
 	err = l.exclusively(ctx, func() (err error) {
 		h = l.ready(table)
 		if h == nil {
-			h, err = l.takeUp(ctx, table)
+			h, err = l.startGranting(ctx, table)
 		}
 		return err
 	})
@@ -50,18 +51,18 @@ func (l *Service) ready(table string) *home {
 	return nil
 }
 
-// takeUp starts granting, or reserves more fences.
-func (l *Service) takeUp(ctx context.Context, table string) (*home, error) {
-	reach, err := l.current.Refresh(ctx, store.Settings)
+// startGranting starts granting, or reserves more fences.
+func (l *Service) startGranting(ctx context.Context, table string) (*home, error) {
+	reach, err := l.freshness.Refresh(ctx, store.Settings)
 	if err != nil {
 		return nil, err
 	}
-	p, err := l.poll(ctx, standingRequest{Table: table})
+	p, err := l.poll(ctx, homeViewRequest{Table: table})
 	if err != nil {
 		return nil, err
 	}
 	self, all := p.replies[0].Answer.Member, p.replies[0].Answer.Claims
-	if err := all.entitle(self, table); err != nil {
+	if err := all.checkMayGrant(self, table); err != nil {
 		return nil, err
 	}
 	if _, err := p.find(self); err != nil {
@@ -69,7 +70,8 @@ func (l *Service) takeUp(ctx context.Context, table string) (*home, error) {
 	}
 	own, _ := all.winner(table)
 	everyone, _ := p.members()
-	// Its database may be a backup from before the home moved, which only others can tell it.
+	// This node's database may be a backup from before the home moved. Only the other members can tell
+	// it so, and so it must reach most of them.
 	if own.Started && len(reach.Reached) <= len(reach.Unreached) {
 		return nil, fmt.Errorf("node %q, the home of table %q, has started again and grants nothing until it reaches most members; it does not reach %s",
 			nameOf(self), table, strings.Join(reach.Unreached, ", "))
@@ -86,7 +88,7 @@ func (l *Service) takeUp(ctx context.Context, table string) (*home, error) {
 
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if err := l.claims.entitle(self, table); err != nil {
+	if err := l.claims.checkMayGrant(self, table); err != nil {
 		return nil, err
 	}
 	h := l.homes[table]
@@ -113,8 +115,9 @@ const (
 	askRelease rpc.Method[about[lease.Release], struct{}]     = "locks.release"
 )
 
-// grant answers a request that waits only once it is worth repeating. It never
-// grants after a pause, since the holder counts its lease from when it asked.
+// grant answers a request for a lock. A request that has to wait is kept until it is worth
+// repeating, and is then refused. It is never granted after such a wait, because the holder counts
+// its lease from when it asked.
 func (l *Service) grant(ctx context.Context, _ rpc.Node, q about[lease.Request]) (lease.Answer, error) {
 	h, err := l.home(ctx, q.Table)
 	if err != nil {

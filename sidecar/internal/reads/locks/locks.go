@@ -1,5 +1,7 @@
-// Package locks gives each table one home, which grants leases on it, and takes
-// leases for this node's applications. Package lease has the rules.
+// Package locks gives applications locks on tables and rows that count across the cluster. Each
+// table has one home, the member that grants its locks, and a lock is a lease that ends unless it
+// is renewed. This package chooses the homes and carries the requests. Package lease decides which
+// requests are granted.
 package locks
 
 import (
@@ -24,15 +26,16 @@ var (
 	ErrLost   = errors.New("the lease is lost")
 )
 
-// Service is one node's part. Tables go by their names in the cluster.
+// Service grants the locks of the tables whose home is this node, and takes locks for this node's
+// applications. Tables go by their names in the cluster.
 type Service struct {
-	core    *core.Core
-	current *freshness.Service
-	unmet   func() []string
+	core      *core.Core
+	freshness *freshness.Service
+	unmet     func() []string
 
-	// standing admits one change of this node's claims at a time.
-	standing chan struct{}
-	reloaded chan struct{}
+	// claimTurn admits one change of this node's claims at a time.
+	claimTurn chan struct{}
+	reloaded  chan struct{}
 
 	mu     sync.Mutex
 	self   string // this node's key in the registry
@@ -49,10 +52,10 @@ type Service struct {
 // New makes the node answer others. unmet lists the named peers that have not answered yet.
 func New(c *core.Core, v *freshness.Service, unmet func() []string) *Service {
 	l := &Service{
-		core: c, current: v, unmet: unmet, standing: make(chan struct{}, 1), reloaded: make(chan struct{}, 1),
+		core: c, freshness: v, unmet: unmet, claimTurn: make(chan struct{}, 1), reloaded: make(chan struct{}, 1),
 		homes: map[string]*home{}, nodes: map[string]wire.NodeID{},
 	}
-	askStanding.Handle(c.Mesh, l.stand)
+	askHomeView.Handle(c.Mesh, l.describeHome)
 	askElect.Handle(c.Mesh, func(ctx context.Context, _ rpc.Node, table string) (struct{}, error) {
 		return struct{}{}, l.elect(ctx, table)
 	})
@@ -140,7 +143,7 @@ func (l *Service) reload(s *core.Session) error {
 	}
 	l.self, l.claims = self, all
 	for table := range l.homes {
-		if all.entitle(self, table) != nil {
+		if all.checkMayGrant(self, table) != nil {
 			delete(l.homes, table)
 		}
 	}
@@ -154,8 +157,8 @@ func (l *Service) reload(s *core.Session) error {
 // exclusively runs f while no other change of this node's claims is under way.
 func (l *Service) exclusively(ctx context.Context, f func() error) error {
 	select {
-	case l.standing <- struct{}{}:
-		defer func() { <-l.standing }()
+	case l.claimTurn <- struct{}{}:
+		defer func() { <-l.claimTurn }()
 		return f()
 	case <-ctx.Done():
 		return errors.New("the home is still being settled; try again")
@@ -175,7 +178,7 @@ func (l *Service) held(context.Context, rpc.Node, struct{}) (map[string]api.Lock
 	return tables, nil
 }
 
-// Status says how the locks of each table that has a home stand there.
+// Status says how the locks of each table that has a home describeHome there.
 func (l *Service) Status(ctx context.Context) map[string]api.Locks {
 	_, all := l.known()
 	tables := map[string]api.Locks{}

@@ -1,5 +1,5 @@
-// Package cachesim holds only tests. They run the shipped core, cache, tunnel and
-// barrier services, goroutines and all, over in-memory databases and links, on the
-// virtual clock of testing/synctest. A seed picks the cluster and its faults, but not
-// the order in which goroutines run. docs/internals/simulator.md says what is checked.
+// Package cachesim has only tests. They run the real core, table cache, tunnel and progress
+// services, goroutines and all, over in-memory databases and links, on the virtual clock of
+// testing/synctest. A seed picks the cluster and its faults, but not the order in which goroutines
+// run. docs/internals/simulator.md says what is checked.
 package cachesim

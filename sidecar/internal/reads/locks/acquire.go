@@ -22,7 +22,8 @@ import (
 // Missing says what to do if an earlier holder's writes are out of reach.
 type Missing string
 
-// The choices. The zero one refuses where writes are known to be missing, and tells where they may be.
+// The choices. The zero value refuses the lock if writes are known to be missing. If they only may
+// be, it grants the lock and names their writers.
 const (
 	MissingRefuse Missing = "refuse"
 	MissingAllow  Missing = "allow"
@@ -52,17 +53,19 @@ type Lease struct {
 	home    wire.NodeID
 	request lease.Request
 	release lease.Release
-	// until is when it is no longer trusted, by the core's clock.
+	// until is when the lease is no longer trusted, by the core's clock.
 	until atomic.Int64
 }
 
 const (
 	// callTime is how long the home has to answer.
 	callTime = lease.AskInterval + freshness.AnswerTime
-	// settleTime is how long a request without a wait bears with a home that is being settled.
+	// settleTime is how long a request that may not wait for a lock still waits for a home to be
+	// chosen.
 	settleTime = time.Second
-	// owedTime is how long released writes are waited for that no member has just shown.
-	owedTime = time.Second
+	// releasedWritesTime is how long to wait for writes that an earlier holder released, but that no
+	// reachable member has just reported.
+	releasedWritesTime = time.Second
 )
 
 // Acquire takes a lock, and brings the table up to date under it.
@@ -164,7 +167,7 @@ func (l *Service) findHome(ctx context.Context, table string) (wire.NodeID, erro
 	if node != 0 {
 		return node, nil
 	}
-	p, err := l.poll(ctx, standingRequest{Table: table})
+	p, err := l.poll(ctx, homeViewRequest{Table: table})
 	if err != nil {
 		return 0, err
 	}
@@ -216,9 +219,9 @@ func (h *Lease) catchUp(ctx context.Context, answer lease.Answer, o Options) err
 // collect fetches the writes of earlier holders, and works out whose are out of reach.
 func (h *Lease) collect(ctx context.Context, answer lease.Answer, missing Missing) error {
 	l := h.service
-	reach, err := l.current.Refresh(ctx, h.table)
+	reach, err := l.freshness.Refresh(ctx, h.table)
 	if err == nil {
-		_, err = l.current.Cover(ctx, h.table, answer.Frontier, owedTime)
+		_, err = l.freshness.Cover(ctx, h.table, answer.Frontier, releasedWritesTime)
 	}
 	var lacking []version.Dot
 	var registry []members.Member
@@ -227,7 +230,7 @@ func (h *Lease) collect(ctx context.Context, answer lease.Answer, missing Missin
 			if t := s.Store().Table(h.table); t != nil {
 				lacking = answer.Frontier.Beyond(t.Vector())
 			}
-			registry, err = l.current.Members(s)
+			registry, err = l.freshness.Members(s)
 			return err
 		})
 	}
@@ -242,7 +245,8 @@ func (h *Lease) collect(ctx context.Context, answer lease.Answer, missing Missin
 		if owed {
 			h.OutOfReach = append(h.OutOfReach, nameOf(debt.Member))
 		}
-		// A writer that has been told takes the debtor's place as the last holder.
+		// The debt is settled if its writes have arrived or its member was removed. It is also settled by
+		// an exclusive lock on the same rows, whose holder is told what is missing and goes on without it.
 		if !owed || h.request.Exclusive && (h.request.Row == "" || h.request.Row == debt.Row) {
 			h.release.Settled = append(h.release.Settled, debt)
 		}
@@ -300,7 +304,8 @@ func (h *Lease) Release(ctx context.Context) {
 			if t := s.Store().Table(h.table); t != nil {
 				release.Frontier = t.Vector().Join(nil)
 			}
-			// After a crash an unrecorded cut comes again under another origin.
+			// The cuts must be recorded before the home hears of them. After a crash, an unrecorded cut is
+			// made again under another origin, and the next holder would wait for it in vain.
 			return s.Store().Flush(dbadapter.Lazy)
 		})
 	}

@@ -13,11 +13,11 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
 )
 
-// keyPrefix and a member's key make the key of its claim in the settings.
+// keyPrefix and a member's key make the key of its choice of slot in the settings.
 const keyPrefix = "ids/"
 
-// claim is a node's slot. It is stored and sent as JSON.
-type claim struct {
+// slotChoice is a node's slot. It is stored and sent as JSON.
+type slotChoice struct {
 	Member string `json:"-"`
 	Node   string `json:"node"`
 	Slot   int    `json:"slot"`
@@ -28,17 +28,17 @@ type claim struct {
 	Since int64 `json:"since,omitempty"`
 }
 
-// readClaims finds this node's claim, which is zero if it has none, and those of the other members.
-func readClaims(s *store.Store) (mine claim, others []claim, err error) {
+// readSlotChoices finds this node's choice of slot, which is zero if it has none, and those of the other members.
+func readSlotChoices(s *store.Store) (mine slotChoice, others []slotChoice, err error) {
 	registry, err := members.List(s)
 	if err != nil {
 		return mine, nil, err
 	}
-	claims, err := s.System().SettingsUnder(keyPrefix)
-	for _, member := range slices.Sorted(maps.Keys(claims)) {
-		c := claim{Member: member}
+	choices, err := s.System().SettingsUnder(keyPrefix)
+	for _, member := range slices.Sorted(maps.Keys(choices)) {
+		c := slotChoice{Member: member}
 		switch {
-		case json.Unmarshal([]byte(claims[member]), &c) != nil:
+		case json.Unmarshal([]byte(choices[member]), &c) != nil:
 		case member == members.Self(s).Key:
 			mine = c
 		case slices.ContainsFunc(registry, func(m members.Member) bool { return m.Key == member }):
@@ -49,38 +49,38 @@ func readClaims(s *store.Store) (mine claim, others []claim, err error) {
 }
 
 // yields reports whether a chosen slot must be given up to another node.
-func (c claim) yields(other claim) bool {
+func (c slotChoice) yields(other slotChoice) bool {
 	return c.Slot == other.Slot && (other.Fixed || cmp.Or(cmp.Compare(other.Since, c.Since), cmp.Compare(other.Member, c.Member)) < 0)
 }
 
-// next is the claim that a node should have. A free slot is drawn at random,
+// next is the choice of slot that a node should have. A free slot is drawn at random,
 // since the node may not have met the others yet.
-func (c claim) next(cfg config.Config, others []claim, now int64) claim {
+func (c slotChoice) next(cfg config.Config, others []slotChoice, now int64) slotChoice {
 	if cfg.IDSlot != 0 {
 		c.Slot, c.Stride, c.Fixed = cfg.IDSlot, cfg.IDStride, true
 		return c
 	}
 	c.Fixed = false
-	holds := c.Stride == cfg.IDStride
-	if holds && !slices.ContainsFunc(others, c.yields) {
+	sameStride := c.Stride == cfg.IDStride
+	if sameStride && !slices.ContainsFunc(others, c.yields) {
 		return c
 	}
 	first := rand.IntN(cfg.IDStride)
 	for i := range min(cfg.IDStride, len(others)+1) {
 		slot := (first+i)%cfg.IDStride + 1
-		if !slices.ContainsFunc(others, func(o claim) bool { return o.Slot == slot }) {
+		if !slices.ContainsFunc(others, func(o slotChoice) bool { return o.Slot == slot }) {
 			c.Slot, c.Stride, c.Since = slot, cfg.IDStride, now
 			return c
 		}
 	}
-	if !holds { // every slot is taken, and clashes will say so
+	if !sameStride { // every slot is taken, and clashes will say so
 		c.Slot, c.Stride, c.Since = first+1, cfg.IDStride, now
 	}
 	return c
 }
 
 // clashes says in plain words with which nodes this one may share ids.
-func (c claim) clashes(others []claim) (problems []string) {
+func (c slotChoice) clashes(others []slotChoice) (problems []string) {
 	for _, o := range others {
 		if o.Stride != c.Stride {
 			problems = append(problems, fmt.Sprintf("node %s has id_stride %d and this node %d, so their ids may collide; give every node the same", o.Node, o.Stride, c.Stride))

@@ -21,7 +21,8 @@ import (
 
 //lint:file-ignore SA1019 Package config deprecates these names for other programs. They exist for this file.
 
-// Windows is safe for concurrent use.
+// Windows decides which links and tables are paused, and tells the core. It is safe for concurrent
+// use.
 type Windows struct {
 	core   *core.Core
 	roster *members.Roster
@@ -32,11 +33,11 @@ type Windows struct {
 	syncs   map[uint64]*syncing
 }
 
-// window is one of the options', and how it stood at the last review.
+// window is a replication window from the options, and its state at the last review.
 type window struct {
 	config.Window
 	open bool
-	// opened is when it last did, if the node has seen it open.
+	// opened is when it last opened, if the node has seen that. opens is when it next will.
 	opened, opens time.Time
 }
 
@@ -45,7 +46,7 @@ func New(c *core.Core, roster *members.Roster) *Windows {
 	w := &Windows{core: c, roster: roster, syncs: map[uint64]*syncing{}}
 	askSync.Handle(c.Mesh, w.noteSync)
 	w.review()
-	c.SetPauses(core.Pauses{Link: func(peer string) bool { return w.Why(peer) != "" }, Table: w.holdsTable})
+	c.SetPauses(core.Pauses{Link: func(peer string) bool { return w.Why(peer) != "" }, Table: w.pausesTable})
 	return w
 }
 
@@ -117,7 +118,7 @@ func (w *Windows) shut(applies func(config.Window) bool) (shut bool) {
 	return shut
 }
 
-// Why says why this node holds the link to a peer, if it does.
+// Why gives the reason why this node has paused the link to a peer, or nothing if it has not.
 func (w *Windows) Why(peer string) string {
 	w.mu.Lock()
 	defer w.mu.Unlock()
@@ -131,7 +132,7 @@ func (w *Windows) Why(peer string) string {
 	return ""
 }
 
-func (w *Windows) holdsTable(local, shared string) bool {
+func (w *Windows) pausesTable(local, shared string) bool {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	return w.shut(func(window config.Window) bool { return window.HasTable(local) || window.HasTable(shared) })

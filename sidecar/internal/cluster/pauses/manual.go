@@ -50,7 +50,7 @@ func (w *Windows) checkPeer(name string) error {
 	return web.Refuse(http.StatusNotFound, fmt.Errorf("no other member is named %q; rowcast members lists them", name))
 }
 
-// Pause holds the link to a peer, or with no name every link.
+// Pause stops the user's rows on the link to a peer, or with no name on every link.
 func (w *Windows) Pause(ctx context.Context, peer string) (api.Paused, error) {
 	if err := w.checkPeer(peer); err != nil {
 		return api.Paused{}, err

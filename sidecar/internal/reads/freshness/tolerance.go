@@ -16,35 +16,41 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/host/rpc"
 )
 
-// A node vouches for a bound from the moment that it has been level with every
-// member, since from then on its feeders keep the bound. That holds until a link
-// ends, anywhere, and whoever loses a link says so to all. So nothing is sent
-// while nothing fails.
+// A lazy table's tolerance is guaranteed from the moment that this node has had all that every
+// member has, because from then on its neighbours send changes before the tolerance is used up.
+// That lasts until a link ends anywhere in the cluster, since writes may then pile up where no
+// neighbour sees them. So a node that loses a link tells everyone, and each must then refresh its
+// lazy tables again. Nothing is sent while nothing fails.
+//
+// The notice has to be a broadcast. The node that loses a link cannot tell who relies on it, and
+// released nodes learn of a distant loss in no other way.
 
-const tellDoubt rpc.Method[struct{}, struct{}] = "current.doubt"
+const tellLostLink rpc.Method[struct{}, struct{}] = "current.doubt"
 
-func (v *Service) doubt() {
+func (v *Service) noteLostLink() {
 	v.mu.Lock()
-	v.doubts++
-	clear(v.vouched)
+	v.lostLinks++
+	clear(v.guaranteed)
 	v.mu.Unlock()
 	select {
-	case v.doubted <- struct{}{}:
+	case v.linkLost <- struct{}{}:
 	default:
 	}
 }
 
-func (v *Service) vouches(table string, tolerance wire.Tolerance) bool {
+func (v *Service) isGuaranteed(table string, tolerance wire.Tolerance) bool {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	vouched, ok := v.vouched[table]
-	return ok && vouched.Equal(tolerance)
+	guaranteed, ok := v.guaranteed[table]
+	return ok && guaranteed.Equal(tolerance)
 }
 
-// vouch brings a table level with every member, or says who is missing.
-func (v *Service) vouch(ctx context.Context, table string, tolerance wire.Tolerance) error {
+// guarantee brings a table up to date with every member, and records that its tolerance is
+// guaranteed. It fails with the names of any members that it cannot reach. If a link ends
+// meanwhile it records nothing, because the members' answers may have come before that.
+func (v *Service) guarantee(ctx context.Context, table string, tolerance wire.Tolerance) error {
 	v.mu.Lock()
-	doubts := v.doubts
+	lostLinks := v.lostLinks
 	v.mu.Unlock()
 	reach, err := v.Refresh(ctx, table)
 	if err != nil {
@@ -56,8 +62,8 @@ func (v *Service) vouch(ctx context.Context, table string, tolerance wire.Tolera
 	}
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	if doubts == v.doubts {
-		v.vouched[table] = tolerance
+	if lostLinks == v.lostLinks {
+		v.guaranteed[table] = tolerance
 	}
 	return nil
 }
@@ -66,7 +72,7 @@ func (v *Service) toleranceOf(t *store.Table) wire.Tolerance {
 	return core.Tolerance(v.core.Config(), t.Def().Name)
 }
 
-// Flags says how the copy of a user's table stands. It is for Core.Do and Core.Peek.
+// Flags says how fresh the copy of a user's table is. Call it inside Core.Do or Core.Peek.
 func (v *Service) Flags(s *core.Session, t *store.Table) api.Freshness {
 	if t.Partial() {
 		return api.Freshness{}
@@ -74,7 +80,7 @@ func (v *Service) Flags(s *core.Session, t *store.Table) api.Freshness {
 	staleness, tolerance := s.Laziness().Staleness(t), v.toleranceOf(t)
 	flags := api.Freshness{Changed: staleness.Changed}
 	if tolerance.Bounded() {
-		flags.Exceeded, flags.OutOfTouch = len(staleness.Due) > 0, !v.vouches(t.Name(), tolerance)
+		flags.Exceeded, flags.OutOfTouch = len(staleness.Due) > 0, !v.isGuaranteed(t.Name(), tolerance)
 	} else if !slices.ContainsFunc(s.Peers(), func(p *core.Peer) bool { return p.Link.Met() && p.Link.Shares(t.Name()) }) {
 		flags.OutOfTouch = len(v.registry) > 1 || len(v.unmet()) > 0
 	}
@@ -84,8 +90,8 @@ func (v *Service) Flags(s *core.Session, t *store.Table) api.Freshness {
 // Quasi runs use on the table that find returns, once that is within its
 // tolerance. If it is already, no other node is asked.
 func (v *Service) Quasi(ctx context.Context, find func(*core.Session) (*store.Table, error), use func(*core.Session, *store.Table) error) error {
-	for level := false; ; level = true {
-		var doubted string
+	for refreshed := false; ; refreshed = true {
+		var unguaranteed string
 		var tolerance wire.Tolerance
 		var due version.Vector
 		err := v.core.Await(ctx, func(s *core.Session) (bool, error) {
@@ -106,11 +112,11 @@ func (v *Service) Quasi(ctx context.Context, find func(*core.Session) (*store.Ta
 				return false, err
 			}
 			tolerance = v.toleranceOf(t)
-			if !tolerance.Bounded() || level || t.Partial() {
+			if !tolerance.Bounded() || refreshed || t.Partial() {
 				return true, use(s, t)
 			}
-			if !v.vouches(t.Name(), tolerance) {
-				doubted = t.Name()
+			if !v.isGuaranteed(t.Name(), tolerance) {
+				unguaranteed = t.Name()
 				return true, nil
 			}
 			if due == nil {
@@ -121,59 +127,64 @@ func (v *Service) Quasi(ctx context.Context, find func(*core.Session) (*store.Ta
 			}
 			return true, use(s, t)
 		})
-		if err != nil || doubted == "" {
+		if err != nil || unguaranteed == "" {
 			return err
 		}
-		if err := v.vouch(ctx, doubted, tolerance); err != nil {
+		if err := v.guarantee(ctx, unguaranteed, tolerance); err != nil {
 			return err
 		}
 	}
 }
 
 const (
-	vouchRetryMin = 100 * time.Millisecond
-	vouchRetryMax = 10 * time.Second
+	retryMin = 100 * time.Millisecond
+	retryMax = 10 * time.Second
 )
 
-// Run watches the links, and keeps the node able to vouch, until ctx ends.
+// Run watches the links until ctx ends, and restores the guarantees after each loss, so that
+// readers seldom have to wait for that.
 func (v *Service) Run(ctx context.Context) {
 	var watcher sync.WaitGroup
 	defer watcher.Wait()
 	watcher.Go(func() { v.watchLinks(ctx) })
-	for delay := vouchRetryMin; ctx.Err() == nil; {
+	for delay := retryMin; ctx.Err() == nil; {
 		changed := v.core.Changed()
 		var retry <-chan time.Time
-		if !v.vouchAll(ctx) {
+		if !v.guaranteeAll(ctx) {
 			retry = time.After(delay)
 		}
 		select {
 		case <-ctx.Done():
 		case <-changed:
-			delay = vouchRetryMin
-		case <-v.doubted:
-			delay = vouchRetryMin
+			delay = retryMin
+		case <-v.linkLost:
+			delay = retryMin
 		case <-retry:
-			delay = min(2*delay, vouchRetryMax)
+			delay = min(2*delay, retryMax)
 		}
 	}
 }
 
-func (v *Service) vouchAll(ctx context.Context) (all bool) {
+func (v *Service) guaranteeAll(ctx context.Context) (all bool) {
 	cfg, all := v.core.Config(), true
 	for name := range cfg.Tables {
 		table, tolerance := cfg.SharedTable(name), core.Tolerance(cfg, name)
-		if tolerance.Bounded() && !v.vouches(table, tolerance) {
-			attempt, cancel := context.WithTimeout(ctx, vouchRetryMax)
-			all = !v.cached(attempt, table) && v.vouch(attempt, table, tolerance) == nil && all // a reader is told why not
+		if tolerance.Bounded() && !v.isGuaranteed(table, tolerance) {
+			attempt, cancel := context.WithTimeout(ctx, retryMax)
+			// The error is dropped, because the next reader makes the same attempt and is told why it fails.
+			if v.cached(attempt, table) || v.guarantee(attempt, table, tolerance) != nil {
+				all = false
+			}
 			cancel()
 		}
 	}
 	return all
 }
 
-// cached reports whether a table is partial, as one with a tolerance may be under auto.
+// cached reports whether a table is partial. The auto strategy may make a cache of a table that
+// has a tolerance.
 func (v *Service) cached(ctx context.Context, table string) (partial bool) {
-	_ = v.core.Peek(ctx, func(s *core.Session) { // if it fails, so does vouching
+	_ = v.core.Peek(ctx, func(s *core.Session) { // if this fails, so does the attempt that follows
 		t := s.Store().Table(table)
 		partial = t != nil && t.Partial()
 	})
@@ -187,11 +198,11 @@ func (v *Service) watchLinks(ctx context.Context) {
 	for ctx.Err() == nil {
 		changed, now := v.core.Changed(), v.core.Neighbours()
 		if slices.ContainsFunc(before, func(p *core.Peer) bool { return !slices.Contains(now, p) }) {
-			v.doubt()
+			v.noteLostLink()
 			tellers.Go(func() {
 				tellCtx, cancel := context.WithTimeout(ctx, AnswerTime)
 				defer cancel()
-				_, _, _ = tellDoubt.Broadcast(tellCtx, v.core.Mesh, struct{}{}) // whoever misses it loses a link too
+				_, _, _ = tellLostLink.Broadcast(tellCtx, v.core.Mesh, struct{}{}) // a node that this does not reach is cut off, and learns that from another lost link
 			})
 		}
 		before = now

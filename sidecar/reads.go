@@ -12,12 +12,13 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/reads/handles"
 )
 
-func (n *Node) serveFreshness() {
-	handles.New(n.core, n.current, freshness.NewTokens(n.core, n.caches), n.locks, n.settings, n.caches).Routes(n.web)
+func (n *Node) serveReads() {
+	handles.New(n.core, n.freshness, freshness.NewTokens(n.core, n.caches), n.locks, n.settings, n.caches).Routes(n.web)
 	web.JSON(n.web, "GET /v1/plan", n.servePlan)
 }
 
-// describeFreshness gives each table its four flags.
+// describeFreshness adds each table's freshness and locks, and the problems of caches, tunnels and
+// tolerances.
 func (n *Node) describeFreshness(ctx context.Context, status *api.Status) {
 	status.Problems = slices.Concat(status.Problems, n.caches.Problems(), n.tunnels.Problems())
 	held := n.locks.Status(ctx)
@@ -30,7 +31,7 @@ func (n *Node) describeFreshness(ctx context.Context, status *api.Status) {
 			if err != nil || t.Def() == nil {
 				continue
 			}
-			table.Freshness, table.Locks = n.current.Flags(s, t), held[t.Name()]
+			table.Freshness, table.Locks = n.freshness.Flags(s, t), held[t.Name()]
 			tolerance := core.Tolerance(n.core.Config(), table.Name)
 			if table.OutOfTouch && tolerance.Bounded() {
 				status.Problems = append(status.Problems, fmt.Sprintf("this node cannot vouch for the tolerance of table %s until it reaches every member", table.Name))

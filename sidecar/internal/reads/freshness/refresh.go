@@ -1,4 +1,6 @@
-// Package freshness knows how fresh a node's copy of a table is, and makes it fresher.
+// Package freshness lets a reader choose how fresh a table must be. Refresh fetches all that the
+// other members have, Quasi waits only until a table is within its tolerance, and Tokens waits for
+// the writes that one application made at another node.
 package freshness
 
 import (
@@ -36,29 +38,33 @@ type Service struct {
 	// unmet lists the named peers that have not answered since the node started.
 	unmet func() []string
 
-	// registry is the members as of a session and a vector. It is used inside Core.Do.
+	// registry remembers the list of members, which is good while the session and the vector of the
+	// members table stay the same. These fields are used only inside Core.Do.
 	registry        []members.Member
 	registrySession *core.Session
 	registryVector  version.Vector
 
 	mu sync.Mutex
-	// doubts counts the links that are known to have ended, anywhere.
-	doubts  int
-	vouched map[string]wire.Tolerance
-	doubted chan struct{}
+	// lostLinks counts the links that are known to have ended, anywhere in the cluster. Each loss
+	// empties guaranteed, which has the tolerance that is guaranteed for each table, and signals
+	// linkLost.
+	lostLinks  int
+	guaranteed map[string]wire.Tolerance
+	linkLost   chan struct{}
 }
 
 // New returns a Service for Run to run. unmet lists the named peers that have not answered yet.
 func New(c *core.Core, unmet func() []string) *Service {
-	v := &Service{core: c, unmet: unmet, vouched: map[string]wire.Tolerance{}, doubted: make(chan struct{}, 1)}
-	tellDoubt.Handle(c.Mesh, func(context.Context, rpc.Node, struct{}) (struct{}, error) {
-		v.doubt()
+	v := &Service{core: c, unmet: unmet, guaranteed: map[string]wire.Tolerance{}, linkLost: make(chan struct{}, 1)}
+	tellLostLink.Handle(c.Mesh, func(context.Context, rpc.Node, struct{}) (struct{}, error) {
+		v.noteLostLink()
 		return struct{}{}, nil
 	})
 	return v
 }
 
-// Members lists the registry, from memory if it has not changed. It is for Core.Do, and only lent.
+// Members lists the registry, from memory if it has not changed. Call it inside Core.Do, and do
+// not change the result.
 func (v *Service) Members(s *core.Session) ([]members.Member, error) {
 	now := s.Store().Table(store.Members).Vector()
 	if s != v.registrySession || !maps.Equal(now, v.registryVector) {
@@ -132,7 +138,8 @@ func (v *Service) Refresh(ctx context.Context, table string) (Reach, error) {
 		if first {
 			target = all
 		} else if !all.CoversAll(target) {
-			// Its writer has gone, or has started again and repeats it under another origin.
+			// No reachable member has some of the target any more. Their writer has gone, or has restarted and
+			// repeats them under another origin, so they would never arrive.
 			target = all
 		}
 		covered, err := v.Cover(ctx, table, target, coverTime)
@@ -142,7 +149,8 @@ func (v *Service) Refresh(ctx context.Context, table string) (Reach, error) {
 	}
 }
 
-// survey returns the join of the vectors of all who answer.
+// survey asks every member what it has of a table, and returns who answered and all that they have
+// between them.
 func (v *Service) survey(ctx context.Context, table string) (reach Reach, all version.Vector, err error) {
 	var registry []members.Member
 	err = v.core.Do(ctx, func(s *core.Session) (err error) {
@@ -178,7 +186,8 @@ func (v *Service) survey(ctx context.Context, table string) (reach Reach, all ve
 	return reach, all, nil
 }
 
-// Cover waits a while for a whole copy of a table that covers a vector. It fails if ctx ends first.
+// Cover waits, for at most patience, until a table is fit to read and covers a vector. Running out
+// of patience is not an error, but the end of ctx is.
 func (v *Service) Cover(ctx context.Context, table string, target version.Vector, patience time.Duration) (covered bool, err error) {
 	waitCtx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
