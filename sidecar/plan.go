@@ -38,7 +38,7 @@ func PlanTrace(file io.Reader, weights api.Weights) (api.Plan, error) {
 	traces, err := planner.ReadTraces(file)
 	plan := api.Plan{Weights: weights, Tables: []api.TablePlan{}}
 	for _, table := range slices.Sorted(maps.Keys(traces)) {
-		in := planner.Situation{Events: traces[table], Model: planner.DefaultModel.Measured(traces[table]), Weights: planner.Weights(weights)}
+		in := planner.Input{Events: traces[table], Model: planner.DefaultModel.Measured(traces[table]), Weights: planner.Weights(weights)}
 		in.Model.Sizes = tablecache.Sizes(rpc.Node{Name: "node"}, table, nil)
 		plan.Tables = append(plan.Tables, tablecache.Describe(api.TablePlan{Table: table, Configured: config.StrategyPush}, in))
 	}

@@ -220,7 +220,7 @@ func TestPlannerKnowsWhatCrossesALink(t *testing.T) {
 		s, size := tablecache.Sizes(edge.core.Mesh.Self(), "goods", [][]byte{[]byte(row)}), float64(len(row))
 		want := map[string]float64{
 			config.StrategyPush: s.Cut + s.Record + s.Pushed*size, config.StrategyNone: s.Fetch + s.Fetched*size,
-			config.StrategyInvalidate: s.News + s.Key + s.Fetch + s.Fetched*size,
+			config.StrategyInvalidate: s.Invalidation + s.Key + s.Fetch + s.Fetched*size,
 		}[strategy]
 		t.Logf("%s: a write and a read take %d bytes, and the planner expects %.0f", strategy, rounds[10], want)
 		if math.Abs(want/float64(rounds[10])-1) > 0.2 {

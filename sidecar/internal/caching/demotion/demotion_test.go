@@ -40,11 +40,11 @@ func simulate(seed uint64, keeps func(*Copy) bool) (drops int, broken string) {
 			n.Stay()
 		case dice == 2 && !n.full && other.full:
 			n.full, n.rows = true, 0
-		case dice == 3 && n.full && n.Keeps() && written < 1<<62:
+		case dice == 3 && n.full && n.Stays() && written < 1<<62:
 			n.rows, written = n.rows|(written+1), written<<1|1
-		case dice < 8 && n.full && other.full && n.Keeps():
+		case dice < 8 && n.full && other.full && n.Stays():
 			n.rows |= other.rows
-		case dice < 10 && n.full && n.Keeps():
+		case dice < 10 && n.full && n.Stays():
 			attempt := n.Leave()
 			for to := range nodes {
 				network = append(network, message{from: i, to: to, run: runs[i], attempt: attempt, rows: n.rows})
@@ -84,7 +84,7 @@ func simulate(seed uint64, keeps func(*Copy) bool) (drops int, broken string) {
 func TestEnoughCopiesRemain(t *testing.T) {
 	total, caught := 0, 0
 	for seed := range uint64(2000) {
-		drops, broken := simulate(seed, (*Copy).Keeps)
+		drops, broken := simulate(seed, (*Copy).Stays)
 		total += drops
 		if broken != "" {
 			t.Fatalf("seed %d: %s", seed, broken)

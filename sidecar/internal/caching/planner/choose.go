@@ -26,16 +26,16 @@ type Score struct {
 	Cost float64
 }
 
-// Situation is what a choice for one table depends on.
-type Situation struct {
+// Input is everything that the choice for one table depends on.
+type Input struct {
 	Events  []Event
 	Model   Model
 	Weights Weights
 	// Allowed are the strategies to choose from; nil means all.
 	Allowed []Strategy
-	// Current has been in force for Held. It is kept for at least HoldMin.
-	Current       Strategy
-	Held, HoldMin time.Duration
+	// Current has been the table's strategy for InForce. No switch is made before InForceMin.
+	Current             Strategy
+	InForce, InForceMin time.Duration
 	// TableBytes is what making a full copy would transfer.
 	TableBytes int64
 	// Horizon is the time within which a switch must pay for itself; zero means DefaultHorizon.
@@ -47,7 +47,8 @@ const (
 	DefaultHorizon = 10 * time.Minute
 	// EventsMin is the shortest trace that is evidence for a switch.
 	EventsMin = 50
-	// A switch must save this share of the cost, and this much: less may be noise.
+	// A switch must save both this share of the cost and this amount. A smaller gain may be
+	// noise.
 	savingShareMin, savingMin = 0.2, 0.05
 )
 
@@ -55,7 +56,8 @@ const (
 type Choice struct {
 	// Scores are those of the allowed strategies and the current one, cheapest first.
 	Scores []Score
-	// Best costs least, if the trace is long enough to tell. Next is the one to use, given the cost of switching.
+	// Best is the strategy that costs least, if the trace is long enough to tell. Next is the
+	// one to use, once the cost of switching is counted.
 	Best, Next Strategy
 	Reason     string
 }
@@ -69,7 +71,7 @@ func (c Choice) Score(s Strategy) Score {
 }
 
 // Choose scores the strategies, and says whether to switch.
-func Choose(s Situation) Choice {
+func Choose(s Input) Choice {
 	s.Current = cmp.Or(s.Current, Push)
 	c := Choice{Next: s.Current}
 	for i, strategy := range slices.Concat([]Strategy{s.Current}, Strategies) { // the current one wins ties
@@ -92,8 +94,8 @@ func Choose(s Situation) Choice {
 		c.Reason = fmt.Sprintf("%s costs least (%.2f)", now.Strategy, now.Cost)
 	case now.Cost-total(next) < max(savingShareMin*now.Cost, savingMin):
 		c.Reason = fmt.Sprintf("%s would cost %.2f against %.2f, which does not pay for a switch", best.Strategy, best.Cost, now.Cost)
-	case s.Held < s.HoldMin:
-		c.Reason = fmt.Sprintf("%s would cost %.2f against %.2f, but %s stays for another %s", next.Strategy, next.Cost, now.Cost, now.Strategy, (s.HoldMin - s.Held).Round(time.Second))
+	case s.InForce < s.InForceMin:
+		c.Reason = fmt.Sprintf("%s would cost %.2f against %.2f, but %s stays for another %s", next.Strategy, next.Cost, now.Cost, now.Strategy, (s.InForceMin - s.InForce).Round(time.Second))
 	default:
 		c.Next = next.Strategy
 		c.Reason = fmt.Sprintf("%s costs %.2f against %.2f for %s: reads take %s against %s, %.1f%% are stale against %.1f%%, and links carry %.1f KiB/s against %.1f",
@@ -105,7 +107,7 @@ func Choose(s Situation) Choice {
 
 // switchCost spreads a copy of the table over the horizon. Dropping a full copy
 // is charged like making one, since that is what changing back would take.
-func (s Situation) switchCost(from, to Score) float64 {
+func (s Input) switchCost(from, to Score) float64 {
 	if from.Strategy.Full() == to.Strategy.Full() {
 		return 0
 	}

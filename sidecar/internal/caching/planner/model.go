@@ -46,10 +46,11 @@ type Model struct {
 
 // Sizes are the bytes that each exchange puts on a link, both ways, with framing and acknowledgements.
 type Sizes struct {
-	// Cut is a pushed cut, Notice the word that lazy holds changes back, Fetch a read at a
-	// full copy, HandOver a cache's write, and News the word that rows have changed: all without rows.
-	Cut, Notice, Fetch, HandOver, News float64
-	// Record is what each row adds to a cut beside its values, and Key what each adds to news.
+	// These are the sizes of messages with no rows in them. Cut is a pushed cut, Notice tells
+	// a lazy node that changes are held back, Fetch is a cache's read at a full copy, Forward
+	// is a cache's write, and Invalidation tells a cache that rows have changed.
+	Cut, Notice, Fetch, Forward, Invalidation float64
+	// Record is what each row adds to a cut beside its values, and Key what each adds to an invalidation.
 	Record, Key float64
 	// A byte of a row costs Pushed alone in a cut, Packed among others, and Fetched in a call.
 	Pushed, Packed, Fetched float64
@@ -78,7 +79,8 @@ func (m Model) Measured(events []Event) Model {
 		}
 	}
 	m.RoundTrip = cmp.Or(max(median(fetched)-cmp.Or(median(local), m.LocalRead), 0), m.RoundTrip, 2*median(arrived), defaultRoundTrip)
-	// The mean, since the reads that find the node busy are part of what is predicted.
+	// Take the mean, not the median: reads that find the node busy are part of what is
+	// predicted.
 	m.LocalRead = cmp.Or(mean(local), m.LocalRead)
 	return m
 }

@@ -21,7 +21,7 @@ const ms = time.Millisecond
 
 // plainSizes make every message cost so much, and a row its own size.
 func plainSizes(message float64) Sizes {
-	return Sizes{Cut: message, Fetch: 2 * message, HandOver: message, News: message, Pushed: 1, Packed: 1, Fetched: 1}
+	return Sizes{Cut: message, Fetch: 2 * message, Forward: message, Invalidation: message, Pushed: 1, Packed: 1, Fetched: 1}
 }
 
 func testModel() Model {
@@ -158,26 +158,26 @@ func TestMeasured(t *testing.T) {
 func TestChoose(t *testing.T) {
 	written, read := workload(1, 5000, 0.95), workload(1, 5000, 0.02)
 	for name, c := range map[string]struct {
-		Situation
+		Input
 		full   bool
 		reason string
 	}{
-		"often written": {Situation{Events: written, Current: Push}, false, "for push"},
-		"often read":    {Situation{Events: read, Current: None}, true, "for none"},
-		"huge":          {Situation{Events: read, Current: None, TableBytes: 1 << 30}, false, "does not pay"},
-		"just switched": {Situation{Events: read, Current: None, HoldMin: time.Minute}, false, "another 1m0s"},
-		"little known":  {Situation{Events: written[:9], Current: Push}, true, "too few"},
-		"no choice":     {Situation{Events: written, Current: Push, Allowed: []Strategy{Push}}, true, "costs least"},
+		"often written": {Input{Events: written, Current: Push}, false, "for push"},
+		"often read":    {Input{Events: read, Current: None}, true, "for none"},
+		"huge":          {Input{Events: read, Current: None, TableBytes: 1 << 30}, false, "does not pay"},
+		"just switched": {Input{Events: read, Current: None, InForceMin: time.Minute}, false, "another 1m0s"},
+		"little known":  {Input{Events: written[:9], Current: Push}, true, "too few"},
+		"no choice":     {Input{Events: written, Current: Push, Allowed: []Strategy{Push}}, true, "costs least"},
 	} {
 		c.Model, c.Weights = testModel(), DefaultWeights
-		if got := Choose(c.Situation); got.Next.Full() != c.full || !strings.Contains(got.Reason, c.reason) {
+		if got := Choose(c.Input); got.Next.Full() != c.full || !strings.Contains(got.Reason, c.reason) {
 			t.Errorf("%s: chose %s, since %s", name, got.Next, got.Reason)
 		}
 	}
 }
 
 func TestChoiceDoesNotFlap(t *testing.T) {
-	s := Situation{Model: testModel(), Weights: DefaultWeights, Current: Push, TableBytes: 1 << 20}
+	s := Input{Model: testModel(), Weights: DefaultWeights, Current: Push, TableBytes: 1 << 20}
 	best, switches := map[bool]bool{}, 0
 	for seed := range uint64(100) {
 		s.Events = workload(seed, 5000, 0.59) // where full copies and caches cost about the same

@@ -23,7 +23,7 @@ func (r *replay) recall(events []Event) []*row {
 		n, known := index[e.Key]
 		if !known {
 			n, index[e.Key] = len(pasts), len(pasts)
-			pasts = append(pasts, past{row: row{fetchedAt: longAgo, landsAt: longAgo, newsAt: longAgo}})
+			pasts = append(pasts, past{row: row{fetchedAt: longAgo, landsAt: longAgo, invalidatedAt: longAgo}})
 		}
 		p := &pasts[n]
 		rows[i] = &p.row
@@ -60,8 +60,8 @@ type history struct {
 	began, span time.Duration
 	// unwritten is the share of the rows read that are not written within a span.
 	unwritten float64
-	// owed is the part of a row that chance has yet to pick.
-	owed float64
+	// carry is the fraction of a row that is left over from the shares given out so far.
+	carry float64
 }
 
 // writtenSince takes the span before the trace to have had the same writes. Further
@@ -71,11 +71,11 @@ func (h *history) writtenSince(p *past, since time.Duration) bool {
 		return true
 	}
 	spans := max(float64(h.began-h.span-since)/float64(h.span), 0)
-	h.owed += 1 - math.Pow(h.unwritten, spans)
-	if h.owed < 0.5 {
+	h.carry += 1 - math.Pow(h.unwritten, spans)
+	if h.carry < 0.5 {
 		return false
 	}
-	h.owed--
+	h.carry--
 	return true
 }
 

@@ -29,7 +29,7 @@ func Replay(s Strategy, events []Event, m Model) (p Prediction) {
 	if len(events) == 0 {
 		return p
 	}
-	r := replay{Model: m, strategy: s, cutAt: longAgo, newsLeaves: longAgo}
+	r := replay{Model: m, strategy: s, cutAt: longAgo, invalidationLeaves: longAgo}
 	rows := r.recall(events)
 	first := min(max(int(m.WarmUp*float64(len(events))), 0), len(events)-1)
 	for i, e := range events {
@@ -67,9 +67,10 @@ type replay struct {
 	tally
 	strategy Strategy
 	recent   list.List // of the cached *row, the last used first
-	// cutAt is when the last cut arrived, and newsLeaves when the last news leaves the full copy.
-	cutAt, newsLeaves time.Duration
-	batch             *batch // lazy's latest
+	// cutAt is when the last cut arrived, and invalidationLeaves is when the latest invalidation
+	// leaves the full copy.
+	cutAt, invalidationLeaves time.Duration
+	batch                     *batch // lazy's latest
 }
 
 // batch is the changes that lazy sends together.
@@ -82,17 +83,17 @@ type row struct {
 	cached *list.Element
 	// The last fetch left this node at fetchedAt, and is back at landsAt.
 	fetchedAt, landsAt time.Duration
-	// behind says that there is a write which this node has not got. It hears of it at newsAt, or with batch.
-	behind bool
-	newsAt time.Duration
-	batch  *batch
+	// behind says that there is a write which this node has not got. It hears of it at invalidatedAt, or with batch.
+	behind        bool
+	invalidatedAt time.Duration
+	batch         *batch
 }
 
 func (r *replay) localWrite(e Event, w *row) {
 	if r.strategy.Full() {
 		r.send(e, e.At+e.Delay, r.Cut, r.Pushed, r.Packed)
 	} else {
-		r.send(e, e.At+e.Delay, r.HandOver, r.Fetched, r.Fetched)
+		r.send(e, e.At+e.Delay, r.Forward, r.Fetched, r.Fetched)
 	}
 	r.keep(w, e.At)
 }
@@ -112,17 +113,18 @@ func (r *replay) remoteWrite(e Event, w *row) {
 	switch {
 	case r.strategy == Push:
 		r.send(e, arrives, r.Cut, r.Pushed, r.Packed)
-		w.newsAt = arrives
+		w.invalidatedAt = arrives
 	case r.strategy == Lazy:
 		r.holdBack(e, w, known)
 	case e.At < w.landsAt-r.RoundTrip/2:
 		return // a fetch on its way there brings it
 	case r.strategy == Invalidate && w.cached != nil && !w.behind:
-		// The cache asks for news again once it has the last, so news gathers for a round trip.
-		if known > r.newsLeaves {
-			r.newsLeaves, r.bytes = max(known, r.newsLeaves+r.RoundTrip), r.bytes+r.News
+		// A cache asks for the next invalidations only once it has the last, so they pile up
+		// for a round trip and travel together.
+		if known > r.invalidationLeaves {
+			r.invalidationLeaves, r.bytes = max(known, r.invalidationLeaves+r.RoundTrip), r.bytes+r.Invalidation
 		}
-		w.newsAt, r.bytes = r.newsLeaves+r.RoundTrip/2, r.bytes+r.Key
+		w.invalidatedAt, r.bytes = r.invalidationLeaves+r.RoundTrip/2, r.bytes+r.Key
 	}
 	w.behind = true
 }
@@ -144,9 +146,9 @@ func (r *replay) read(e Event, w *row) {
 	r.reads++
 	if r.strategy.Full() {
 		if w.batch != nil {
-			w.newsAt = w.batch.leaves + r.RoundTrip/2
+			w.invalidatedAt = w.batch.leaves + r.RoundTrip/2
 		}
-		if w.behind && e.At < w.newsAt {
+		if w.behind && e.At < w.invalidatedAt {
 			r.stale++
 		}
 		return
@@ -159,7 +161,7 @@ func (r *replay) read(e Event, w *row) {
 	}
 	expired := r.strategy == TTL && at-w.fetchedAt >= r.TTL
 	switch {
-	case w.cached == nil, expired && !r.Revalidate, r.strategy == Invalidate && w.behind && at >= w.newsAt:
+	case w.cached == nil, expired && !r.Revalidate, r.strategy == Invalidate && w.behind && at >= w.invalidatedAt:
 		r.fetch(w, at, e.Bytes)
 	case r.strategy != Verify && !expired:
 		r.recent.MoveToFront(w.cached)
@@ -179,7 +181,7 @@ func (r *replay) fetch(w *row, at time.Duration, rowBytes int) {
 	w.landsAt = at + r.RoundTrip
 }
 
-// keep notes that the node has the row as it was at a time.
+// keep records that the node has the row as it was at a time.
 func (r *replay) keep(w *row, at time.Duration) {
 	w.behind, w.fetchedAt = false, at
 	switch {

@@ -33,7 +33,8 @@ type Event struct {
 }
 
 const (
-	// Of so many rows the first so many bytes are kept, and renewed so often.
+	// These bound the samples of rows: how many are kept, how many bytes of each, and how
+	// often they are renewed.
 	samplesMax, sampleBytesMax, sampleTime = 8, 4096, time.Second
 	// keysPerEvent sizes a generation of the keys whose last reads are remembered.
 	keysPerEvent = 4
@@ -99,13 +100,15 @@ func (t *Trace) AddRead(e Event, row []byte, ttl time.Duration) {
 func (t *Trace) add(to *ring, e Event, row []byte) {
 	e.Bytes = len(row)
 	to.add(e, t.limit)
-	// By key, so that a hot row is not taken for many that are alike.
+	// Samples are placed by key. Otherwise one row that is read often would fill them all, and
+	// the table would seem to compress very well.
 	if s := &t.samples[e.Key%samplesMax]; len(row) > 0 && (s.row == nil || e.At >= s.at+sampleTime) {
 		*s = sample{slices.Clone(row[:min(len(row), sampleBytesMax)]), e.At}
 	}
 }
 
-// Demand counts all reads, each the less the older it is: by 1/e after DefaultHorizon.
+// Demand counts the reads so far. Older reads count for less: the weight of each falls by a
+// factor of e in every DefaultHorizon.
 func (t *Trace) Demand(now time.Duration) float64 {
 	t.mu.Lock()
 	defer t.mu.Unlock()

@@ -13,7 +13,8 @@ import (
 const (
 	// entryBytes and rowBytes are about what Go adds to an entry and to each of its rows.
 	entryBytes, rowBytes = 400, 32
-	// widerMax bounds the results of one family that a miss looks through.
+	// widerMax bounds how many results of one family are searched for one that contains the
+	// answer.
 	widerMax = 64
 )
 
@@ -24,14 +25,16 @@ type cache struct {
 	bytes       int
 }
 
-// generation is the results of one query that stand or fall together.
+// generation is the cached results of one query that share a watch. They are all dropped when
+// it reports a change.
 type generation struct {
 	name    string
 	shape   shape
 	basis   basis
 	entries map[string]*entry   // by arguments
 	wider   map[string][]*entry // by family: the latest that are complete
-	// links were the node's when it asked. Any of them may be the way to the origin.
+	// links are those that the node had when it asked. Any of them may be the way to the
+	// origin, so the generation is dropped when one ends.
 	links []*core.Peer
 	// stop, if not nil, ends the watch on the basis.
 	stop func()
@@ -69,8 +72,8 @@ func (c *cache) lookup(r request) (_ shape, rows []dbadapter.Row, source string)
 	return shape{}, nil, ""
 }
 
-// store keeps an answer. If that begins a generation, the caller must watch its
-// basis, and drop it at the first change or doubt.
+// store keeps an answer. If that begins a generation, the caller must watch its basis, and
+// drop it as soon as that changes or the watch fails.
 func (c *cache) store(r request, a answer, bytesMax int) (begun *generation) {
 	args, err := parseArgs(a.Shape.Params, r.Params)
 	if err != nil || a.Uncached != "" {
@@ -78,7 +81,9 @@ func (c *cache) store(r request, a answer, bytesMax int) (begun *generation) {
 	}
 	g := c.generations[r.Name]
 	if g != nil && g.basis.Origin == a.Basis.Origin && a.Basis.Clock < g.basis.Clock {
-		return nil // overtaken on its way: the watch began too late to cover it
+		// This answer is older than the generation's watch, which would not report the changes
+		// in between.
+		return nil
 	}
 	if g == nil || !g.admits(a) {
 		c.drop(g)
@@ -105,7 +110,8 @@ func (c *cache) store(r request, a answer, bytesMax int) (begun *generation) {
 	return begun
 }
 
-// admits reports whether the generation's watch covers an answer, and is not known to be due.
+// admits reports whether an answer may join the generation: the watch covers its tables, and
+// the answer shows no change that the watch is about to report.
 func (g *generation) admits(a answer) bool {
 	return a.Basis.Origin == g.basis.Origin && a.Changed <= g.basis.Clock && reflect.DeepEqual(a.Shape, g.shape) &&
 		!slices.ContainsFunc(a.Basis.Tables, func(table string) bool { return !slices.Contains(g.basis.Tables, table) })

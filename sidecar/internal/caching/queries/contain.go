@@ -18,8 +18,9 @@ func family(n dbadapter.Narrowing, args []dbadapter.Value) string {
 	return string(dbadapter.NewRow(fixed...))
 }
 
-// narrow picks the answer for args out of a complete result of the same family.
-// It fails unless that contains it, and every comparison is certain.
+// narrow picks the answer for args out of a complete cached result of the same family. It
+// fails unless that result's bounds contain those of args, and both engines would compare each
+// value in the same way.
 func narrow(bounds []dbadapter.Bound, wide *entry, args []dbadapter.Value) (rows []dbadapter.Row, ok bool) {
 	var tighter []dbadapter.Bound
 	for _, b := range bounds {

@@ -10,67 +10,17 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"time"
 
 	"github.com/rowcast/rowcast/dbadapter"
 	"github.com/rowcast/rowcast/sidecar/config"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
-	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
 	"github.com/rowcast/rowcast/sidecar/internal/host/core"
 	"github.com/rowcast/rowcast/sidecar/internal/host/database"
 	"github.com/rowcast/rowcast/sidecar/internal/host/rpc"
 )
 
-const (
-	findMethod  rpc.Method[string, bool]    = "query.find"
-	runMethod   rpc.Method[request, answer] = "query.run"
-	watchMethod rpc.Method[basis, bool]     = "query.watch"
-
-	// runningMax queries run at once. The others wait, within their timeout.
-	runningMax = 4
-	// watchTime is how often an origin confirms that nothing has changed.
-	watchTime = 5 * time.Second
-)
-
-type request struct {
-	Name string `json:"name"`
-	// Params is a URL's query, since JSON would alter text that is not UTF-8.
-	Params string `json:"params"`
-}
-
-type answer struct {
-	// Status, if not zero, is the HTTP status of a refusal.
-	Status  int    `json:"status,omitempty"`
-	Refusal string `json:"refusal,omitempty"`
-	// InPart says that the refusal is for a table which another origin may hold in full.
-	InPart bool `json:"in_part,omitempty"`
-
-	Shape shape           `json:"shape"`
-	Rows  []dbadapter.Row `json:"rows"`
-	// Uncached says why the rows may not be kept. Else they hold until Basis changes.
-	Uncached string        `json:"uncached,omitempty"`
-	Basis    basis         `json:"basis"`
-	MaxAge   time.Duration `json:"max_age"`
-	// Changed is when a table of the basis last changed, by the origin's clock.
-	Changed uint64 `json:"changed"`
-}
-
-// shape is what all of a query's answers share.
-type shape struct {
-	Node      string              `json:"node"`
-	Params    []string            `json:"params"`
-	Columns   []string            `json:"columns"`
-	Narrowing dbadapter.Narrowing `json:"narrowing"`
-}
-
-// basis is the tables that an answer comes from, and the origin's store.Clock before it read them.
-type basis struct {
-	Origin wire.NodeID `json:"origin"`
-	Clock  uint64      `json:"clock"`
-	Tables []string    `json:"tables"`
-}
-
-// lastChange fails if changes to one of the tables could go unnoticed.
+// lastChange is the ChangeCount at which one of the tables last changed. It fails if a change
+// to one of them could go unnoticed.
 func (b basis) lastChange(s *core.Session) (at uint64, err error) {
 	if s.ID != b.Origin {
 		return 0, errors.New("the database was opened again")
@@ -95,8 +45,10 @@ func (s *Service) watch(ctx context.Context, _ rpc.Node, b basis) (changed bool,
 	}
 	waiting, cancel := context.WithTimeout(ctx, watchTime)
 	defer cancel()
-	if err = s.core.Await(waiting, check); errors.Is(err, context.DeadlineExceeded) {
-		// Silence from a replica that is stuck confirms nothing.
+	err = s.core.Await(waiting, check)
+	if errors.Is(err, context.DeadlineExceeded) {
+		// No change was seen, but the replica may be stuck. Say "unchanged" only once it has
+		// run the check again.
 		err = s.core.Do(ctx, func(session *core.Session) error {
 			_, err := check(session)
 			return err
@@ -111,7 +63,8 @@ func refusal(status int, format string, args ...any) (answer, error) {
 
 // run answers a query that this node declares.
 func (s *Service) run(ctx context.Context, _ rpc.Node, r request) (a answer, err error) {
-	// The clock is read first, so that no change to the rows or the declaration falls before it unseen.
+	// Read the count of changes first. Any later change to the rows or to the query's
+	// declaration then has a greater count, and the edge's watch sees it.
 	var engine dbadapter.Engine
 	var incomplete []string
 	if err := s.core.Peek(ctx, func(session *core.Session) {
@@ -143,11 +96,12 @@ func (s *Service) run(ctx context.Context, _ rpc.Node, r request) (a answer, err
 	case len(slices.Compact(slices.Sorted(slices.Values(result.Columns)))) < len(result.Columns):
 		return a, fmt.Errorf("two columns of the query %q have one name; tell them apart with AS", r.Name)
 	}
-	// Looked at before and after, since a table may fill or empty meanwhile.
-	var doubt error
+	// Look for incomplete tables both before and after the query, since a table may fill or
+	// empty while it runs.
+	var uncaptured error
 	if err := s.core.Peek(ctx, func(session *core.Session) {
 		incomplete, a.Basis.Tables = append(incomplete, incompleteTables(session)...), result.Tables
-		a.Changed, doubt = a.Basis.lastChange(session)
+		a.Changed, uncaptured = a.Basis.lastChange(session)
 	}); err != nil {
 		return a, err
 	}
@@ -164,8 +118,8 @@ func (s *Service) run(ctx context.Context, _ rpc.Node, r request) (a answer, err
 		a.Uncached = "its cache is off"
 	case result.Opaque != "":
 		a.Uncached = "it depends on " + result.Opaque
-	case doubt != nil:
-		a.Uncached = doubt.Error()
+	case uncaptured != nil:
+		a.Uncached = uncaptured.Error()
 	case a.Changed > a.Basis.Clock:
 		a.Uncached = "a table changed while it ran"
 	}
@@ -190,7 +144,8 @@ func (s *Service) execute(ctx context.Context, engine dbadapter.Engine, q dbadap
 		return result, ctx.Err()
 	}
 	s.mu.Lock()
-	if err = s.ctx.Err(); err == nil && s.querier == nil {
+	err = s.ctx.Err()
+	if err == nil && s.querier == nil {
 		s.querier, err = database.NewQuerier(engine, s.core.Config().DB)
 	}
 	querier := s.querier

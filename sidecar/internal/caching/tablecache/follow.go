@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"sync"
 	"time"
 
@@ -14,8 +13,6 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/store"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/version"
 	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
-	"github.com/rowcast/rowcast/sidecar/internal/host/callrows"
-	"github.com/rowcast/rowcast/sidecar/internal/host/core"
 	"github.com/rowcast/rowcast/sidecar/internal/host/queue"
 	"github.com/rowcast/rowcast/sidecar/internal/host/rpc"
 )
@@ -24,18 +21,21 @@ import (
 type source struct {
 	node rpc.Node
 	id   uint64
-	// passed is a better source that refused, if there was one.
-	passed wire.NodeID
-	layout *cut.Layout
+	// refusedBy is a better source that refused the subscription, if there was one. The cache
+	// does not leave this source to try that one again.
+	refusedBy wire.NodeID
+	layout    *cut.Layout
 	// rows is about how many the table has, and roundTrip what subscribing took.
 	rows      int64
 	roundTrip time.Duration
 	ctx       context.Context
 	end       context.CancelCauseFunc
-	// The rest is used inside Core.Do. changes counts those whose news has been acted on.
+	// The rest is used inside Core.Do. changes counts the invalidations that have been acted
+	// on.
 	changes int
-	// handed covers the writes that it took from the cache, and shown those that the cache is known to show.
-	handed, shown version.Vector
+	// forwarded covers the writes that this source took from the cache. shown covers the
+	// writes that reads at the cache are known to show.
+	forwarded, shown version.Vector
 }
 
 // checkKeys is how many keys are checked in one request.
@@ -50,14 +50,17 @@ func call[Request, Answer any](ctx context.Context, c *table, from *source, meth
 	defer context.AfterFunc(from.ctx, cancel)()
 	answer, err := method.Call(callCtx, c.core.Mesh, from.node.ID, request)
 	if err != nil {
-		if err = fmt.Errorf("the full copy at node %q: %w", from.node.Name, err); ctx.Err() == nil {
+		err = fmt.Errorf("the full copy at node %q: %w", from.node.Name, err)
+		if ctx.Err() == nil {
 			from.end(err)
 		}
 	}
 	return answer, err
 }
 
-// awaitSource fails once a search that began after the call has found none.
+// awaitSource returns the cache's source, and waits for one if there is none. It fails only
+// when a search that began after the call has failed, since an earlier failure may be out of
+// date.
 func (c *table) awaitSource(ctx context.Context) (from *source, err error) {
 	earlier := -1
 	err = c.await(ctx, func(*store.Store) (bool, error) {
@@ -69,7 +72,7 @@ func (c *table) awaitSource(ctx context.Context) (from *source, err error) {
 			return true, nil
 		case earlier < 0:
 			earlier = c.searches
-			queue.Signal(c.kick)
+			queue.Signal(c.searchNow)
 		case c.failed > earlier:
 			return true, c.failure
 		}
@@ -78,7 +81,8 @@ func (c *table) awaitSource(ctx context.Context) (from *source, err error) {
 	return from, err
 }
 
-// follow keeps the cache level with a source, until either fails or should change.
+// follow keeps the cache up to date from a source. It returns when a call fails, or when the
+// cache should change its source or its role.
 func (c *table) follow(from *source) error {
 	var tasks sync.WaitGroup
 	defer tasks.Wait()
@@ -96,7 +100,7 @@ func (c *table) follow(from *source) error {
 		return nil
 	})
 	if err == nil {
-		repeat(c.hear)
+		repeat(c.receiveInvalidations)
 		repeat(c.sendWrites)
 		repeat(c.reconsider)
 		repeat(c.seekNearer)
@@ -109,28 +113,28 @@ func (c *table) follow(from *source) error {
 	return context.Cause(from.ctx)
 }
 
-// hear waits for news of changed rows, and evicts them.
-func (c *table) hear(ctx context.Context, from *source) error {
-	askCtx, cancel := context.WithTimeout(ctx, newsTime+answerTime)
+// receiveInvalidations polls the source once, and evicts the rows that have changed.
+func (c *table) receiveInvalidations(ctx context.Context, from *source) error {
+	askCtx, cancel := context.WithTimeout(ctx, pollTime+answerTime)
 	defer cancel()
-	n, err := call(askCtx, c, from, askNews, from.id)
+	n, err := call(askCtx, c, from, askInvalidations, from.id)
 	if err != nil {
 		return err
 	}
 	return c.do(ctx, func(st *store.Store) error {
-		var held []dbadapter.Key
+		var cached []dbadapter.Key
 		for _, data := range n.Keys {
 			key := dbadapter.Key(data)
-			for fl := range c.flights {
-				if _, flying := fl.stale[key]; flying {
-					fl.stale[key] = true
+			for pending := range c.pendingCalls {
+				if _, asked := pending.overtaken[key]; asked {
+					pending.overtaken[key] = true
 				}
 			}
 			if c.entries[key] != nil {
-				held = append(held, key)
+				cached = append(cached, key)
 			}
 		}
-		if err := c.evict(st, held); err != nil {
+		if err := c.evict(st, cached); err != nil {
 			return err
 		}
 		from.changes = n.Changes
@@ -138,23 +142,8 @@ func (c *table) hear(ctx context.Context, from *source) error {
 	})
 }
 
-// expire drops the rows that have outlived the ttl.
-func (c *table) expire(ctx context.Context) error {
-	return c.do(ctx, func(st *store.Store) error {
-		if !c.stored.Partial() || c.strategy != config.StrategyTTL || c.settings.Revalidate {
-			return nil
-		}
-		var expired []dbadapter.Key
-		for key, e := range c.entries {
-			if c.session.Now() >= e.at+c.ttl() {
-				expired = append(expired, key)
-			}
-		}
-		return c.evict(st, expired)
-	})
-}
-
-// check compares with the source whatever it has not promised to send news of.
+// check compares the cached rows with the source's, except those for which this source will
+// send invalidations.
 func (c *table) check(ctx context.Context, from *source) error {
 	var keys []dbadapter.Key
 	err := c.do(ctx, func(*store.Store) error {
@@ -178,7 +167,7 @@ func (c *table) check(ctx context.Context, from *source) error {
 		if err != nil {
 			break
 		}
-		var answer fetched
+		var answer fetchAnswer
 		answer, err = c.fetch(ctx, from, page, false, nil)
 		if err == nil {
 			for _, i := range answer.Later {
@@ -195,20 +184,21 @@ func (c *table) sync(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if _, err := c.handOver(ctx); err != nil && !errors.Is(err, errPaused) {
+	if _, err := c.forwardWrites(ctx); err != nil && !errors.Is(err, errPaused) {
 		return err
 	}
-	if err := c.hearAll(ctx, from, nil); err != nil {
+	if err := c.awaitInvalidations(ctx, from, nil); err != nil {
 		return err
 	}
 	return c.check(ctx, from)
 }
 
-// hearAll waits until the source covers a vector, and the cache has acted on all its news so far.
-func (c *table) hearAll(ctx context.Context, from *source, after version.Vector) (err error) {
-	answer := fetched{Behind: true}
+// awaitInvalidations waits until the source has the writes that after covers, and the cache
+// has acted on all the invalidations up to then.
+func (c *table) awaitInvalidations(ctx context.Context, from *source, after version.Vector) (err error) {
+	answer := fetchAnswer{Behind: true}
 	for answer.Behind {
-		answer, err = call(ctx, c, from, askFetch, fetching{ID: from.id, After: after})
+		answer, err = call(ctx, c, from, askFetch, fetchRequest{ID: from.id, After: after})
 		if err != nil {
 			return err
 		}
@@ -229,127 +219,11 @@ func (c *table) catchUp(ctx context.Context, target version.Vector) error {
 	}); err != nil || shown {
 		return err
 	}
-	if err := c.hearAll(ctx, from, target); err != nil {
+	if err := c.awaitInvalidations(ctx, from, target); err != nil {
 		return err
 	}
 	return c.do(ctx, func(*store.Store) error {
-		from.shown, c.doubted = from.shown.Join(target), c.session.Now()
+		from.shown, c.expiredBefore = from.shown.Join(target), c.session.Now()
 		return nil
 	})
-}
-
-var errPaused = errors.New("replication is paused")
-
-func (c *table) paused() bool {
-	peers := c.session.Peers()
-	return len(peers) > 0 && !slices.ContainsFunc(peers, func(p *core.Peer) bool { return !p.Link.Paused() })
-}
-
-// sendWrites waits for writes, and hands them over.
-func (c *table) sendWrites(ctx context.Context, from *source) error {
-	err := c.await(ctx, func(*store.Store) (bool, error) { return c.stored.Unsent() && !c.paused(), nil })
-	if err != nil {
-		return err
-	}
-	if _, err = c.handOver(ctx); from.ctx.Err() == nil {
-		c.report(err)
-	}
-	if err != nil { // reads can go on
-		pause(ctx, nil, time.Second)
-	}
-	return nil
-}
-
-// handOver sends the writes that have committed, and returns a vector that covers those which the
-// present source took. One that has gone may have left no node able to cover its own.
-func (c *table) handOver(ctx context.Context) (handed version.Vector, err error) {
-	select {
-	case c.sending <- struct{}{}:
-		defer func() { <-c.sending }()
-	case <-ctx.Done():
-		return nil, ctx.Err()
-	}
-	for {
-		var writes []store.Write
-		more := false
-		err := c.do(ctx, func(st *store.Store) (err error) {
-			writes, err = st.Caches().Outbox(c.stored)
-			if len(writes) > 0 && c.paused() {
-				return errPaused
-			}
-			var size cut.Size
-			for i := range writes {
-				size.Add(&writes[i].Record)
-			}
-			more = size.Reaches(st.Limits().Piece)
-			if c.source != nil && c.source.ctx.Err() == nil {
-				handed = c.source.handed
-			}
-			return err
-		})
-		if err != nil || len(writes) == 0 {
-			return handed, err
-		}
-		handed, err = c.send(ctx, writes)
-		if err != nil || !more {
-			return handed, err
-		}
-	}
-}
-
-func (c *table) send(ctx context.Context, writes []store.Write) (handed version.Vector, err error) {
-	from, err := c.awaitSource(ctx)
-	if err != nil {
-		return nil, err
-	}
-	request, keys, began := writing{ID: from.id}, make([]dbadapter.Key, len(writes)), c.core.Uptime()
-	for i, w := range writes {
-		keys[i] = w.Key
-		request.Rows = append(request.Rows, callrows.Encode(c.layout, w.VersionedRow)...)
-		request.Bases = append(request.Bases, w.Base)
-	}
-	// A caller that gave up halfway would have the writes sent twice.
-	ctx = from.ctx
-	err = c.fly(ctx, keys, func() {}, func(fl *flight) error {
-		answer, err := call(ctx, c, from, askWrite, request)
-		if err != nil {
-			return err
-		} else if len(answer.Became) != len(writes) {
-			return errMalformed
-		}
-		var gone []dbadapter.Key
-		err = c.do(ctx, func(st *store.Store) error {
-			latest, err := st.Caches().Delivered(c.stored, writes, answer)
-			if err != nil {
-				return err
-			}
-			c.noteHandOver(writes)
-			from.handed, handed = answer.Have, answer.Have
-			for i, became := range answer.Became {
-				c.forget(keys[i])
-				if !latest[i] {
-					continue
-				}
-				c.remember(keys[i], tagOf(became, writes[i].Row), nil, began)
-				if became.IsBaseline() || became.Erased || fl.stale[keys[i]] {
-					gone = append(gone, keys[i])
-				} else {
-					c.entries[keys[i]].source = from
-				}
-			}
-			return nil
-		})
-		if err != nil {
-			return err
-		}
-		// Even if the source has gone by now, or the rows would stay beyond max_rows.
-		return c.do(c.ctx, func(st *store.Store) error {
-			if err := c.evict(st, gone); err != nil {
-				return err
-			}
-			gone = nil
-			return c.evict(st, c.surplus(0))
-		})
-	})
-	return handed, err
 }

@@ -39,10 +39,11 @@ func allowed(settings config.Table, tolerance wire.Tolerance) []planner.Strategy
 	})
 }
 
-// configured is the situation of the table with a local name, as far as the options tell it.
-func configured(cfg config.Config, local string) planner.Situation {
+// configured is the planner's input for the table with a local name, as far as the options
+// tell it.
+func configured(cfg config.Config, local string) planner.Input {
 	settings, tolerance, every := cfg.Table(local), core.Tolerance(cfg, local), cmp.Or(cfg.Planner.Every, config.DefaultPlanEvery)
-	in := planner.Situation{
+	in := planner.Input{
 		Model: planner.DefaultModel, Weights: Weights(cfg), Allowed: allowed(settings, tolerance),
 		Current: planner.Strategy(settings.Strategy), Horizon: max(10*every, time.Minute),
 	}
@@ -52,7 +53,7 @@ func configured(cfg config.Config, local string) planner.Situation {
 		in.Model.LazyDelay, in.Model.LazyVersions = tolerance.HoldTime(), tolerance.Versions
 	}
 	if settings.Strategy == config.StrategyAuto {
-		in.Current, in.HoldMin = planner.Push, every
+		in.Current, in.InForceMin = planner.Push, every
 	}
 	return in
 }
@@ -67,8 +68,8 @@ func nearestFeeder(s *core.Session, table string) (node wire.NodeID, roundTrip t
 	return node, roundTrip
 }
 
-// situation gathers what the planner needs for a table, given by its name in the cluster.
-func (sv *Service) situation(ctx context.Context, name string) (in planner.Situation, plan api.TablePlan, err error) {
+// plannerInput collects what the planner needs for a table, given by its name in the cluster.
+func (sv *Service) plannerInput(ctx context.Context, name string) (in planner.Input, plan api.TablePlan, err error) {
 	var feeder wire.NodeID
 	var rows int64
 	err = sv.core.Do(ctx, func(s *core.Session) (err error) {
@@ -78,7 +79,7 @@ func (sv *Service) situation(ctx context.Context, name string) (in planner.Situa
 		}
 		in, plan = configured(cfg, t.Def().Name), api.TablePlan{Table: t.Def().Name, Configured: cfg.Table(t.Def().Name).Strategy, Partial: t.Partial()}
 		if c := sv.table(name); c != nil {
-			in.Current, in.Held, plan.LastSwitch = planner.Strategy(c.strategy), s.Now()-c.since, c.reason
+			in.Current, in.InForce, plan.LastSwitch = planner.Strategy(c.strategy), s.Now()-c.since, c.reason
 			if from := c.source; from != nil && from.ctx.Err() == nil {
 				feeder, in.Model.RoundTrip, rows = from.node.ID, from.roundTrip, from.rows
 				return nil
@@ -93,9 +94,10 @@ func (sv *Service) situation(ctx context.Context, name string) (in planner.Situa
 	}
 	trace := sv.trace(name)
 	writes := trace.Writes()
-	// A cache sees no writes of others, and lazy sees them late and folded.
+	// A cache does not see other nodes' writes, and a lazy table sees them late and merged.
+	// Ask a full copy for them.
 	if feeder != 0 && (plan.Partial || in.Current == planner.Lazy) {
-		writes, err = sv.writesSeenBy(ctx, feeder, in.Model.RoundTrip, about{name, sv.core.GroupsOf(plan.Table)})
+		writes, err = sv.writesSeenBy(ctx, feeder, in.Model.RoundTrip, tableRef{name, sv.core.GroupsOf(plan.Table)})
 		if err != nil {
 			return in, plan, err
 		}
@@ -115,7 +117,7 @@ func (sv *Service) situation(ctx context.Context, name string) (in planner.Situa
 }
 
 // Describe completes a table's plan with the planner's choice.
-func Describe(plan api.TablePlan, in planner.Situation) api.TablePlan {
+func Describe(plan api.TablePlan, in planner.Input) api.TablePlan {
 	choice := planner.Choose(in)
 	plan.Current, plan.Best, plan.Reason, plan.Events = string(cmp.Or(in.Current, planner.Push)), string(choice.Best), choice.Reason, len(in.Events)
 	for _, s := range choice.Scores {
@@ -139,7 +141,7 @@ func (sv *Service) Plan(ctx context.Context, weights planner.Weights) (api.Plan,
 		return plan, err
 	}
 	for _, name := range names {
-		in, table, err := sv.situation(ctx, name)
+		in, table, err := sv.plannerInput(ctx, name)
 		if errors.Is(err, ErrChanged) { // it has been dropped
 			continue
 		} else if err != nil {
@@ -151,13 +153,14 @@ func (sv *Service) Plan(ctx context.Context, weights planner.Weights) (api.Plan,
 	return plan, nil
 }
 
-// replan lets auto choose, if that is due. It fails with errReview after a switch.
+// replan lets the strategy auto choose, if that is due. It fails with errRoleChanged after a
+// switch.
 func (c *table) replan(ctx context.Context) error {
 	if c.settings.Strategy != config.StrategyAuto || c.core.Uptime() < c.planned+c.planEvery() {
 		return nil
 	}
 	c.planned = c.core.Uptime()
-	in, _, err := c.situation(ctx, c.about.Table)
+	in, _, err := c.plannerInput(ctx, c.tableRef.Table)
 	if err != nil {
 		return err
 	}
@@ -168,9 +171,10 @@ func (c *table) replan(ctx context.Context) error {
 	c.core.Logger.Info("switching a table's strategy: "+choice.Reason, "table", c.local, "from", in.Current, "to", choice.Next)
 	return c.do(ctx, func(*store.Store) error {
 		c.strategy, c.reason, c.since, c.source = string(choice.Next), choice.Reason, c.session.Now(), nil
-		c.loaded = false // so that none evicts what is held
-		c.session.ChooseLazy(c.about.Table, choice.Next == planner.Lazy)
-		return errReview
+		// Load the rows again, so that the strategy none evicts those that are cached.
+		c.loaded = false
+		c.session.ChooseLazy(c.tableRef.Table, choice.Next == planner.Lazy)
+		return errRoleChanged
 	})
 }
 

@@ -11,12 +11,12 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
 )
 
-// This file says where the copies of replicas: N go. Nodes have coordinates of their own,
-// and count reads at different moments, so they would not come to the same choice.
-// Therefore the candidate with the least key chooses, and the others follow it. Package
-// custody keeps enough copies even while they disagree.
+// This file decides which nodes keep full copies under the option replicas. Nodes have
+// coordinates of their own, and count reads at different moments, so they would not all come
+// to the same choice. Therefore the candidate with the least member key chooses, and the
+// others follow it. Package demotion keeps enough copies even while they disagree.
 
-// candidacy is a node's part in that.
+// candidacy is what a node tells the others for that choice.
 type candidacy struct {
 	// Fixed says that it keeps a full copy whatever the others do, and Full that it has one.
 	Fixed bool `json:"fixed,omitempty"`
@@ -39,7 +39,7 @@ func (sv *Service) describeCandidacy(st *offer, t *store.Table) {
 	}
 }
 
-// place returns the candidates that should hold copies. The first reply is this node's.
+// place returns the candidates that should keep copies. The first reply is this node's.
 // complete says that every node that can be reached has answered.
 func (c *table) place(replies []progress.Reply[offer], complete bool) []string {
 	self := replies[0].Member
@@ -75,7 +75,8 @@ func (c *table) revise(replies []progress.Reply[offer], copies int, last []strin
 	var current []int
 	for i, r := range replies {
 		st := r.Detail
-		// One read more spreads the copies of a table that nobody has read yet.
+		// Count one extra read, so that the copies of a table that nobody has read yet are
+		// spread out too.
 		sites[i], nodes[i] = placement.Site{Demand: float64(st.Reads + 1), Host: st.Replicas > 0, Fixed: st.Fixed}, r.ID
 		if sites[i].Host && (slices.Contains(last, r.Member) || last == nil && st.Full) {
 			current = append(current, i)

@@ -20,12 +20,13 @@ import (
 const (
 	retryMin = 50 * time.Millisecond
 	retryMax = 5 * time.Second
-	// reviewTime is how often the nodes with replicas are ranked again.
+	// reviewTime is how often the placement of full copies is reviewed.
 	reviewTime = 10 * time.Second
 )
 
-// errReview ends a subscription because the table's role or strategy should change.
-var errReview = errors.New("the strategy has changed")
+// errRoleChanged ends a subscription, or a round, because the table's role, strategy or source
+// should change. It is not a failure.
+var errRoleChanged = errors.New("the strategy has changed")
 
 // run is the table's worker.
 func (c *table) run() {
@@ -41,20 +42,21 @@ func (c *table) run() {
 		changed, began := c.core.Changed(), time.Now()
 		err := c.round(c.ctx)
 		wait := min(reviewTime, c.planEvery())
-		if errors.Is(err, errReview) {
+		if errors.Is(err, errRoleChanged) {
 			continue
 		} else if time.Since(began) > retryMax || err == nil {
 			delay = retryMin
 		}
 		c.report(err)
 		if err != nil {
-			// At random, so that two nodes that both want to leave do not meet again.
+			// Wait a random time. Two nodes that try to drop their copies at once refuse each
+			// other, and would do so again if they retried together.
 			wait, delay = delay/2+rand.N(delay), min(2*delay, retryMax)
 		}
 		select {
 		case <-c.ctx.Done():
 		case <-changed:
-		case <-c.kick:
+		case <-c.searchNow:
 		case <-time.After(wait):
 		}
 	}
@@ -69,7 +71,8 @@ func (c *table) report(err error) {
 	c.problem.Store(&problem)
 }
 
-// round gives the table the role that it should have and, for a cache, follows one source to its end.
+// round gives the table the role that it should have. If that is a cache, it follows one
+// source until the subscription ends.
 func (c *table) round(ctx context.Context) error {
 	var search int
 	var partial bool
@@ -80,14 +83,15 @@ func (c *table) round(ctx context.Context) error {
 	}); err != nil {
 		return err
 	}
-	from, err := c.settle(ctx, partial)
+	from, err := c.chooseRole(ctx, partial)
 	if from != nil {
 		c.report(nil)
 		c.core.Logger.Debug("a cache follows a full copy", "table", c.local, "source", from.node.Name)
 		return c.follow(from)
 	}
-	if err != nil && err != errReview {
-		_ = c.do(ctx, func(*store.Store) error { // if this fails, so do those who wait
+	if err != nil && err != errRoleChanged {
+		// If this fails, the calls that wait for a source fail in the same way.
+		_ = c.do(ctx, func(*store.Store) error {
 			c.failed, c.failure = search, err
 			return nil
 		})
@@ -95,8 +99,9 @@ func (c *table) round(ctx context.Context) error {
 	return err
 }
 
-// settle returns a source if the table is to be a cache.
-func (c *table) settle(ctx context.Context, partial bool) (*source, error) {
+// chooseRole demotes or promotes the table if that is due. If the table is to stay a cache, it
+// subscribes to a source and returns that.
+func (c *table) chooseRole(ctx context.Context, partial bool) (*source, error) {
 	if partial && !c.loaded {
 		if err := c.load(ctx); err != nil {
 			return nil, err
@@ -114,55 +119,57 @@ func (c *table) settle(ctx context.Context, partial bool) (*source, error) {
 	case !partial && v.wantsFull:
 		return nil, c.replan(ctx)
 	case !partial:
-		if err := c.narrow(ctx, v); err != nil {
+		if err := c.demote(ctx, v); err != nil {
 			return nil, fmt.Errorf("this node keeps its full copy for now: %w", err)
 		}
-		return nil, errReview
-	case c.mayWiden(v):
-		return nil, cmp.Or(c.widen(ctx, v), errReview)
+		return nil, errRoleChanged
+	case c.mayPromote(v):
+		return nil, cmp.Or(c.promote(ctx, v), errRoleChanged)
 	}
 	return c.nearest(ctx, v)
 }
 
-// narrow drops the full copy, if enough others vouch for theirs.
-func (c *table) narrow(ctx context.Context, v survey) error {
-	keepers := slices.DeleteFunc(slices.Clone(v.replies[1:]), func(r progress.Reply[offer]) bool {
+// demote makes a full copy a cache, if enough other nodes confirm that they have all of it.
+// Package demotion explains why that never loses the last copy.
+func (c *table) demote(ctx context.Context, v survey) error {
+	others := slices.DeleteFunc(slices.Clone(v.replies[1:]), func(r progress.Reply[offer]) bool {
 		return !r.Detail.Serves || r.Member == v.replies[0].Member
 	})
 	needed := max(c.settings.Replicas, 1)
-	if len(keepers) < needed {
-		return fmt.Errorf("it takes %d other complete copies to drop it, and %d can be reached", needed, len(keepers))
+	if len(others) < needed {
+		return fmt.Errorf("it takes %d other complete copies to drop it, and %d can be reached", needed, len(others))
 	}
-	request, attempt := keeping{about: c.about}, 0
+	request, attempt := confirmRequest{tableRef: c.tableRef}, 0
 	defer c.do(c.ctx, func(*store.Store) error {
-		c.custody.Stay()
+		c.fullCopy.Stay()
 		return nil
 	})
 	if err := c.do(ctx, func(st *store.Store) error {
 		err := c.session.DrainAll()
-		if err == nil { // so that one dot stands for this node's writes, in a token
+		// Mark this node's writes, so that one dot can stand for them all in a token.
+		if err == nil {
 			_, _, err = st.MarkOwnWrites([]*store.Table{c.stored})
 		}
-		attempt, request.Have = c.custody.Leave(), c.stored.Vector().Join(nil)
+		attempt, request.Have = c.fullCopy.Leave(), c.stored.Vector().Join(nil)
 		return err
 	}); err != nil {
 		return err
 	}
 	var kept version.Vector
 	var confirmed []string
-	for i := 0; i < len(keepers) && len(confirmed) < needed; i++ {
+	for i := 0; i < len(others) && len(confirmed) < needed; i++ {
 		askCtx, cancel := context.WithTimeout(ctx, answerTime)
-		have, err := askKeep.Call(askCtx, c.core.Mesh, keepers[i].ID, request)
+		have, err := askConfirm.Call(askCtx, c.core.Mesh, others[i].ID, request)
 		cancel()
 		if err == nil {
-			kept, confirmed = kept.Join(have), append(confirmed, keepers[i].Member)
+			kept, confirmed = kept.Join(have), append(confirmed, others[i].Member)
 		}
 	}
 	return c.do(ctx, func(st *store.Store) error {
 		for _, member := range confirmed {
-			c.custody.Confirm(attempt, member)
+			c.fullCopy.Confirm(attempt, member)
 		}
-		if !c.custody.MayDrop(needed) {
+		if !c.fullCopy.MayDrop(needed) {
 			return fmt.Errorf("%d of the %d other nodes that it takes have confirmed that they hold all of it", len(confirmed), needed)
 		}
 		if err := st.Caches().Demote(c.stored, kept); err != nil {
@@ -175,8 +182,10 @@ func (c *table) narrow(ctx context.Context, v survey) error {
 	})
 }
 
-func (c *table) widen(ctx context.Context, v survey) error {
-	if err := c.shed(ctx); err != nil {
+// promote makes a cache a full copy. It empties the table first, and replication then copies
+// it.
+func (c *table) promote(ctx context.Context, v survey) error {
+	if err := c.evictAll(ctx); err != nil {
 		return err
 	}
 	return c.do(ctx, func(st *store.Store) error {
@@ -189,17 +198,19 @@ func (c *table) widen(ctx context.Context, v survey) error {
 	})
 }
 
-// shed empties the cache. It has no source meanwhile, so nothing fills it.
-func (c *table) shed(ctx context.Context) (err error) {
+// evictAll empties the cache. It has no source meanwhile, so nothing fills it.
+func (c *table) evictAll(ctx context.Context) (err error) {
 	for at := (store.EvictCursor{}); !at.Done && err == nil; pause(ctx, nil, 5*time.Millisecond) {
 		err = c.do(ctx, func(st *store.Store) (err error) {
 			for key := range c.entries {
 				c.forget(key)
 			}
-			// That the table is partial must be on disk before a row goes.
-			if err = st.Flush(dbadapter.Durable); err == nil {
-				at, err = st.Caches().EvictAll(c.stored, at)
+			// It must be on disk that the table is a cache before any row goes. After a crash,
+			// the missing rows would otherwise pass for deletes.
+			if err := st.Flush(dbadapter.Durable); err != nil {
+				return err
 			}
+			at, err = st.Caches().EvictAll(c.stored, at)
 			return err
 		})
 	}
@@ -222,15 +233,16 @@ func (c *table) load(ctx context.Context) error {
 			for _, r := range rows {
 				c.remember(r.Key, tagOf(r.Fetched(), r.Row), nil, c.session.Now())
 			}
-			if err = c.evict(st, c.surplus(0)); err == nil {
-				cursor = next
+			if err := c.evict(st, c.surplus(0)); err != nil {
+				return err
 			}
-			return err
+			cursor = next
+			return nil
 		})
 		if err != nil {
 			return err
 		} else if c.outdated {
-			return c.shed(ctx)
+			return c.evictAll(ctx)
 		}
 	}
 	c.loaded = true

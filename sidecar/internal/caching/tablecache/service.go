@@ -1,6 +1,11 @@
-// Package tablecache runs the tables of which a node holds only a part, serves the
-// caches of other nodes from its full copies, and moves a table between the two.
-// docs/manual/reference/caching.md says what that promises.
+// Package tablecache lets a node keep only some rows of a table, as a cache of another node's
+// full copy. docs/manual/reference/caching.md says what that promises.
+//
+// Each table that is or may become a cache has a worker (table.go). The worker decides whether
+// the table is a cache or a full copy, and demotes or promotes it (role.go). As a cache it
+// subscribes to one full copy, its source (nearest.go, follow.go), fetches the rows that are
+// read (read.go, fetch.go), and forwards the rows that are written (forward.go). The full
+// copy's half is in serve.go and subscription.go.
 package tablecache
 
 import (
@@ -25,17 +30,17 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/reads/freshness"
 )
 
-// Service is one node's part.
+// Service runs this node's caches, and serves the caches of other nodes from its full copies.
 type Service struct {
 	core       *core.Core
-	current    *freshness.Service
+	freshness  *freshness.Service
 	roster     *members.Roster
 	latency    *latency.Map
 	recovering func(*core.Session) string
 	feeders    func(ctx context.Context, table string) []wire.NodeID
 
-	// mu may be taken inside Core.Do, and so is never held around it. The maps
-	// go by a table's name in the cluster.
+	// mu is locked inside Core.Do, so never call Core.Do with it locked. The maps are keyed by
+	// a table's name in the cluster, or by a subscription's ID.
 	mu            sync.Mutex
 	tables        map[string]*table
 	subscriptions map[uint64]*subscription
@@ -50,7 +55,7 @@ func New(
 	recovering func(*core.Session) string, feeders func(ctx context.Context, table string) []wire.NodeID,
 ) *Service {
 	sv := &Service{
-		core: c, current: v, roster: r, latency: l, recovering: recovering, feeders: feeders,
+		core: c, freshness: v, roster: r, latency: l, recovering: recovering, feeders: feeders,
 		tables: map[string]*table{}, subscriptions: map[uint64]*subscription{}, traces: map[string]*planner.Trace{},
 	}
 	sv.serveCaches()
@@ -63,10 +68,11 @@ func (sv *Service) Run(ctx context.Context) {
 	defer workers.Wait()
 	var session *core.Session
 	var refreshedAt uint64
-	untold := false
+	rosterOutdated := false
 	for ctx.Err() == nil {
 		changed := sv.core.Changed()
-		_ = sv.core.Await(ctx, func(s *core.Session) (bool, error) { // it ends with the session
+		// This wait ends only with the session or ctx.
+		_ = sv.core.Await(ctx, func(s *core.Session) (bool, error) {
 			newSession := s != session
 			if newSession {
 				session = s
@@ -76,15 +82,16 @@ func (sv *Service) Run(ctx context.Context) {
 			if newSession || refreshedAt != s.Store().RefreshedAt() {
 				refreshedAt = s.Store().RefreshedAt()
 				if sv.reconcile(s, &workers) {
-					untold = true
+					rosterOutdated = true
 				}
 			}
-			// The other members choose their links by what this one caches.
-			if untold {
+			// The other members choose their links by which tables this one caches, so they
+			// must be told.
+			if rosterOutdated {
 				if err := sv.roster.Read(s.Store()); err != nil {
 					return false, err
 				}
-				untold = false
+				rosterOutdated = false
 			}
 			return false, nil
 		})
@@ -127,7 +134,7 @@ func (sv *Service) reconcile(s *core.Session, workers *sync.WaitGroup) bool {
 	}
 	for _, old := range before {
 		old.stop()
-		s.ChooseLazy(old.about.Table, false)
+		s.ChooseLazy(old.tableRef.Table, false)
 	}
 	return len(before)+len(sv.tables) > 0
 }
@@ -159,18 +166,19 @@ func (sv *Service) Read(ctx context.Context, table string, key dbadapter.Key, ur
 	began := time.Now()
 	got, err := c.read(ctx, key, urgent)
 	if err == nil {
-		sv.NoteRead(table, key, got.row, time.Since(began), got.asked)
+		sv.TraceRead(table, key, got.row, time.Since(began), got.asked)
 	}
 	return got.row, got.unreached, err
 }
 
-// HandOver sends the writes to a partial table to a full copy, and returns a vector that covers them there.
-func (sv *Service) HandOver(ctx context.Context, name string) (handed version.Vector, err error) {
+// ForwardWrites forwards the writes to a partial table to a full copy, and returns a vector that
+// covers them there.
+func (sv *Service) ForwardWrites(ctx context.Context, name string) (forwarded version.Vector, err error) {
 	err = sv.whilePartial(ctx, name, func(c *table) (err error) {
-		handed, err = c.handOver(ctx)
+		forwarded, err = c.forwardWrites(ctx)
 		return err
 	})
-	return handed, err
+	return forwarded, err
 }
 
 // CatchUp returns once reads of a partial table show the writes that a vector covers, or it is no longer partial.
@@ -197,8 +205,9 @@ func (sv *Service) whilePartial(ctx context.Context, name string, f func(*table)
 	return ctx.Err()
 }
 
-// Sync hands over the writes to every partial table, and checks what each holds.
-// It passes over those that no reachable node has in full, and names one whose writes are stranded so.
+// Sync forwards the writes to every partial table, and checks its rows against its source. It
+// skips a table that no reachable node has in full. If such a table has writes that wait to be
+// forwarded, it returns the table's name.
 func (sv *Service) Sync(ctx context.Context) (stranded string, err error) {
 	var names []string
 	err = sv.core.Peek(ctx, func(s *core.Session) {
@@ -213,7 +222,8 @@ func (sv *Service) Sync(ctx context.Context) (stranded string, err error) {
 		if c == nil {
 			return "", ErrChanged
 		}
-		if err = c.sync(ctx); errors.Is(err, errNoCopy) {
+		err = c.sync(ctx)
+		if errors.Is(err, errNoCopy) {
 			err = c.do(ctx, func(st *store.Store) error {
 				writes, err := st.Caches().Outbox(c.stored)
 				if len(writes) > 0 {

@@ -39,10 +39,10 @@ func Sizes(node rpc.Node, table string, rows [][]byte) (s planner.Sizes) {
 		key:     dbadapter.Key(dbadapter.NewRow(dbadapter.IntValue(100_000))),
 	}
 	z.pushed(nil) // the first cut on a link spells its layout out
-	s.Cut, s.Fetch, s.HandOver = z.pushed(), z.fetched(), z.handedOver()
+	s.Cut, s.Fetch, s.Forward = z.pushed(), z.fetched(), z.forwarded()
 	s.Record, s.Notice = z.pushed(nil)-s.Cut, float64(z.gauge.Bytes(&wire.Changed{Tables: []string{table}}))
-	s.News = z.news()
-	s.Key, s.Subscription = z.news([]byte(z.key), []byte(z.key))-z.news([]byte(z.key)), s.News/newsTime.Seconds()
+	s.Invalidation = z.invalidations()
+	s.Key, s.Subscription = z.invalidations([]byte(z.key), []byte(z.key))-z.invalidations([]byte(z.key)), s.Invalidation/pollTime.Seconds()
 	bytes := 0.0
 	for _, row := range rows {
 		bytes, s.Pushed, s.Fetched = bytes+float64(len(row)), s.Pushed+z.pushed(row)-s.Cut-s.Record, s.Fetched+z.fetched(row)-s.Fetch
@@ -69,18 +69,18 @@ func (z sizer) pushed(rows ...[]byte) float64 {
 }
 
 func (z sizer) fetched(rows ...[]byte) float64 {
-	var answer fetched
+	var answer fetchAnswer
 	for _, row := range rows {
 		answer.Rows = append(answer.Rows, callrows.Encode(z.layout, store.VersionedRow{Layout: z.layout, Record: *z.record(row)})...)
 	}
-	return float64(askFetch.Bytes(z.gauge, z.node, fetching{ID: math.MaxInt64, Keys: [][]byte{[]byte(z.key)}, Tags: []uint64{math.MaxInt64}}, answer))
+	return float64(askFetch.Bytes(z.gauge, z.node, fetchRequest{ID: math.MaxInt64, Keys: [][]byte{[]byte(z.key)}, Tags: []uint64{math.MaxInt64}}, answer))
 }
 
-func (z sizer) handedOver() float64 {
+func (z sizer) forwarded() float64 {
 	versions := []version.Version{z.version}
-	return float64(askWrite.Bytes(z.gauge, z.node, writing{ID: math.MaxInt64, Bases: versions}, store.Receipt{Became: versions, Have: version.Vector{z.version.Origin: z.version.Seq}}))
+	return float64(askWrite.Bytes(z.gauge, z.node, writeRequest{ID: math.MaxInt64, Bases: versions}, store.Receipt{Became: versions, Have: version.Vector{z.version.Origin: z.version.Seq}}))
 }
 
-func (z sizer) news(keys ...[]byte) float64 {
-	return float64(askNews.Bytes(z.gauge, z.node, math.MaxInt64, news{Keys: keys, Changes: int(z.version.Seq)}))
+func (z sizer) invalidations(keys ...[]byte) float64 {
+	return float64(askInvalidations.Bytes(z.gauge, z.node, math.MaxInt64, invalidations{Keys: keys, Changes: int(z.version.Seq)}))
 }

@@ -20,10 +20,10 @@ import (
 )
 
 // askTrace gives the writes that a full copy has seen, to a node that is not sent each one.
-const askTrace rpc.Method[tracing, []byte] = "cache.trace"
+const askTrace rpc.Method[traceRequest, []byte] = "cache.trace"
 
-type tracing struct {
-	about
+type traceRequest struct {
+	tableRef
 	// Within, unless it is zero, is the age of the oldest write that is of use.
 	Within time.Duration `json:"within,omitempty"`
 }
@@ -40,8 +40,8 @@ func (sv *Service) trace(table string) *planner.Trace {
 	return sv.traces[table]
 }
 
-// NoteRead traces a read of a table, given by its name in the cluster.
-func (sv *Service) NoteRead(table string, key dbadapter.Key, row api.Row, took time.Duration, asked bool) {
+// TraceRead records for the planner a read of a table, given by its name in the cluster.
+func (sv *Service) TraceRead(table string, key dbadapter.Key, row api.Row, took time.Duration, asked bool) {
 	var values dbadapter.Row
 	for _, f := range row {
 		values = values.Append(f.Value)
@@ -53,7 +53,7 @@ func (sv *Service) NoteRead(table string, key dbadapter.Key, row api.Row, took t
 	sv.trace(table).AddRead(planner.Event{At: sv.core.Uptime() - took, Key: uint32(hashKey(key)), Remote: asked, Delay: took}, values, ttl)
 }
 
-func (sv *Service) noteWrites(node string, d *cut.Delta) {
+func (sv *Service) traceWrites(node string, d *cut.Delta) {
 	trace, at, now := sv.trace(d.Table), sv.core.Uptime(), time.Now()
 	for _, section := range d.Sections {
 		for _, r := range section.Records[max(len(section.Records)-trace.Limit(), 0):] {
@@ -72,20 +72,21 @@ func (sv *Service) noteWrites(node string, d *cut.Delta) {
 	}
 }
 
-// noteHandOver traces a cache's own writes, which are in no commit.
-func (c *table) noteHandOver(writes []store.Write) {
-	trace, at := c.trace(c.about.Table), c.core.Uptime()
+// traceForwarded traces a cache's own writes. They are in no commit here, so traceWrites does
+// not see them.
+func (c *table) traceForwarded(writes []store.Write) {
+	trace, at := c.trace(c.tableRef.Table), c.core.Uptime()
 	for _, w := range writes[max(len(writes)-trace.Limit(), 0):] {
 		trace.AddWrite(planner.Event{At: at, Key: uint32(hashKey(w.Key))}, w.Row)
 	}
 }
 
-func (sv *Service) recentWrites(ctx context.Context, _ rpc.Node, r tracing) (answer []byte, err error) {
+func (sv *Service) recentWrites(ctx context.Context, _ rpc.Node, r traceRequest) (answer []byte, err error) {
 	shared := false
-	if err := sv.core.Peek(ctx, func(s *core.Session) { shared = sv.shared(s, r.about) != nil }); err != nil {
+	if err := sv.core.Peek(ctx, func(s *core.Session) { shared = sv.shared(s, r.tableRef) != nil }); err != nil {
 		return nil, err
 	} else if !shared {
-		return nil, errUnfit
+		return nil, errNoCompleteCopy
 	}
 	return encodeWrites(sv.trace(r.Table).Writes(), sv.core.Uptime(), r.Within), nil
 }
@@ -118,10 +119,10 @@ func decodeWrites(answer []byte, now time.Duration) (writes []planner.Event, err
 	return writes, r.Close()
 }
 
-// writesSeenBy returns a full copy's writes as they would have arrived here, but for
-// this node's own, which are as it traced them.
-func (sv *Service) writesSeenBy(ctx context.Context, node wire.NodeID, roundTrip time.Duration, a about) ([]planner.Event, error) {
-	trace, request := sv.trace(a.Table), tracing{about: a}
+// writesSeenBy asks a full copy for its recent writes, and times them as if they had been
+// pushed here. This node's own writes keep the times at which it traced them.
+func (sv *Service) writesSeenBy(ctx context.Context, node wire.NodeID, roundTrip time.Duration, a tableRef) ([]planner.Event, error) {
+	trace, request := sv.trace(a.Table), traceRequest{tableRef: a}
 	if reads := trace.Events(nil); len(reads) == trace.Limit() {
 		request.Within = sv.core.Uptime() - reads[0].At
 	}

@@ -14,15 +14,16 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/host/rpc"
 )
 
-// A load goes from neighbour to neighbour, and each answers once the next has.
-// Only one is on its way in each direction, which keeps them in order.
-const askCarry rpc.Method[load, struct{}] = "tunnel.carry"
+// askCarry passes a batch from neighbour to neighbour, and each answers once the next has.
+// Only one batch is on its way in each direction, which keeps the packets in order.
+const askCarry rpc.Method[batch, struct{}] = "tunnel.carry"
 
-type load struct {
+// batch is some packets of one tunnel.
+type batch struct {
 	Tunnel uint64 `json:"tunnel"`
 	// Path starts with the sender.
 	Path path `json:"path"`
-	// Open, in the first load, names the caches on the way.
+	// Open is set only in the first batch. It names the caches on the way, for the log.
 	Open    string   `json:"open,omitempty"`
 	Packets [][]byte `json:"packets,omitempty"`
 	Close   bool     `json:"close,omitempty"`
@@ -30,15 +31,16 @@ type load struct {
 
 const (
 	packetBytesMax = 65535
-	// loadPackets bounds how long a load keeps Hellos waiting: it is 1 MiB at most.
-	loadPackets = 16
-	// closeTime is how long the word that a tunnel has ended may take.
+	// batchPackets keeps a batch within 1 MiB, so that the link's Hellos do not wait long
+	// behind one.
+	batchPackets = 16
+	// closeTime bounds the call that tells the other end that a tunnel has ended.
 	closeTime = time.Second
 )
 
 var (
-	errEnded  = errors.New("the tunnel has ended")
-	errBarred = errors.New("a link on the tunnel's way is down or paused")
+	errEnded   = errors.New("the tunnel has ended")
+	errBlocked = errors.New("a link on the tunnel's way is down or paused")
 )
 
 // conn is one end of a tunnel, as a transport.Conn.
@@ -66,15 +68,15 @@ func (c *conn) Close() error {
 	return nil
 }
 
-func (c *conn) send(ctx context.Context, l load) error {
+func (c *conn) send(ctx context.Context, l batch) error {
 	l.Tunnel, l.Path = c.id, c.path
 	_, err := askCarry.Call(ctx, c.mesh, c.path[1], l)
 	return err
 }
 
 func (c *conn) Send(packets [][]byte) error {
-	for some := range slices.Chunk(packets, loadPackets) {
-		if err := c.send(c.ctx, load{Packets: some}); err != nil {
+	for some := range slices.Chunk(packets, batchPackets) {
+		if err := c.send(c.ctx, batch{Packets: some}); err != nil {
 			return err
 		}
 	}
@@ -90,9 +92,10 @@ func (c *conn) Receive() ([]byte, error) {
 	}
 }
 
-// start runs one end of a tunnel, unless the service has stopped. The end that opens it says so first.
+// start runs one end of a tunnel, unless the service has stopped. The end that opens the
+// tunnel first sends a batch with Open set.
 func (sv *Service) start(id uint64, way path, through string, opens bool) *conn {
-	c := &conn{mesh: sv.core.Mesh, id: id, path: way, through: address(through), received: make(chan []byte, loadPackets)}
+	c := &conn{mesh: sv.core.Mesh, id: id, path: way, through: address(through), received: make(chan []byte, batchPackets)}
 	c.ctx, c.end = context.WithCancelCause(sv.ctx)
 	sv.mu.Lock()
 	defer sv.mu.Unlock()
@@ -101,23 +104,23 @@ func (sv *Service) start(id uint64, way path, through string, opens bool) *conn 
 	}
 	sv.conns[id] = c
 	sv.workers.Go(func() {
-		if !opens || c.send(c.ctx, load{Open: through}) == nil {
+		if !opens || c.send(c.ctx, batch{Open: through}) == nil {
 			_ = sv.core.ServeTunnel(c.ctx, c) // the core logs the end of a link
 		}
 		c.Close()
 		sv.mu.Lock()
 		delete(sv.conns, id)
 		sv.mu.Unlock()
-		queue.Signal(sv.kicked)
+		queue.Signal(sv.reviewNow)
 		ctx, cancel := context.WithTimeout(sv.ctx, closeTime)
 		defer cancel()
-		_ = c.send(ctx, load{Close: true}) // failing that, the other end misses its Hellos
+		_ = c.send(ctx, batch{Close: true}) // failing that, the other end misses its Hellos
 	})
 	return c
 }
 
-// carry passes a load on, or takes one that is for this node.
-func (sv *Service) carry(ctx context.Context, from rpc.Node, l load) (done struct{}, err error) {
+// carry forwards a batch, or takes one that is for this node.
+func (sv *Service) carry(ctx context.Context, from rpc.Node, l batch) (done struct{}, err error) {
 	here := slices.Index(l.Path, sv.core.Mesh.Self().ID)
 	if here < 1 || len(l.Path) < 3 || l.Path[here-1] != from.ID {
 		return done, errEnded
@@ -125,20 +128,20 @@ func (sv *Service) carry(ctx context.Context, from rpc.Node, l load) (done struc
 		return done, sv.take(ctx, l)
 	}
 	next, open := l.Path[here+1], false
-	if err := sv.core.Peek(ctx, func(s *core.Session) { open = flows(s, from.ID) && flows(s, next) }); err != nil {
+	if err := sv.core.Peek(ctx, func(s *core.Session) { open = carriesRows(s, from.ID) && carriesRows(s, next) }); err != nil {
 		return done, err
 	} else if !open && !l.Close {
-		return done, errBarred
+		return done, errBlocked
 	}
 	return askCarry.Call(ctx, sv.core.Mesh, next, l)
 }
 
-// flows reports whether the user's rows may cross the link to a neighbour.
-func flows(s *core.Session, id wire.NodeID) bool {
+// carriesRows reports whether the user's rows may cross the link to a neighbour.
+func carriesRows(s *core.Session, id wire.NodeID) bool {
 	return slices.ContainsFunc(s.Peers(), func(p *core.Peer) bool { return p.ID == id && !p.Tunnelled && p.Link.Met() && !p.Link.Paused() })
 }
 
-func (sv *Service) take(ctx context.Context, l load) error {
+func (sv *Service) take(ctx context.Context, l batch) error {
 	sv.mu.Lock()
 	c := sv.conns[l.Tunnel]
 	sv.mu.Unlock()

@@ -8,16 +8,18 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
 )
 
-// chart is how the reachable nodes stand. Every node draws the same plan from one.
-type chart map[wire.NodeID]standing
+// topology has the tables and links of the reachable nodes. The plan depends on nothing else,
+// so nodes that see the same topology agree on who opens which tunnel.
+type topology map[wire.NodeID]nodeLinks
 
-// standing is a node's tables and links. Tables go by their names in the cluster.
-type standing struct {
+// nodeLinks is one node's tables and links. Tables go by their names in the cluster.
+type nodeLinks struct {
 	Name string `json:"name"`
-	// Copies has the groups of each table that it holds in full.
+	// Copies has the groups of each table that the node keeps in full.
 	Copies map[string][]string `json:"copies,omitempty"`
 	Caches []string            `json:"caches,omitempty"`
-	// Links has, for each neighbour, the tables that both hold in any part. A paused link has none.
+	// Links has, for each neighbour, the tables that both have, in full or as a cache. A
+	// paused link has none.
 	Links map[wire.NodeID][]string `json:"links,omitempty"`
 	// Tunnels are the far ends of those that are up.
 	Tunnels []wire.NodeID `json:"tunnels,omitempty"`
@@ -35,7 +37,7 @@ type plan struct {
 	problems []string
 }
 
-func (c chart) plan() (p plan) {
+func (c topology) plan() (p plan) {
 	var cached []string
 	for _, n := range c {
 		cached = append(cached, n.Caches...)
@@ -47,12 +49,12 @@ func (c chart) plan() (p plan) {
 }
 
 // join adds the fewest tunnels that connect the full copies of a table.
-func (c chart) join(table string, p *plan) {
+func (c topology) join(table string, p *plan) {
 	copies := slices.DeleteFunc(slices.Sorted(maps.Keys(c)), func(id wire.NodeID) bool { return c[id].Copies[table] == nil })
-	joined := islands{}
+	joined := components{}
 	var detours []path
 	for _, id := range copies {
-		for _, way := range c.ways(id, table) {
+		for _, way := range c.pathsToCopies(id, table) {
 			if len(way) == 2 {
 				joined.merge(id, way.end())
 			} else if _, linked := c[id].Links[way.end()]; !linked && id < way.end() {
@@ -78,8 +80,9 @@ func (c chart) join(table string, p *plan) {
 	}
 }
 
-// ways has the shortest path from a node to each full copy of a table that only caches part it from.
-func (c chart) ways(from wire.NodeID, table string) (found []path) {
+// pathsToCopies has the shortest path from a node to each full copy of a table that it can
+// reach directly, or through caches alone.
+func (c topology) pathsToCopies(from wire.NodeID, table string) (found []path) {
 	seen := map[wire.NodeID]bool{from: true}
 	for todo := []path{{from}}; len(todo) > 0; todo = todo[1:] {
 		at := todo[0].end()
@@ -98,19 +101,20 @@ func (c chart) ways(from wire.NodeID, table string) (found []path) {
 	return found
 }
 
-// islands are disjoint sets of nodes: each points towards its set's first.
-type islands map[wire.NodeID]wire.NodeID
+// components records which nodes are connected already (a union-find). Each node points
+// towards the root of its set.
+type components map[wire.NodeID]wire.NodeID
 
-func (s islands) first(id wire.NodeID) wire.NodeID {
+func (s components) root(id wire.NodeID) wire.NodeID {
 	for s[id] != 0 {
 		id = s[id]
 	}
 	return id
 }
 
-// merge reports whether two nodes were apart.
-func (s islands) merge(a, b wire.NodeID) bool {
-	a, b = s.first(a), s.first(b)
+// merge connects two nodes, and reports whether they were apart until now.
+func (s components) merge(a, b wire.NodeID) bool {
+	a, b = s.root(a), s.root(b)
 	if a != b {
 		s[max(a, b)] = min(a, b)
 	}

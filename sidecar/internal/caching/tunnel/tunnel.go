@@ -1,6 +1,7 @@
-// Package tunnel links the full copies of a table that reach each other only
-// through caches, which do not pass it on. A tunnel is a link like any other,
-// but that the caches on its way carry its packets.
+// Package tunnel links the full copies of a table that can reach each other only through
+// caches. A cache does not pass on the table's changes, so without a tunnel those copies would
+// never converge. To the replica a tunnel is a link like any other. Its packets travel in
+// calls, which the caches on its way forward.
 package tunnel
 
 import (
@@ -23,27 +24,28 @@ import (
 )
 
 const (
-	askStanding rpc.Method[struct{}, standing] = "tunnel.standing"
-	tellReview  rpc.Method[struct{}, struct{}] = "tunnel.review"
+	askLinks   rpc.Method[struct{}, nodeLinks] = "tunnel.standing"
+	tellReview rpc.Method[struct{}, struct{}]  = "tunnel.review"
 )
 
 const (
 	// answerTime is how long the members have to answer.
 	answerTime = 5 * time.Second
-	// reviewPause gathers the changes of a busy moment into one review.
+	// reviewPause follows each change, so that a burst of changes causes only one review.
 	reviewPause = 100 * time.Millisecond
-	// reviewTime is the longest between reviews, for the changes that nobody tells of.
+	// reviewTime is the longest time between reviews. It catches the changes that no node
+	// reports.
 	reviewTime = time.Minute
 )
 
-// Service is one node's part: as an end of tunnels, and on their way.
+// Service opens and accepts this node's tunnels, and forwards the packets of others' tunnels.
 type Service struct {
-	core    *core.Core
-	roster  *members.Roster
-	ctx     context.Context // ends with Run
-	stop    context.CancelFunc
-	workers sync.WaitGroup
-	kicked  chan struct{}
+	core      *core.Core
+	roster    *members.Roster
+	ctx       context.Context // ends with Run
+	stop      context.CancelFunc
+	workers   sync.WaitGroup
+	reviewNow chan struct{}
 
 	mu       sync.Mutex
 	conns    map[uint64]*conn
@@ -52,20 +54,20 @@ type Service struct {
 
 // New makes the node carry and accept the tunnels of others.
 func New(c *core.Core, r *members.Roster) *Service {
-	sv := &Service{core: c, roster: r, kicked: make(chan struct{}, 1), conns: map[uint64]*conn{}}
+	sv := &Service{core: c, roster: r, reviewNow: make(chan struct{}, 1), conns: map[uint64]*conn{}}
 	sv.ctx, sv.stop = context.WithCancel(context.Background())
 	askCarry.Handle(c.Mesh, sv.carry)
-	askStanding.Handle(c.Mesh, sv.standing)
+	askLinks.Handle(c.Mesh, sv.nodeLinks)
 	tellReview.Handle(c.Mesh, func(context.Context, rpc.Node, struct{}) (struct{}, error) {
-		queue.Signal(sv.kicked)
+		queue.Signal(sv.reviewNow)
 		return struct{}{}, nil
 	})
 	return sv
 }
 
-func (sv *Service) standing(ctx context.Context, _ rpc.Node, _ struct{}) (st standing, err error) {
+func (sv *Service) nodeLinks(ctx context.Context, _ rpc.Node, _ struct{}) (st nodeLinks, err error) {
 	err = sv.core.Do(ctx, func(s *core.Session) error {
-		st = standing{Name: s.Store().Name(), Copies: map[string][]string{}, Links: map[wire.NodeID][]string{}}
+		st = nodeLinks{Name: s.Store().Name(), Copies: map[string][]string{}, Links: map[wire.NodeID][]string{}}
 		tables := s.UserTables()
 		for _, t := range tables {
 			if t.Partial() {
@@ -80,7 +82,8 @@ func (sv *Service) standing(ctx context.Context, _ rpc.Node, _ struct{}) (st sta
 			} else if p.Link.Met() {
 				st.Links[p.ID] = nil
 				for _, t := range tables {
-					// Of a table that either end caches, a link carries just this.
+					// Ask about the conflict log, since a link carries that even for a table
+					// which one end only caches.
 					if p.Link.Shares(store.ConflictLog(t.Name())) {
 						st.Links[p.ID] = append(st.Links[p.ID], t.Name())
 					}
@@ -92,15 +95,16 @@ func (sv *Service) standing(ctx context.Context, _ rpc.Node, _ struct{}) (st sta
 	return st, err
 }
 
-// survey charts the nodes that answer. It fails too if some do not.
-func (sv *Service) survey(ctx context.Context) (chart, error) {
+// survey asks every node for its tables and links. If some do not answer, it returns an error
+// along with what the others said.
+func (sv *Service) survey(ctx context.Context) (topology, error) {
 	ctx, cancel := context.WithTimeout(ctx, answerTime)
 	defer cancel()
-	replies, silent, err := askStanding.Broadcast(ctx, sv.core.Mesh, struct{}{})
+	replies, silent, err := askLinks.Broadcast(ctx, sv.core.Mesh, struct{}{})
 	if silent > 0 {
 		err = errors.New("a linked node does not answer")
 	}
-	c := chart{}
+	c := topology{}
 	for _, r := range replies {
 		if r.Err != nil {
 			err = fmt.Errorf("node %q: %w", r.Name, r.Err)
@@ -131,7 +135,7 @@ func (sv *Service) Run(ctx context.Context) {
 		select {
 		case <-ctx.Done():
 		case <-changed:
-		case <-sv.kicked:
+		case <-sv.reviewNow:
 		case <-time.After(wait):
 		}
 		select {
@@ -141,11 +145,12 @@ func (sv *Service) Run(ctx context.Context) {
 	}
 }
 
-// review opens the tunnels that are missing and ends those that are spare. It reports whether all was well.
+// review opens the tunnels that are missing and ends those that are no longer needed. It
+// reports whether every node answered. If not, it ends none.
 func (sv *Service) review(ctx context.Context, opened map[wire.NodeID]*conn) (settled bool) {
-	var c chart
+	var c topology
 	var err error
-	if sv.besideThoroughfare() {
+	if sv.mayNeedTunnel() {
 		c, err = sv.survey(ctx)
 	}
 	p, self := c.plan(), sv.core.Mesh.Self().ID
@@ -169,8 +174,9 @@ func (sv *Service) review(ctx context.Context, opened map[wire.NodeID]*conn) (se
 	return err == nil
 }
 
-// besideThoroughfare reports whether a neighbour has other links, and caches a table that this node does not.
-func (sv *Service) besideThoroughfare() bool {
+// mayNeedTunnel reports whether a neighbour has other links, and caches a table that this node
+// does not. Only then can a tunnel start here, so other nodes need not survey the cluster.
+func (sv *Service) mayNeedTunnel() bool {
 	nodes := sv.roster.Nodes()
 	self := nodes[slices.IndexFunc(nodes, func(n members.Node) bool { return n.Self })]
 	return slices.ContainsFunc(nodes, func(n members.Node) bool {
@@ -179,8 +185,8 @@ func (sv *Service) besideThoroughfare() bool {
 	})
 }
 
-// watchLinks has every node review its tunnels when the links of this one, as a
-// cache, come to share other tables. The roster does not tell of that.
+// watchLinks asks every node to review its tunnels when this node is a cache and its links
+// come to share other tables. The roster does not report such a change.
 func (sv *Service) watchLinks(ctx context.Context) {
 	var before []int
 	for ctx.Err() == nil {
@@ -254,9 +260,10 @@ func (sv *Service) Check(ctx context.Context) error {
 
 // Feeders lists the full copies of a table that this node is linked to, or would be if it had one.
 func (sv *Service) Feeders(ctx context.Context, table string) (feeders []wire.NodeID) {
-	c, _ := sv.survey(ctx) // one that does not answer feeds nobody
+	// A node that does not answer could not supply the table either.
+	c, _ := sv.survey(ctx)
 	self := sv.core.Mesh.Self().ID
-	for _, way := range c.ways(self, table) {
+	for _, way := range c.pathsToCopies(self, table) {
 		feeders = append(feeders, way.end())
 	}
 	return feeders

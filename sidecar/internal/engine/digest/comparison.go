@@ -115,7 +115,7 @@ func (c *Comparison) Done() bool { return c.tree.done() }
 // DifferingRanges counts the ranges of keys in which the copies differ, once Done.
 func (c *Comparison) DifferingRanges() int { return len(c.tree.differing) }
 
-// Differs reports, once Done, whether a key lies in a range that differs. A range holds
+// Differs reports, once Done, whether a key lies in a range that differs. A range has
 // several keys, so the row under this one may still be equal at both ends.
 func (c *Comparison) Differs(key dbadapter.Key) bool {
 	_, found := slices.BinarySearch(c.tree.differing, c.tree.leaf(key))

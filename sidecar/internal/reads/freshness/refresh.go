@@ -26,8 +26,8 @@ import (
 // Caches is this node's partial tables. A cache does not send its writes over the links:
 // it forwards them to a full copy, where they get that copy's dots.
 type Caches interface {
-	// HandOver forwards a partial table's writes, and returns a vector that covers them at the full copy.
-	HandOver(ctx context.Context, table string) (version.Vector, error)
+	// ForwardWrites forwards a partial table's writes, and returns a vector that covers them at the full copy.
+	ForwardWrites(ctx context.Context, table string) (version.Vector, error)
 	// CatchUp returns once reads of a partial table show the writes that a vector covers.
 	CatchUp(ctx context.Context, table string, target version.Vector) error
 }
@@ -106,7 +106,7 @@ func reportForRefresh(ctx context.Context, c *core.Core, caches Caches, q progre
 		return nil
 	})
 	if err == nil && partial {
-		report.Have[q.Table], err = caches.HandOver(ctx, q.Table)
+		report.Have[q.Table], err = caches.ForwardWrites(ctx, q.Table)
 	}
 	return report, err
 }

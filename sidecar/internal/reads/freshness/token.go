@@ -55,7 +55,7 @@ func (tk *Tokens) Issue(ctx context.Context, pick func(*core.Session) ([]*store.
 		if err != nil || name == "" {
 			return token, err
 		}
-		if _, err := tk.caches.HandOver(ctx, name); err != nil {
+		if _, err := tk.caches.ForwardWrites(ctx, name); err != nil {
 			return "", fmt.Errorf("the writes to table %q, which is a cache here, cannot be handed over: %w", local, err)
 		}
 		forwarded[name] = true

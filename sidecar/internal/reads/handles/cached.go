@@ -17,9 +17,9 @@ type Caches interface {
 	Read(ctx context.Context, table string, key dbadapter.Key, urgent bool) (row api.Row, unreached []string, err error)
 	// MayRetry reports whether Read failed only because the table's strategy or columns changed meanwhile.
 	MayRetry(err error) bool
-	// NoteRead counts a read of a full copy, since the auto strategy chooses by how a table is read.
+	// TraceRead counts a read of a full copy, since the auto strategy chooses by how a table is read.
 	// asked says that other nodes were asked first.
-	NoteRead(table string, key dbadapter.Key, row api.Row, took time.Duration, asked bool)
+	TraceRead(table string, key dbadapter.Key, row api.Row, took time.Duration, asked bool)
 }
 
 var errCached = errors.New("this node holds only part of the table, so it has no handles and no mode=strong; read rows with mode=quasi or urgent, or ask a node with a full copy")

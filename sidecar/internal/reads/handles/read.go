@@ -153,7 +153,7 @@ func (h *Service) readFull(ctx context.Context, q request) (answer api.Read, err
 		row, err = localRow(s, t, q, nil)
 		if err == nil {
 			key, _ := q.keyIn(s, t) // localRow has checked it
-			h.caches.NoteRead(t.Name(), key, row, time.Since(began), q.mode != api.ModeQuasi)
+			h.caches.TraceRead(t.Name(), key, row, time.Since(began), q.mode != api.ModeQuasi)
 		}
 		return err
 	})

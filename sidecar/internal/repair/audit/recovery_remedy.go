@@ -50,7 +50,7 @@ func (r *recovery) decideWhetherToRestore(ctx context.Context, p *pair) error {
 type remedy int
 
 const (
-	leave   remedy = iota // it is the peer's to recover, or an audit's to mend
+	leave   remedy = iota // it is the peer's to recover, or an audit's to repair
 	write                 // it was written here
 	restore               // it vanished with too many others
 	choose                // either end may have written it, so the audit's rule decides

@@ -12,22 +12,26 @@ import (
 	"github.com/rowcast/rowcast/sidecar/internal/engine/wire"
 )
 
-// survey is how the reachable nodes stand: this one, and then the others as they answered.
+// survey is what the reachable nodes have of a table. The first reply is this node's, and the
+// others are in the order in which they came.
 type survey struct {
 	replies []progress.Reply[offer]
 	// table is the name of the table in the cluster.
 	table string
 	// have is what the full copies have between them.
 	have version.Vector
-	// feeders are those from which a cache that wants a full copy would get it by the links that there are.
+	// feeders are the nodes that could supply a full copy over the links that exist.
 	feeders []wire.NodeID
-	// everyone says that no member is missing.
+	// everyone says that all members have answered. wantsFull says that this node should have
+	// a full copy.
 	everyone, wantsFull bool
 }
 
-// mayWiden reports whether a cache should become a full copy, and can tell what that must hold.
-// Where no link will be made for it, the rows must come from a neighbour, or through caches.
-func (c *table) mayWiden(v survey) bool {
+// mayPromote reports whether a cache should become a full copy, and can. It can if a complete
+// copy is there to supply the rows, or if every member has answered and none has a full copy.
+// With a fixed topology no link will be made for it, so the supplier must be one of the
+// feeders.
+func (c *table) mayPromote(v survey) bool {
 	fixed, noCopy := c.core.Config().Topology == config.TopologyFixed, v.everyone
 	for _, r := range v.replies {
 		if r.Detail.Serves && (!fixed || slices.Contains(v.feeders, r.ID)) {
@@ -39,15 +43,15 @@ func (c *table) mayWiden(v survey) bool {
 }
 
 func (c *table) survey(ctx context.Context) (v survey, err error) {
-	found, err := askOffer.Gather(ctx, c.core.Mesh, c.about, coverTime)
+	found, err := askOffer.Gather(ctx, c.core.Mesh, c.tableRef, coverTime)
 	if err != nil {
 		return v, err
 	} else if found.Replies[0].Err != nil {
 		return v, found.Replies[0].Err
 	}
-	v = survey{replies: found.Replies, table: c.about.Table, have: found.Union()[c.about.Table]}
+	v = survey{replies: found.Replies, table: c.tableRef.Table, have: found.Union()[c.tableRef.Table]}
 	err = c.do(ctx, func(*store.Store) error {
-		registry, err := c.current.Members(c.session)
+		registry, err := c.freshness.Members(c.session)
 		// A node that knows no other member may only have yet to meet them.
 		v.everyone = len(registry) > 1 && len(found.Absent(registry)) == 0
 		if c.settings.Replicas > 0 {
@@ -57,14 +61,15 @@ func (c *table) survey(ctx context.Context) (v survey, err error) {
 		return err
 	})
 	if err == nil && v.wantsFull && !v.replies[0].Detail.Full {
-		v.feeders = c.feeders(ctx, c.about.Table)
+		v.feeders = c.feeders(ctx, c.tableRef.Table)
 	}
 	return v, err
 }
 
 var errNoFeeder = errors.New("it is still a cache, as no link leads to a complete copy but through nodes that do not replicate the table, or links that are paused")
 
-// reconsider waits a while, and fails with errReview if the cache should change.
+// reconsider waits a while, and fails with errRoleChanged if the cache should change its
+// strategy or become a full copy.
 func (c *table) reconsider(ctx context.Context, _ *source) error {
 	if c.settings.Strategy != config.StrategyAuto && c.settings.Replicas == 0 && c.settings.MayCache() {
 		<-ctx.Done()
@@ -80,8 +85,8 @@ func (c *table) reconsider(ctx context.Context, _ *source) error {
 		return err
 	}
 	v, err := c.survey(ctx)
-	if err == nil && c.mayWiden(v) {
-		return errReview
+	if err == nil && c.mayPromote(v) {
+		return errRoleChanged
 	}
 	return err
 }
