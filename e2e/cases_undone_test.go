@@ -467,3 +467,20 @@ func TestKeyThatIsUsedAgainAfterItsDeleteOutlastsAPurge(t *testing.T) {
 	settle(a, b)
 	wantRowsOnAll([]*site{a, b}, allOfT, "1|again")
 }
+
+func TestValueThatANewColumnRefusesIsParkedAndNotLost(t *testing.T) {
+	pairings(t, func(t *testing.T, a, b *site) {
+		a.exec("ALTER TABLE t ADD COLUMN n INTEGER")
+		a.exec("INSERT INTO t VALUES (1, 'one', -5)")
+		settle(a, b)
+		b.exec("ALTER TABLE t ADD COLUMN n INTEGER CHECK (n > 0)")
+		settle(a, b)
+		if parked := b.status().Parked; parked != 1 {
+			t.Fatalf("b has parked %d rows, want 1", parked)
+		}
+		b.exec("UPDATE t SET v = 'by b'")
+		settle(a, b)
+		wantRowsOnAll([]*site{a, b}, "SELECT * FROM t", "1|by b|NULL")
+		wantLosers(t, a, "n", "-5")
+	})
+}

@@ -92,8 +92,32 @@ func (w *work) fillAddedColumns(t *Table, cursor string) (next string, err error
 		slot.HasExtraColumns = w.keepExtraColumns(t, in, &kept.Record)
 		w.draft(t).set(places[i], slot)
 	}
-	_, err = w.write(t, edit)
-	return next, err
+	refusals, err := w.write(t, edit)
+	if err != nil {
+		return "", err
+	}
+	return next, w.parkUnfilled(t, edit, refusals)
+}
+
+// parkUnfilled parks the rows whose kept values the new columns refuse, as by a CHECK.
+// Otherwise those values would be gone from this node, and its next write would erase them everywhere.
+func (w *work) parkUnfilled(t *Table, edit dbadapter.Edit, refusals []dbadapter.Refusal) error {
+	for _, refusal := range refusals {
+		key := edit.Keys[refusal.Row]
+		places, err := w.locate(t, []dbadapter.Key{key})
+		if err != nil {
+			return err
+		}
+		slot, _ := places[0].Get()
+		if slot.Parked {
+			continue // the ledger already has a later version of the row
+		}
+		row := VersionedRow{t.layout, cut.Record{Key: key, Version: slot.Version, Row: edit.Rows[refusal.Row]}}
+		w.Put(ledger.Key(ledger.Parked, t.number(), key), KeptRow{VersionedRow: row, Reason: refusal.Reason}.encode())
+		slot.Parked = true
+		w.draft(t).set(places[0], slot)
+	}
+	return nil
 }
 
 // asAdded reports whether a value is what ADD COLUMN gave every row.
