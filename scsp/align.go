@@ -75,9 +75,10 @@ func (s *Session) receiveCA(p *packet.Packet) error {
 	case !a.master && rolesAgree && ahead == 0:
 		a.repeat = !a.ourTurn
 	case a.master && rolesAgree && !opening && ahead < 0:
-		// A duplicate.
+		// The slave has repeated an answer that we already have, so there is nothing to do.
 	case s.hello.extended && (opening || ahead < 0):
-		// Delayed: a neighbour that really starts again does so in a new epoch.
+		// The network delayed this packet. It cannot be a new start, because a neighbour with
+		// the extension starts again only in a new epoch.
 	case s.hello.extended:
 		s.abort(errOutOfStep)
 		return errOutOfStep
@@ -170,8 +171,10 @@ func (s *Session) summariesRunLow() bool {
 	return room > 0
 }
 
-// readyToSummarize holds our next CA back, and with it the neighbour's, until the request list
-// has room. A plain neighbour answers no CSUS yet, so there the list must be left to grow.
+// readyToSummarize reports whether our next CA may go. The two sides take turns, so holding
+// ours back also stops the neighbour's summaries, which keeps the request list from growing
+// without bound. A neighbour without the extension answers no CSUS until the summaries end, so
+// waiting for room in the list would never end there.
 func (s *Session) readyToSummarize() bool {
 	a := &s.alignment
 	listFull := s.hello.extended && len(s.requests.list) > s.cfg.RequestListMax

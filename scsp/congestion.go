@@ -39,7 +39,9 @@ func (t *resendTimer) wait(initial time.Duration) time.Duration {
 	return min(base<<t.doublings, max(2*base, backOffMax*initial))
 }
 
-// reorderWait is how long an answer may take once a later packet has had its own.
+// reorderWait is how long to wait for a packet's acknowledgement after a later packet has been
+// acknowledged. The network may only have reordered the two, so the earlier one does not count
+// as lost at once.
 func (t *resendTimer) reorderWait() time.Duration {
 	return t.smoothed + max(t.smoothed/4, 2*t.deviation, time.Millisecond)
 }
@@ -102,7 +104,10 @@ func (c *congestion) endRound(next uint64) {
 
 func (c *congestion) cut() {
 	if c.window() == windowPacketsMin {
-		c.rttMin = c.roundRTTMin // so small a window builds no queue: the path has grown longer
+		// The smallest window cannot fill a queue, so the added delay means that the path
+		// itself has become longer. Without a new minimum, the window would stay small for
+		// good.
+		c.rttMin = c.roundRTTMin
 	}
 	c.packets, c.cautious = max(c.window()*7/10, windowPacketsMin), true
 }

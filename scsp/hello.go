@@ -44,7 +44,9 @@ func (s *Session) receiveHello(p *packet.Packet, x extension) error {
 	extended, answer := x.version > 0, !listsUs
 	if extended {
 		if s.isStaleHello(sender, x) {
-			h.sendAt = s.now // if it is fresh after all, the sender will echo our epoch
+			// We answer all the same. If the Hello was in fact from a neighbour that has just
+			// restarted, our answer tells it our epoch, and its next Hello will be accepted.
+			h.sendAt = s.now
 			return errStale
 		}
 		s.avoidUsedEpoch(x)
@@ -55,7 +57,9 @@ func (s *Session) receiveHello(p *packet.Packet, x extension) error {
 	}
 	if s.state >= Negotiating && (sender != h.peer || x.from != h.peerEpoch || !listsUs) {
 		s.abort(errPeerLeft)
-		listsUs = listsUs && !extended // it named the epoch that we have just left
+		// The abort has moved us to a new epoch, so a Hello that named the old one no longer
+		// shows that the neighbour has heard us.
+		listsUs = listsUs && !extended
 	}
 
 	h.peer, h.peerEpoch, h.extended, h.heardAt = sender, x.from, extended, s.now
@@ -88,8 +92,9 @@ func (s *Session) isStaleHello(sender ID, x extension) bool {
 	return s.state >= Negotiating && x.to != h.epoch
 }
 
-// avoidUsedEpoch moves past an epoch that the neighbour can only know from an earlier session
-// with our seed.
+// avoidUsedEpoch handles a restart with the same seed, after which our epochs repeat those of
+// the earlier session. If the neighbour names an epoch that it can only know from then, we
+// move past it. Otherwise packets of the old adjacency could pass for those of the new one.
 func (s *Session) avoidUsedEpoch(x extension) {
 	h := &s.hello
 	adjacentWithoutUs := x.to == h.epoch && x.flags&flagBidirectional != 0 && x.from != h.peerEpoch

@@ -14,7 +14,9 @@ type outbox struct {
 // While there is no adjacency it waits for the next.
 func (s *Session) Flood(r Record) {
 	if s.work.Down {
-		return // the caller still means the adjacency that has just ended
+		// The caller has not yet seen that the adjacency went down, so the record was meant
+		// for that one and must not be sent in the next.
+		return
 	}
 	if r.Hops == 0 {
 		r.Hops = uint16(s.cfg.Timers.HopCount)

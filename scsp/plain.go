@@ -149,7 +149,9 @@ func (s *Session) floodPlain() {
 			if !r.Solicited {
 				continue
 			}
-			r.Null, r.Data = true, nil // or the neighbour would ask for ever
+			// A Null record ends the neighbour's request. With no answer at all, it would ask
+			// for this entry for ever.
+			r.Null, r.Data = true, nil
 		}
 		if queued := s.unacked.byEntry[r.entry()]; queued == nil || queued.Sequence <= r.Sequence {
 			s.unacked.add(&unackedRecord{Record: r, sentAt: s.now})

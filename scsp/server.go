@@ -143,7 +143,8 @@ func (s *Server) Drain(now time.Duration) ServerWork {
 			if err != nil {
 				n.suspend(nil) // a pause, so that a broken cache is not asked in a tight loop
 			}
-			if err = cmp.Or(err, w.Err); err != nil {
+			err = cmp.Or(err, w.Err)
+			if err != nil {
 				out.Err = errors.Join(out.Err, fmt.Errorf("link %d: %w", n.link, err))
 			}
 			again = again || w.NeedSummaries || len(w.Summaries)+len(w.Solicited)+len(w.Records) > 0

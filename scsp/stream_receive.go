@@ -114,7 +114,9 @@ func (r *streamReceiver) join(piece Record, restBytes uint32, dataBytesMax int) 
 		}
 		data := r.partial.Data
 		if arrived := len(data) + len(piece.Data); arrived > cap(data) {
-			// Room follows what has arrived, in fourfold steps that end at the claimed length.
+			// The buffer grows with the bytes that have really arrived, so a neighbour cannot
+			// make us allocate much just by claiming a long record. Each step is fourfold, and
+			// the last ends exactly at the claimed length.
 			room := arrived + int(restBytes)
 			for room/4 > arrived {
 				room /= 4

@@ -58,7 +58,8 @@ func (t *streamSender) oldest() *segment {
 	return nil
 }
 
-// ground takes the oldest segment out of flight.
+// ground removes the oldest segment from those in flight and returns it, so that it no longer
+// counts against the send window.
 func (t *streamSender) ground() *segment {
 	g := t.inFlight.pop()
 	g.flying = false
@@ -107,7 +108,9 @@ func (t *streamSender) ack(now time.Duration, g *segment) {
 		t.timer.measure(rtt)
 		t.congestion.measure(rtt)
 	} else if rtt < t.congestion.rttMin {
-		return // too soon: this answers an earlier transmission
+		// No answer comes this quickly, so it must be for an earlier transmission of the
+		// packet. It says nothing of the packets that were sent since.
+		return
 	}
 	t.latestAcked = max(t.latestAcked, g.transmission)
 }
@@ -210,8 +213,10 @@ func (s *Session) streamHasRoom() bool {
 
 func (s *Session) mayAsk() bool { return len(s.requests.missing) == 0 && len(s.requests.list) > 0 }
 
-// hasStreamWork holds floods back during Summarize, as the RFC does, unless an answer is queued
-// behind them: it may neither overtake them nor wait.
+// hasStreamWork reports whether a numbered packet is ready to be sent. As in the RFC, flooded
+// records wait until the summaries have been exchanged. The exception is when an answer to a
+// CSUS is queued behind them: alignment needs that answer, and records must stay in order, so
+// those ahead of it go too.
 func (s *Session) hasStreamWork() bool {
 	return s.mayAsk() || s.outbox.answers > 0 || len(s.outbox.records) > 0 && s.state >= Updating
 }

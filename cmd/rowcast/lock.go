@@ -77,7 +77,8 @@ func runLocked(cmd *cobra.Command, node *client.Client, table string, o client.O
 	signal := isolate(child)
 	// Without the lease there is no time for a gentle end: the next holder is about to start.
 	child.Cancel = func() error { return signal(syscall.SIGKILL) }
-	if err = child.Start(); err == nil {
+	err = child.Start()
+	if err == nil {
 		stop := context.AfterFunc(cmd.Context(), func() { _ = signal(syscall.SIGTERM) }) // it may have ended
 		err = child.Wait()
 		stop()

@@ -103,8 +103,9 @@ func misfit(columns []*column, row dbadapter.Row) string {
 	return ""
 }
 
-// bisect applies attempt, in a savepoint, to as many items as will take it, and
-// shows failed each one that will not.
+// bisect runs attempt on the items in a savepoint. If a bad value fails it, bisect splits the
+// items and tries each part, so that one bad row does not cost the others. It calls failed for
+// each item that fails alone.
 func (c *conn) bisect(items []item, attempt func([]item) error, failed func(item, error)) error {
 	err := c.try(func() error { return attempt(items) })
 	switch {

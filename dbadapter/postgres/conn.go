@@ -108,7 +108,9 @@ func (c *conn) roundTrip(ctx context.Context, calls []call) error {
 		p.SendQueryPrepared(name, call.params, binaryFormat, call.formats)
 	}
 	err := p.Sync()
-	var refused error // by a callback: the server goes on, so its answers are still read
+	// refused is the first error from a row callback. The server knows nothing of it and runs
+	// the rest of the batch, so its answers must still be read.
+	var refused error
 	for i, call := range calls {
 		failedEarlier := err != nil
 		if names[i] != "" {

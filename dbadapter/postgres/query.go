@@ -116,7 +116,8 @@ func selectRows(ctx context.Context, pg *pgconn.PgConn, q dbadapter.Query) (resu
 		}
 		result.Rows = append(result.Rows, row)
 	}
-	if _, err = reader.Close(); err != nil || !q.Analyze {
+	_, err = reader.Close()
+	if err != nil || !q.Analyze {
 		return result, err
 	}
 	// Text has collations, and decimals and dates have many spellings.

@@ -40,7 +40,8 @@ func (c *creator) columnType(t *dbadapter.Table, column *dbadapter.Column) (stri
 	base := cmp.Or(column.Base, column.Type)
 	typ, err = c.resolve(base)
 	if typ == "" && err == nil {
-		if err = c.createType(base, slices.Concat(column.Labels, column.ElementLabels)); err == nil {
+		err = c.createType(base, slices.Concat(column.Labels, column.ElementLabels))
+		if err == nil {
 			typ, err = c.resolve(base)
 		}
 	}

@@ -77,8 +77,8 @@ func (w *writer) upsertSQL() string {
 	return fmt.Sprintf("WITH found AS MATERIALIZED (%s) %s WHERE ord NOT IN (SELECT ord FROM found)", found, w.insert)
 }
 
-// Write implements dbadapter.Tx. Each batch is first tried whole; those that
-// fail go the long way of replace.
+// Write implements dbadapter.Tx. Each batch is first tried whole, which is fast and usually
+// works. A batch that fails is handed to replace, which finds the rows at fault.
 func (tx *tx) Write(t *dbadapter.Table, e dbadapter.Edit) (refusals []dbadapter.Refusal, err error) {
 	err = tx.onTable(t, [][]dbadapter.Key{e.Erase, e.Keys}, func(a *access) (err error) {
 		refusals, err = tx.write(a, e)

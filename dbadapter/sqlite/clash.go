@@ -9,9 +9,11 @@ import (
 	"github.com/rowcast/rowcast/dbadapter"
 )
 
-// SQLite checks a unique index at each row, so rows that trade unique values
-// fail in any order. They are lifted out of the table and put in again. Local
-// triggers see none of that, but only what becomes of each row.
+// SQLite checks a unique index after each row, so two rows that swap their unique values fail
+// in whichever order they are written. To store them, this file deletes ("lifts") all such
+// rows and then inserts their new versions. The local triggers must not see those steps, or an
+// update would look to them like a delete and an insert. So they are muted meanwhile, and
+// fired once for the final outcome of each row.
 
 // insertion is a statement that inserts one row.
 type insertion struct {
@@ -41,7 +43,8 @@ func (w *edit) settleClashes() error {
 	}
 	place := func() error { return w.place(lifted) }
 	if w.tx.db.localTriggers[foldName(w.table.Name)] {
-		// The triggers fire only for what a trial shows will happen.
+		// Which rows will fit is known only by trying. So the rows are first placed in a trial
+		// that is undone, and the triggers are fired for its outcome.
 		for _, fire := range []func(*versions) error{w.fireWrite, w.fireErase} {
 			err := w.trial(place)
 			for i := 0; err == nil && i < len(lifted); i++ {

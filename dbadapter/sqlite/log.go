@@ -11,9 +11,10 @@ import (
 	"github.com/rowcast/rowcast/internal/capturelog"
 )
 
-// SQLite has one writer at a time, so the log's ids commit in order and a Mark
-// is an id. SQLite would use the greatest id again if its entry were deleted,
-// so Forget only blanks that one, to table number 0.
+// SQLite has one writer at a time, so log entries commit in the order of their ids, and a Mark
+// is simply the last id that was read. If the entry with the greatest id were deleted, SQLite
+// would give that id to the next entry, and a reader would skip it as already read. So Forget
+// keeps that one entry and blanks it, by setting its table number to 0.
 
 const (
 	// continuationsMax bounds the entries that follow the first of one key.

@@ -8,8 +8,9 @@ import (
 	"github.com/rowcast/rowcast/dbadapter/sqlite/internal/sqlitec"
 )
 
-// A seal shows that the database is still the one that rowcast last saw, where
-// the file's identity cannot: SQLite's .restore writes into the same file.
+// A seal detects that the database's contents were replaced, as by a restore from a backup.
+// Checking that the file is the same one is not enough, because SQLite's .restore writes into
+// the existing file.
 //
 // Each commit stores a random number in the ledger, under a key that is text
 // and so apart from the node's keys, which are blobs.

@@ -129,7 +129,8 @@ func (d *DB) trimWAL() {
 	if d.file.walBytes() <= walBytesMax {
 		return
 	}
-	// The first does the copying, and holds up no writer.
+	// The passive checkpoint copies the pages without blocking any writer. That leaves little
+	// to do for the truncating one, which does block them.
 	if err := d.writer.Once("PRAGMA wal_checkpoint(PASSIVE)", "PRAGMA wal_checkpoint(TRUNCATE)"); err != nil {
 		d.options.Logger.Warn("could not checkpoint the WAL", "path", d.file.path, "error", err)
 	}
@@ -153,7 +154,9 @@ func (c *courtesy) debtAt(now time.Time) time.Duration {
 	if free >= courtesyGap {
 		return 0
 	}
-	// A lock that is free a fifth of the time is soon found free.
+	// Time left free pays off four times as much time held. So no debt builds up while the
+	// lock is free a fifth of the time, which is enough for a waiting writer to find it free
+	// soon.
 	return max(c.debt-4*free, 0)
 }
 

@@ -39,13 +39,15 @@ type watcher struct {
 
 func newWatcher(conn *sqlitec.Conn, f *file, logger *slog.Logger) *watcher {
 	w := &watcher{conn: conn, file: f, stirred: make(chan struct{}, 1), poll: pollWithoutEvents}
-	// Elsewhere fsnotify opens the files, and closing them would drop SQLite's locks.
+	// On other systems fsnotify opens the files that it watches. Closing any descriptor of a
+	// file drops all of the process's POSIX locks on it, SQLite's among them.
 	if runtime.GOOS != "linux" {
 		return w
 	}
 	events, err := fsnotify.NewWatcher()
 	if err == nil {
-		if err = events.Add(filepath.Dir(f.path)); err != nil {
+		err = events.Add(filepath.Dir(f.path))
+		if err != nil {
 			events.Close()
 		}
 	}
@@ -75,7 +77,9 @@ func (w *watcher) relayEvents() {
 		select {
 		case w.stirred <- struct{}{}:
 		default:
-			// No one is listening. Meanwhile the kernel folds events for nothing.
+			// The last signal has not been taken yet, so another would add nothing. While this
+			// goroutine sleeps, the kernel merges repeated events, which is cheaper than
+			// reading each.
 			time.Sleep(time.Millisecond)
 		}
 	}

@@ -63,7 +63,8 @@ func (r *rig) plainTwin(ctx context.Context, c *cluster) (*cluster, error) {
 	twin := &cluster{sites: []*site{s}}
 	twin.carrier = &sidecars{twin, r} // never started
 	_, err = twin.client(ctx, 0)
-	if err = cmp.Or(err, s.exec(ctx, createTable)); err != nil {
+	err = cmp.Or(err, s.exec(ctx, createTable))
+	if err != nil {
 		return nil, cmp.Or(err, twin.close(ctx))
 	}
 	return twin, nil

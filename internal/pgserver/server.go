@@ -61,7 +61,8 @@ func Start(ctx context.Context, o Options) (*Server, error) {
 		return nil, fmt.Errorf("create a directory for PostgreSQL: %w", err)
 	}
 	s := &Server{binDir: binDir, dir: dir, owner: owner, settings: o.Settings}
-	if err = s.initdb(ctx); err == nil {
+	err = s.initdb(ctx)
+	if err == nil {
 		err = s.launchOnFreePort(ctx)
 	}
 	if err != nil {
@@ -130,7 +131,8 @@ func (s *Server) launchOnFreePort(ctx context.Context) (err error) {
 		if err != nil {
 			return err
 		}
-		if err = s.launch(ctx); err == nil || !strings.Contains(err.Error(), "could not bind") {
+		err = s.launch(ctx)
+		if err == nil || !strings.Contains(err.Error(), "could not bind") {
 			break
 		}
 	}
