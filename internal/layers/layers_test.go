@@ -2,6 +2,7 @@
 package layers
 
 import (
+	"go/ast"
 	"go/parser"
 	"go/token"
 	"io/fs"
@@ -9,7 +10,6 @@ import (
 	"os"
 	"path"
 	"slices"
-	"strconv"
 	"strings"
 	"testing"
 )
@@ -32,6 +32,16 @@ type rule struct {
 	why             string
 }
 
+const oneWay = "imports run one way: engine, host, cluster, then repair, reads and export, then caching"
+
+// groups are folders under sidecar/internal.
+func groups(names ...string) (patterns []string) {
+	for _, name := range names {
+		patterns = append(patterns, "./sidecar/internal/"+name)
+	}
+	return patterns
+}
+
 var rules = []rule{
 	{[]string{"./scsp"}, slices.Concat(dialect, []string{"./dbadapter", "./sidecar"}), "SCSP knows nothing of SQL or tables"},
 	{[]string{"./scsp.", "./scsp/internal/packet"}, append([]string{"sync"}, machine...), "the SCSP engine has no socket, file or goroutine"},
@@ -41,10 +51,19 @@ var rules = []rule{
 	{[]string{"./dbadapter."}, dialect, "the contract belongs to no engine"},
 	{[]string{"./sidecar"}, slices.Concat(drivers, []string{"./triggers", "./migrations"}), "a node knows no SQL dialect"},
 	{[]string{"./sidecar"}, []string{"./scsp/internal"}, "a node knows no packet bytes"},
+	{groups("engine"), slices.Concat(machine, engines), "the engine is shared by both databases and the simulator"},
+	{groups("engine/merge"), groups("engine/store", "engine/ledger", "engine/replica", "engine/wire"), "the merge rules are a pure decision"},
+	{groups("engine"), groups("host", "cluster", "repair", "reads", "export", "caching", "admin"), oneWay},
+	{groups("host"), groups("cluster", "repair", "reads", "export", "caching", "admin"), oneWay},
+	{groups("cluster"), groups("repair", "reads", "export", "caching"), oneWay},
+	{groups("repair"), groups("reads", "export", "caching"), oneWay},
+	{groups("reads"), groups("repair", "export", "caching"), oneWay},
+	{groups("export"), groups("repair", "reads", "caching"), oneWay},
 	{
-		[]string{"./sidecar/internal/engine/version", "./sidecar/internal/engine/cut", "./sidecar/internal/engine/store", "./sidecar/internal/engine/replica", "./sidecar/internal/engine/wire"},
-		slices.Concat(machine, engines), "the merge rules are shared by both engines and the simulator",
+		groups("cluster", "repair", "reads", "export", "caching"),
+		groups("admin/dashboard", "admin/metrics", "admin/doctor", "admin/uninstall"), "a service uses only admin/web",
 	},
+	{[]string{"./sidecar/internal"}, []string{"./sidecar."}, "only the top wires the services together"},
 	{[]string{"./cmd"}, slices.Concat(drivers, []string{"./triggers", "./migrations", "./scsp"}), "a command is flags in, text out"},
 	{[]string{"./cmd", "./sidecar.", "./internal/lab", "./internal/demo"}, rigs, "test rigs stay out of the program"},
 	{[]string{"./internal/lab"}, []string{"./dbadapter", "./scsp", "./sidecar.", "./triggers"}, "the lab judges rowcast without rowcast's code"},
@@ -97,6 +116,8 @@ func TestRulesCanBeBroken(t *testing.T) {
 		{"./dbadapter/sqlite", "net/url", true},
 		{"./dbadapter/sqlite", "./sidecar/config", false},
 		{"./sidecar/internal/engine/store", "github.com/jackc/pgx/v5", false},
+		{"./sidecar/internal/cluster/members", "./sidecar/internal/host/core", true},
+		{"./sidecar/internal/host/core", "./sidecar/internal/cluster/members", false},
 	} {
 		if why := broken(c.pkg, c.imported); (why == "") != c.allowed {
 			t.Errorf("%s importing %s: got %q, want allowed = %v", c.pkg, c.imported, why, c.allowed)
@@ -107,30 +128,32 @@ func TestRulesCanBeBroken(t *testing.T) {
 // readImports lists what each package imports on any platform, leaving out its tests.
 func readImports(t *testing.T) map[string][]string {
 	imports := map[string][]string{}
-	root := os.DirFS("../..")
-	err := fs.WalkDir(root, ".", func(name string, entry fs.DirEntry, err error) error {
+	eachSourceFile(t, func(pkg string, file *ast.File, _ *token.FileSet) {
+		for _, spec := range file.Imports {
+			imported := strings.Trim(spec.Path.Value, `"`)
+			imports[pkg] = append(imports[pkg], strings.Replace(imported, module, "./", 1))
+		}
+	})
+	return imports
+}
+
+// eachSourceFile visits the module's Go files, but for tests.
+func eachSourceFile(t *testing.T, visit func(pkg string, file *ast.File, positions *token.FileSet)) {
+	err := fs.WalkDir(os.DirFS("../.."), ".", func(name string, entry fs.DirEntry, err error) error {
 		if err == nil && entry.IsDir() && name != "." && (entry.Name()[0] == '.' || entry.Name() == "testdata") {
 			return fs.SkipDir
 		}
 		if err != nil || path.Ext(name) != ".go" || strings.HasSuffix(name, "_test.go") {
 			return err
 		}
-		file, err := parser.ParseFile(token.NewFileSet(), path.Join("../..", name), nil, parser.ImportsOnly)
-		if err != nil {
-			return err
+		positions := token.NewFileSet()
+		file, err := parser.ParseFile(positions, path.Join("../..", name), nil, parser.SkipObjectResolution)
+		if err == nil {
+			visit("./"+path.Dir(name), file, positions)
 		}
-		pkg := "./" + path.Dir(name)
-		for _, spec := range file.Imports {
-			imported, err := strconv.Unquote(spec.Path.Value)
-			if err != nil {
-				return err
-			}
-			imports[pkg] = append(imports[pkg], strings.Replace(imported, module, "./", 1))
-		}
-		return nil
+		return err
 	})
 	if err != nil {
 		t.Fatal(err)
 	}
-	return imports
 }
