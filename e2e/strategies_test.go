@@ -443,6 +443,9 @@ func TestTokenCoversCachedTables(t *testing.T) {
 	writer.exec("UPDATE goods SET name = 'from an earlier run' WHERE id = 1")
 	awaitRows(t, origin, "SELECT name FROM goods WHERE id = 1", "from an earlier run")
 	writer.restart()
+	eventually(t, func() error {
+		return unless(writer.try("token").Code == 0, "the writer has yet to find its full copy again")
+	})
 	follow(writer, "from an earlier run")
 
 	cut(origin, writer)

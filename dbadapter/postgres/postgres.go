@@ -37,8 +37,6 @@ const (
 type Options struct {
 	// ReadOnly takes no lock and allows no change, so it works beside a sidecar.
 	ReadOnly bool
-	// TrustedRoles may have their code run with the rights of rowcast's role.
-	TrustedRoles []string
 	// Logger may be nil.
 	Logger *slog.Logger
 }
@@ -87,7 +85,7 @@ func Open(ctx context.Context, url string, o Options) (*DB, error) {
 		config.RuntimeParams["application_name"] = "rowcast"
 	}
 	config.RuntimeParams["client_encoding"] = "UTF8"
-	db := &DB{config: config, readOnly: o.ReadOnly, log: o.Logger, trusted: o.TrustedRoles, captured: map[uint32]*access{}, remaining: wholeLog()}
+	db := &DB{config: config, readOnly: o.ReadOnly, log: o.Logger, captured: map[uint32]*access{}, remaining: wholeLog()}
 	if db.log == nil {
 		db.log = slog.New(slog.DiscardHandler)
 	}

@@ -99,3 +99,6 @@ func (db *DB) checkSchemaOwners(ctx context.Context) error {
 	}
 	return err
 }
+
+// Trust lets these roles have their code run with the rights of rowcast's role. It comes before Describe and Install.
+func (db *DB) Trust(roles []string) { db.trusted = roles }

@@ -24,7 +24,7 @@ var (
 	sockets = []string{"net.", "net/http", "crypto/tls", "github.com/coder/websocket", "./scsp/transport"}
 	network = slices.Concat(sockets, []string{"./scsp"})
 	machine = slices.Concat(sockets, []string{"os", "syscall", "golang.org/x/sys"})
-	rigs    = []string{"testing", "./internal/pgtest", "./internal/samples", "./internal/memdb"}
+	rigs    = []string{"testing", "./internal/pgtest", "./internal/samples", "./internal/memdb", "./internal/testkit"}
 )
 
 type rule struct {

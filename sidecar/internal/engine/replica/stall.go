@@ -84,7 +84,7 @@ func (su *suspensions) noteSkipped() {
 	since := map[string]time.Duration{}
 	for _, skipped := range r.store.Schema().Skipped() {
 		began, known := su.skippedSince[skipped.Table]
-		if trouble := su.troubles[skipped.Table]; trouble != nil {
+		if trouble := su.troubles[skipped.Table]; trouble != nil && trouble.suspended {
 			began = trouble.first
 		} else if !known {
 			began = r.now

@@ -37,21 +37,17 @@ const (
 // Open opens the database, and changes nothing in it.
 func Open(ctx context.Context, cfg config.Config, mode Mode, logger *slog.Logger) (Database, error) {
 	if scheme, _, ok := strings.Cut(strings.ToLower(cfg.DB), "://"); ok && (scheme == "postgres" || scheme == "postgresql") {
-		return opened(postgres.Open(ctx, cfg.DB, postgres.Options{ReadOnly: mode == ReadOnly, TrustedRoles: cfg.TrustedRoles, Logger: logger}))
+		db, err := postgres.Open(ctx, cfg.DB, postgres.Options{ReadOnly: mode == ReadOnly, Logger: logger})
+		if err != nil {
+			return nil, err
+		}
+		db.Trust(cfg.TrustedRoles)
+		return db, nil
 	}
 	db, err := sqlite.Open(ctx, cfg.DB, sqlite.Options{Create: mode == Create, ReadOnly: mode == ReadOnly, KeepJournalMode: cfg.KeepJournalMode, Logger: logger})
 	if err != nil {
 		return nil, err
 	}
 	db.FireTriggers(cfg.FireTriggers)
-	return db, nil
-}
-
-// opened returns a nil Database after an error. A nil pointer stored in the interface would
-// not compare equal to nil.
-func opened[DB Database](db DB, err error) (Database, error) {
-	if err != nil {
-		return nil, err
-	}
 	return db, nil
 }

@@ -15,7 +15,7 @@ func TestBothEndsChooseTheSameWinner(t *testing.T) {
 	var baseline version.Version
 	for name, c := range map[string]struct {
 		kept, replaced store.Observation
-		purgeFloor          int64
+		purgeFloor     int64
 	}{
 		"a vanished row is restored":               {row(v, store.Intact, 1), store.Observation{Version: v, Integrity: store.Altered}, 200},
 		"an unseen change is a write":              {row(v, store.Altered, 1), row(v, store.Intact, 2), 0},
