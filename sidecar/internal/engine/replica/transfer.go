@@ -27,6 +27,9 @@ type transfer struct {
 	compares bool           // that baseline's rows are compared with the peer's, instead of all being sent
 	round    []*store.Sweep // the present round, with one sweep for each table
 	swept    int            // how many of the round's sweeps are done
+	// missing has the pieces that this node was missing when the round began. The round brings the peer
+	// to that moment, so the peer will be missing them too, even if they have come here since.
+	missing version.Frontier
 }
 
 // lacksBaseline reports whether this node has a baseline of the table that the peer has not been sent.
@@ -147,9 +150,7 @@ func (sd *sender) stepTransfer() error {
 	case err != nil:
 	case outcome == sentWhole: // that cut has ended the transfer
 	case outcome == tooLarge:
-		for _, t := range sd.lackingTables() {
-			x.round = append(x.round, sd.sweep(t, cut.StageVersions))
-		}
+		sd.startRound()
 	default:
 		link.serve.at = sd.replica.now + backoffMax
 	}
@@ -204,6 +205,16 @@ func (sd *sender) sweepBaseline() error {
 	return nil
 }
 
+// startRound begins a sweep of each table in which the peer lacks versions.
+func (sd *sender) startRound() {
+	x := sd.transfer
+	for _, t := range sd.lackingTables() {
+		x.round = append(x.round, sd.sweep(t, cut.StageVersions))
+	}
+	x.missing = version.Frontier{}
+	x.missing.Merge(sd.replica.missingPieces())
+}
+
 // sweepVersions sends the next piece of the present round.
 func (sd *sender) sweepVersions() error {
 	x := sd.transfer
@@ -234,6 +245,7 @@ func (sd *sender) endRound() error {
 		return err
 	}
 	x.round, x.swept = nil, 0
-	sd.sendBatch(&wire.Batch{Cut: advance, Missing: sd.replica.missingPieces(), Transfer: true, Piece: true}, advance.Size().Bytes)
+	x.missing.Merge(sd.replica.missingPieces())
+	sd.sendBatch(&wire.Batch{Cut: advance, Missing: x.missing, Transfer: true, Piece: true}, advance.Size().Bytes)
 	return nil
 }

@@ -37,7 +37,7 @@ func (w *work) record(f changedRows) error {
 		} else if old.HasExtraColumns {
 			w.Put(ledger.Key(ledger.ExtraColumns, t.number(), c.Key), nil)
 		}
-		next.Stamp = w.stamp(c, old, next, d.state.PurgeFloor)
+		next.Stamp = w.stamp(c, old, next, floorFor(d, c, old, next))
 		entries[i] = entry{key: c.Key, Slot: next, row: f.rows[i]}
 		if old.Parked {
 			if err := w.overwriteParked(t, old, entries[i]); err != nil {
@@ -56,6 +56,20 @@ func (w *work) record(f changedRows) error {
 		delta.Writes += 1 + int(c.repeats)
 	}
 	return w.export(t, entries, delta)
+}
+
+// floorFor returns the purge floor that a change's stamp must exceed, or zero if there is none.
+//
+// A row that rowcast only sends again keeps its place in time, or it would beat a later delete
+// that is still on its way here. The exception is a row too old for the list of purged keys: peers
+// would take it for one that was deleted.
+func floorFor(d *draft, c change, old, next ledger.Slot) int64 {
+	sentAgain := c.Time == 0 && !next.Erased && !old.Erased
+	listed := d.state.UnlistedUpTo == 0 || old.Stamp > d.state.UnlistedUpTo
+	if sentAgain && listed && !d.table.IsSystem() {
+		return 0
+	}
+	return d.state.PurgeFloor
 }
 
 // stamp returns the stamp of the version that a change gives a row.

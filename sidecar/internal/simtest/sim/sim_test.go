@@ -58,6 +58,9 @@ func TestSeeds(t *testing.T) {
 // replay those bugs exactly. They do keep the shape of cluster and the mix of faults.
 func TestSeedsThatFoundBugs(t *testing.T) {
 	for name, seed := range map[string]uint64{
+		"a row sent again beats a later delete":          4977,
+		"a round begins while pieces are missing":        8017,
+		"a row sent again beats a purged delete":         8161,
 		"a write rests on part of a transfer":            13,
 		"a fold hides the later of two versions":         57,
 		"a bare node adopts an unfinished catalog":       120,
