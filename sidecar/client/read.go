@@ -47,7 +47,7 @@ func (c *Client) Tolerate(ctx context.Context, table string, t api.Tolerance) (a
 }
 
 // MoveHome makes a node the one that grants a table's locks. With force the caller
-// vouches that an old home which cannot be reached is stopped.
+// promises that an old home which cannot be reached is stopped.
 func (c *Client) MoveHome(ctx context.Context, table, node string, force bool) error {
 	_, err := call[api.Locks](ctx, c, http.MethodPut, tablePath(table, "home"), url.Values{"node": {node}, "force": {strconv.FormatBool(force)}})
 	return err

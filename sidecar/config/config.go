@@ -123,7 +123,7 @@ type Config struct {
 type Table struct {
 	// Key names the local columns that identify a row, in place of the primary key.
 	Key []string `yaml:"key"`
-	// Merge is MergeRow or MergeColumn.
+	// Merge names a merge policy, such as MergeRow or MergeColumn.
 	Merge string `yaml:"merge"`
 	// As is the table's name in the cluster.
 	As string `yaml:"as"`

@@ -58,13 +58,16 @@ func TestBothSidesAgreeOnAConflict(t *testing.T) {
 	})
 }
 
+// values has NULL, and pairs that a policy might take for equal: the same size, or the same length.
+var values = []dbadapter.Value{{}, dbadapter.IntValue(-1), dbadapter.IntValue(1), dbadapter.TextValue("a"), dbadapter.TextValue("b"), dbadapter.TextValue("ab")}
+
 // One version of a column has one value, but two baselines may have different ones.
 var cells = rapid.OneOf(
-	rapid.Map(versions, func(v version.Version) Cell { return cellOf(v, (v.Stamp+int64(v.Origin))%3) }),
-	rapid.Map(rapid.Int64Range(0, 3), func(n int64) Cell { return cellOf(version.Version{}, n) }))
+	rapid.Map(versions, func(v version.Version) Cell { return cellOf(v, (v.Stamp+int64(v.Origin))%int64(len(values))) }),
+	rapid.Map(rapid.Int64Range(0, int64(len(values))-1), func(n int64) Cell { return cellOf(version.Version{}, n) }))
 
 func cellOf(v version.Version, n int64) Cell {
-	return Cell{Value: dbadapter.IntValue(n), Hash: uint64(n), Version: v}
+	return Cell{Value: values[n], Hash: uint64(n), Version: v}
 }
 
 // This holds every registered policy, so a new one is checked without a test of its own.
@@ -89,5 +92,25 @@ func TestEachPolicyKeepsOneValueInAnyOrder(t *testing.T) {
 				t.Fatalf("%+v or %+v stays, by the order", a, b)
 			}
 		}))
+	}
+}
+
+// Two nodes meet the same two values from opposite sides, and must keep the same one.
+func TestEachPolicyPicksOneValueFromEitherSide(t *testing.T) {
+	for _, name := range Names() {
+		policy := Named(name)
+		if !policy.ComparesColumns() {
+			continue
+		}
+		for i := range int64(len(values)) {
+			for j := range i {
+				a, b := cellOf(version.Version{}, i), cellOf(version.Version{}, j)
+				here := policy.Choose(Column{Sent: true, Local: a, Remote: b})
+				there := policy.Choose(Column{Sent: true, Local: b, Remote: a})
+				if (here == Remote) == (there == Remote) {
+					t.Errorf("%s: two nodes do not agree whether %v or %v stays", name, a.Value, b.Value)
+				}
+			}
+		}
 	}
 }

@@ -8,8 +8,8 @@ import (
 // Policy says how two versions of one row are combined. A table chooses one by name, with
 // merge: in the config. To add a policy, put a file beside policy_column.go that registers it.
 //
-// A policy is asked only about two rows that both exist. A delete, and a row from
-// before rowcast, is always decided whole. The zero Policy is the default, "row".
+// A policy is asked only about two rows that both exist and fit the table. A delete, a parked row
+// and an arriving row from before rowcast are decided whole. The zero Policy is the default, "row".
 type Policy struct {
 	Name string
 	// Choose picks the side whose value a column keeps. It must pick the same value when

@@ -17,7 +17,7 @@ import (
 type Observation struct {
 	Version version.Version `json:"version,omitzero"`
 	Parked  bool            `json:"parked,omitempty"`
-	// Integrity is Intact only if it vouches for all the table's columns.
+	// Integrity is Intact only if the row's hash confirms all the table's columns.
 	Integrity Integrity `json:"trace,omitempty"`
 
 	// Bytes is the row's size, and zero if there is no row. Hash and Nulls are

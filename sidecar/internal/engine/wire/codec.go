@@ -14,7 +14,7 @@ import (
 )
 
 // This file turns messages into bytes and back. Progress and Batch, which are frequent, have a binary
-// form. A Note is its own bytes, and all other messages are JSON.
+// form. An RPC is its own bytes, and all other messages are JSON.
 
 // layoutsMax bounds the layouts that one direction of a link remembers. At the
 // limit both ends forget them all.
@@ -32,7 +32,7 @@ func (e *encoder) append(dst []byte, m Envelope) []byte {
 	case *Batch:
 		dst = appendFrontier(append(dst, pack.Flags(body.Transfer, body.Piece)), body.Have)
 		return e.appendCut(appendFrontier(dst, body.Missing), body.Cut)
-	case *Note:
+	case *RPC:
 		return append(dst, body.Data...)
 	}
 	text, err := json.Marshal(m.Body)
@@ -145,8 +145,8 @@ func (d *decoder) decode(message []byte) (Envelope, error) {
 		r.Flags(&batch.Transfer, &batch.Piece)
 		batch.Have, batch.Missing = readFrontier(r), readFrontier(r)
 		m.Body, batch.Cut = batch, d.readCut(r)
-	case kindNote:
-		m.Body = &Note{Data: r.Rest()}
+	case kindRPC:
+		m.Body = &RPC{Data: r.Rest()}
 	default:
 		text := r.Rest()
 		m.Body = emptyBody(k)

@@ -73,7 +73,7 @@ func FuzzMessage(f *testing.F) {
 	for _, body := range []Body{
 		oneBatch, &Progress{Have: oneBatch.Have}, &Greeting{Name: "a"}, &Route{}, &Pull{}, &Offer{Tables: []string{"t"}},
 		&Catalog{Tables: []TableInfo{{Name: "t", Def: def, Columns: oneColumn.Encoded}}, Have: oneBatch.Have},
-		&Grant{Resume: map[string]*cut.Resume{"t": {Stage: cut.StageRows}}}, &Compare{}, &Digests{}, &Differ{}, &Compared{}, &Note{Data: seven},
+		&Grant{Resume: map[string]*cut.Resume{"t": {Stage: cut.StageRows}}}, &Compare{}, &Digests{}, &Differ{}, &Compared{}, &RPC{Data: seven},
 	} {
 		f.Add(encode(body))
 	}

@@ -46,7 +46,7 @@ const (
 	kindDigests          kind = 10
 	kindDiffer           kind = 11
 	kindCompared         kind = 12
-	kindNote             kind = 13
+	kindRPC              kind = 13
 	kindClock            kind = 19
 	kindHold             kind = 20
 	kindChanged          kind = 21
@@ -190,8 +190,8 @@ type Compared struct {
 	Group uint16 `json:"group"`
 }
 
-// Note carries bytes for the node's services, which replication does not read.
-type Note struct{ Data []byte }
+// RPC carries bytes for the node's services, which replication does not read.
+type RPC struct{ Data []byte }
 
 // ComparisonPacket is a packet of a comparison's SCSP instance, which shares the link.
 type ComparisonPacket struct{ Packet []byte }
@@ -214,7 +214,7 @@ func (*Compare) kind() kind          { return kindCompare }
 func (*Digests) kind() kind          { return kindDigests }
 func (*Differ) kind() kind           { return kindDiffer }
 func (*Compared) kind() kind         { return kindCompared }
-func (*Note) kind() kind             { return kindNote }
+func (*RPC) kind() kind              { return kindRPC }
 func (*ComparisonPacket) kind() kind { return kindComparisonPacket }
 
 // emptyBody returns a body to decode JSON into, or nil for a kind that a later

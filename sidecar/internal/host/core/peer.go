@@ -226,7 +226,7 @@ func (p *Peer) deliver(messages []wire.Envelope) {
 	s := p.session
 	messages = slices.DeleteFunc(messages, func(m wire.Envelope) bool {
 		switch body := m.Body.(type) {
-		case *wire.Note:
+		case *wire.RPC:
 			s.core.Mesh.Receive(s.ctx, p.ID, body.Data)
 			return true
 		case *wire.Catalog:
@@ -258,7 +258,7 @@ func (p *Peer) deliver(messages []wire.Envelope) {
 }
 
 // SendMessage implements rpc.Neighbour.
-func (p *Peer) SendMessage(data []byte) { p.outbox.Put(wire.Envelope{Body: &wire.Note{Data: data}}) }
+func (p *Peer) SendMessage(data []byte) { p.outbox.Put(wire.Envelope{Body: &wire.RPC{Data: data}}) }
 
 func (s *Session) up(p *Peer) {
 	// If two nodes have dialled each other, only the one with the greater ID closes a link, or
