@@ -178,7 +178,7 @@ func (l *Service) held(context.Context, rpc.Node, struct{}) (map[string]api.Lock
 	return tables, nil
 }
 
-// Status says how the locks of each table that has a home describeHome there.
+// Status returns, for each table that has a home, which node that is and which locks it has granted.
 func (l *Service) Status(ctx context.Context) map[string]api.Locks {
 	_, all := l.known()
 	tables := map[string]api.Locks{}
