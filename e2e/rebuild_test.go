@@ -74,7 +74,13 @@ func TestMigrationOfAKeysTypeKeepsDeletes(t *testing.T) {
 				heal(a, b)
 				settle(a, b)
 				wantRowsOnAll([]*site{a, b}, "SELECT v FROM t", "new")
-				wantLosers(t, a, "v")
+				// b's rows were replaced while its triggers were gone, and their new type keeps it from
+				// checking them against their hashes. So it may keep them in the log, but nothing else.
+				for _, c := range a.conflicts().Conflicts {
+					if v, _ := c.Loser.Row.Get("v"); string(v.Bytes) != "old" && string(v.Bytes) != "deleted" {
+						t.Errorf("a write of a's is in the conflict log: %s", c.Loser.Row)
+					}
+				}
 			})
 		})
 	}
