@@ -112,7 +112,7 @@ func (rc *receiver) applyNext() error {
 	if err := r.laziness.savePinnedRows(c); err != nil {
 		return err
 	}
-	from := store.Sender{Seen: link.heard, MissedPurges: rc.missedPurges, Missing: missing, Piece: head.Piece, Transfer: head.Transfer}
+	from := store.Sender{Seen: link.heard, MissedPurges: rc.missedPurges, Missing: missing, LooserIndexes: link.looserIndexes, Piece: head.Piece, Transfer: head.Transfer}
 	if err := r.store.Apply(c, from); err != nil {
 		return err
 	}

@@ -18,6 +18,8 @@ type sharing struct {
 	shared []*store.Table
 	byName map[string]*store.Table
 	infos  map[string]*wire.TableInfo // the peer's descriptions of the shared tables of the user's
+	// looserIndexes has the shared tables in which the peer lacks one of this node's unique indexes.
+	looserIndexes map[string]bool
 	// alike says that every table of either node is shared.
 	alike      bool
 	mismatches []Mismatch
@@ -35,6 +37,7 @@ func (l *Link) share() {
 	r := l.replica
 	before := l.mismatches
 	l.sharing = sharing{visible: l.visible, catalog: l.catalog, byName: map[string]*store.Table{}, infos: map[string]*wire.TableInfo{}}
+	l.looserIndexes = map[string]bool{}
 	l.sender.enter(behind)
 	l.comparer.mine, l.comparer.theirs = nil, nil
 	l.receiver.offer, l.receiver.granted = nil, false
@@ -70,6 +73,7 @@ func (l *Link) share() {
 		} else if keyed && !l.Paused() {
 			l.shared = append(l.shared, t, t.Conflicts())
 			l.infos[mine.Name] = info
+			l.looserIndexes[mine.Name] = t.HasStricterIndex(info.Def, info.Layout)
 		}
 	}
 	for _, info := range l.catalog.Tables {

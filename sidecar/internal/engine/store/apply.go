@@ -23,6 +23,8 @@ type Sender struct {
 	// Missing is what the sender was still waiting for. It had only some pieces of those cuts, and
 	// its own writes may depend on them, so this node waits for the rest too.
 	Missing version.Frontier
+	// LooserIndexes has the tables in which it lacks one of this node's unique indexes.
+	LooserIndexes map[string]bool
 	// Piece says that the cut is part of a transfer, and more will follow.
 	Piece bool
 	// Transfer says that the cut belongs to a transfer, as one of its pieces or as its end.
@@ -70,6 +72,7 @@ func (s *Store) Apply(c *cut.Cut, from Sender) error {
 			delta := &c.Deltas[i]
 			t := s.byName[delta.Table]
 			m := &applier{work: w, table: t, draft: w.draft(t), seen: from.Seen[delta.Table], missedPurge: from.MissedPurges[delta.Table], piece: piece}
+			m.looserIndexes = from.LooserIndexes[delta.Table]
 			m.takeSyncState(delta)
 			if delta.SyncState != nil {
 				if err := w.takePurges(t, delta.SyncState); err != nil {
@@ -106,6 +109,7 @@ type applier struct {
 	seen            version.Vector
 	senderBaselines version.Vector
 	missedPurge     MissedPurge
+	looserIndexes   bool
 	// piece says that more of the cut follows, which may yet free a unique value that a row needs.
 	piece bool
 	// bases is set for a cache's writes, and has the version that each of them replaced there.

@@ -92,7 +92,7 @@ func (sc *Schema) renames(f *wantedTable, shape []field) (map[string]string, err
 		// ADD COLUMN appends, so a column that comes before an old one was not added that way.
 		keptLater := !rebuilt && slices.ContainsFunc(shape[i+1:], func(f field) bool { return !lacks(before, f.Name) })
 		if !keptLater && !slices.Contains(f.def.Key, i) {
-			if added, err := sc.looksAdded(f.def, i); err != nil {
+			if added, err := sc.looksAdded(f.table, f.def, i); err != nil {
 				return nil, err
 			} else if added {
 				continue
@@ -103,12 +103,21 @@ func (sc *Schema) renames(f *wantedTable, shape []field) (map[string]string, err
 	return renamed, nil
 }
 
-// looksAdded reports whether the first rows of a table all have what ADD COLUMN
-// would have given them: NULL, or one default.
-func (sc *Schema) looksAdded(def *dbadapter.Table, column int) (added bool, err error) {
+// looksAdded reports whether the first rows of a table are as ADD COLUMN and a backfill would
+// have left them. Each has NULL or one default, or else was written since the last drain. A rename
+// writes no row, so it leaves rows that have other values and are not in the log.
+func (sc *Schema) looksAdded(t *Table, def *dbadapter.Table, column int) (added bool, err error) {
 	err = sc.store.read(func(w *work) error {
+		updated, err := w.undrainedUpdates(t)
+		if err != nil {
+			return err
+		}
 		var first dbadapter.Row
-		_, err := w.Reader.Scan(def, nil, 100, func(_ dbadapter.Key, row dbadapter.Row) bool {
+		_, err = w.Reader.Scan(def, nil, 100, func(key dbadapter.Key, row dbadapter.Row) bool {
+			if updated[key] {
+				added = true
+				return true
+			}
 			v := row.Values(nil)[column]
 			if first == nil {
 				first = dbadapter.NewRow(v)
@@ -119,6 +128,18 @@ func (sc *Schema) looksAdded(def *dbadapter.Table, column int) (added bool, err 
 		return err
 	})
 	return added, err
+}
+
+// undrainedUpdates returns the keys of a table that the start of the log has updates for.
+func (w *work) undrainedUpdates(t *Table) (map[dbadapter.Key]bool, error) {
+	log, err := w.Reader.Changes(w.store.drainer.mark, w.store.opts.Limits.Whole.Rows)
+	updated := map[dbadapter.Key]bool{}
+	for _, c := range log.Changes {
+		if c.Table == t.number() && !c.Inserted && !c.Deleted {
+			updated[c.Key] = true
+		}
+	}
+	return updated, err
 }
 
 // addShape makes shape the table's present one. It gives renamed columns their new names in the

@@ -41,9 +41,14 @@ func (m *applier) settleClashes() error {
 			return err
 		}
 		erase = m.outdatedClaimants(waiting, claimants)
-		if erase == nil {
-			erase, waiting = m.contest(waiting, claimants)
+		if erase != nil {
+			continue
 		}
+		waiting, err = m.parkAllowedAtSender(waiting, claimants)
+		if err != nil {
+			return err
+		}
+		erase, waiting = m.contest(waiting, claimants)
 	}
 	return nil
 }
