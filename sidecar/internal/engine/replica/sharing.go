@@ -73,7 +73,7 @@ func (l *Link) share() {
 		} else if keyed && !l.Paused() {
 			l.shared = append(l.shared, t, t.Conflicts())
 			l.infos[mine.Name] = info
-			l.looserIndexes[mine.Name] = t.HasStricterIndex(info.Def, info.Layout)
+			l.looserIndexes[mine.Name] = t.PeerHasLooserIndexes(info.Def, info.Layout)
 		}
 	}
 	for _, info := range l.catalog.Tables {

@@ -104,7 +104,7 @@ func (sc *Schema) renames(f *wantedTable, shape []field) (map[string]string, err
 }
 
 // looksAdded reports whether the first rows of a table are as ADD COLUMN and a backfill would
-// have left them. Each has NULL or one default, or else was written since the last drain. A rename
+// have left them. Each has NULL or one default, or else was updated since the last drain. A rename
 // writes no row, so it leaves rows that have other values and are not in the log.
 func (sc *Schema) looksAdded(t *Table, def *dbadapter.Table, column int) (added bool, err error) {
 	err = sc.store.read(func(w *work) error {
@@ -130,7 +130,8 @@ func (sc *Schema) looksAdded(t *Table, def *dbadapter.Table, column int) (added 
 	return added, err
 }
 
-// undrainedUpdates returns the keys of a table that the start of the log has updates for.
+// undrainedUpdates returns the keys of a table's rows that were updated since the last drain. To
+// bound its memory, it reads no more of the log than one cut may hold.
 func (w *work) undrainedUpdates(t *Table) (map[dbadapter.Key]bool, error) {
 	log, err := w.Reader.Changes(w.store.drainer.mark, w.store.opts.Limits.Whole.Rows)
 	updated := map[dbadapter.Key]bool{}

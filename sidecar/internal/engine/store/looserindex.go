@@ -15,11 +15,12 @@ import (
 // try that the row must not contest the value.
 const allowedAtSender = "another row has one of its unique values, which its sender allows; make the nodes' unique indexes the same, or change one of the rows"
 
-// HasStricterIndex reports whether the table has a unique index that none of a peer's implies.
-// layout has the cluster's names for the columns of def.
-func (t *Table) HasStricterIndex(def *dbadapter.Table, layout *cut.Layout) bool {
+// PeerHasLooserIndexes reports whether the table has a unique index that none of a peer's implies.
+// def is the peer's table, and layout has the cluster's names for its columns.
+func (t *Table) PeerHasLooserIndexes(def *dbadapter.Table, layout *cut.Layout) bool {
 	theirs := uniqueColumns(def, layout)
 	for _, mine := range uniqueColumns(t.def, t.layout) {
+		// Rows that are unique in some of these columns are unique in all of them together.
 		implies := func(names []string) bool {
 			return !slices.ContainsFunc(names, func(name string) bool { return !slices.Contains(mine, name) })
 		}
